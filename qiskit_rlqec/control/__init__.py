@@ -1,0 +1,1 @@
+"""Finite-state controllers: exact scores, improvement, decoding and baselines. No torch."""

@@ -1,0 +1,1 @@
+"""What is to be protected, and with what: noise, actions and scenarios."""

@@ -1,0 +1,238 @@
+"""What the controller may do in a step, and when."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import ControlFlowOp, Gate, Instruction, Measure, Reset
+from qiskit.circuit import Operation as QiskitOperation
+from qiskit.circuit.library import UnitaryGate, get_standard_gate_name_mapping
+from qiskit.exceptions import QiskitError
+from qiskit.quantum_info import Operator
+
+from . import checks
+from .channels import Channel, read_channel
+from .limits import MAX_ACTION_MEASUREMENTS, MAX_ACTIONS, MAX_CLIFFORD_QUBITS, MAX_GATE_QUBITS
+
+STANDARD_GATES = {
+    name: gate for name, gate in get_standard_gate_name_mapping().items() if isinstance(gate, Gate)
+}
+
+
+class Operation(NamedTuple):
+    """A standard gate, a ``UnitaryGate``, a ``Measure`` or a ``Reset``, on problem qubits."""
+
+    instruction: Instruction
+    qubits: tuple[int, ...]
+
+
+class Collapse(NamedTuple):
+    """A Z measurement inside an action: recorded, or else followed by a flip to 0 (a reset)."""
+
+    qubit: int
+    recorded: bool
+
+
+class Action:
+    """One thing that the controller can do in a step.
+
+    A plain ``(instruction, qubits)`` pair means the same; use this class to add an error or a
+    label. Bit i of the action's outcome is the result of its i-th measurement.
+
+    Args:
+        instruction: A Qiskit gate, ``Measure``, ``Reset``, or a small circuit of them.
+        qubits: The problem qubit for each of the instruction's qubits.
+        error: A Qiskit channel or a QuTiP superoperator on those qubits, in that order, which
+            acts just after the instruction.
+        label: The name to print.
+    """
+
+    def __init__(
+        self,
+        instruction: QiskitOperation | QuantumCircuit,
+        qubits: int | Sequence[int],
+        *,
+        error: Any = None,
+        label: str | None = None,
+    ) -> None:
+        if not isinstance(instruction, QiskitOperation | QuantumCircuit):
+            raise TypeError(
+                "instruction must be a Qiskit instruction, such as CXGate(), or a QuantumCircuit, "
+                f"got {instruction!r}"
+            )
+        self.qubits = checks.qubits("qubits", qubits)
+        checks.integer("len(qubits)", len(self.qubits), limit=MAX_CLIFFORD_QUBITS)
+        if instruction.num_qubits != len(self.qubits):
+            raise ValueError(
+                f"{instruction.name} acts on {instruction.num_qubits} qubits, "
+                f"but qubits is {self.qubits}"
+            )
+        self._operations = tuple(_flatten(instruction, self.qubits))
+        names = [operation.instruction.name for operation in self._operations]
+        checks.integer(
+            "the number of measurements and resets in one action",
+            names.count("measure") + names.count("reset"),
+            limit=MAX_ACTION_MEASUREMENTS,
+        )
+        self._error: Channel | None = None
+        if error is not None:
+            channel = read_channel("error", error)
+            if len(channel.qubits) != len(self.qubits):
+                raise ValueError(
+                    f"error acts on {len(channel.qubits)} qubits, but qubits is {self.qubits}"
+                )
+            self._error = channel.on(self.qubits)
+        if label is not None and not isinstance(label, str):
+            raise TypeError(f"label must be a string, got {label!r}")
+        self.label = label or "; ".join(map(_words, self._operations)) or "idle"
+
+    @cached_property
+    def measured_qubits(self) -> tuple[int, ...]:
+        """The qubit behind each bit of the outcome, lowest bit first."""
+        return tuple(op.qubits[0] for op in self._operations if op.instruction.name == "measure")
+
+    @property
+    def num_outcomes(self) -> int:
+        """2 to the number of measurements."""
+        return 2 ** len(self.measured_qubits)
+
+    @cached_property
+    def _stages(self) -> tuple[Channel | Collapse, ...]:
+        """The ideal action as the engines take it, with runs of gates on few qubits joined."""
+        stages: list[Channel | Collapse] = []
+        for is_gate, group in groupby(self._operations, lambda o: isinstance(o.instruction, Gate)):
+            run = list(group)
+            touched = sorted({qubit for operation in run for qubit in operation.qubits})
+            if not is_gate:
+                stages += [Collapse(op.qubits[0], op.instruction.name == "measure") for op in run]
+            elif len(touched) > 3:
+                stages += [Channel.from_qiskit(Operator(op.instruction), op.qubits) for op in run]
+            else:
+                joined = QuantumCircuit(len(touched))
+                for gate, qubits in run:
+                    joined.append(gate, [touched.index(qubit) for qubit in qubits])
+                stages.append(Channel.from_qiskit(Operator(joined), touched))
+        return tuple(stages)
+
+    @property
+    def _is_clifford(self) -> bool:
+        return all(isinstance(stage, Collapse) or stage.is_clifford for stage in self._stages)
+
+    @cached_property
+    def _key(self) -> tuple[Any, ...]:
+        """Equal for actions that do the same thing in the same way."""
+        operations = tuple(
+            (gate.name, qubits, np.array(gate.params, dtype=complex).tobytes())
+            for gate, qubits in self._operations
+        )
+        error = None if self._error is None else (self.qubits, self._error.ptm.tobytes())
+        return operations, error
+
+    def __repr__(self) -> str:
+        return f"<Action {self.label!r}>"
+
+
+class Slot:
+    """One step of a repeating pattern, with its own duration and actions.
+
+    Args:
+        actions: What may be done in this slot, in the forms that :class:`Problem` takes.
+            Idling is always available.
+        duration: How long the noise acts after the action. By default the problem's ``dt``.
+        adaptive: Whether the choice may depend on outcomes and time. If False, the learner picks
+            one action (or idling) for every pass through the slot, as a device requires of
+            measurements. By default False if every action measures, and True otherwise.
+    """
+
+    def __init__(
+        self,
+        actions: Iterable[Any] = (),
+        *,
+        duration: float | None = None,
+        adaptive: bool | None = None,
+    ) -> None:
+        self.actions = read_actions(actions)
+        self.duration = None if duration is None else checks.positive("duration", duration)
+        if adaptive is None:
+            adaptive = not self.actions or not all(a.measured_qubits for a in self.actions)
+        elif not isinstance(adaptive, bool):
+            raise TypeError(f"adaptive must be True, False or None, got {adaptive!r}")
+        self.adaptive = adaptive
+
+    def __repr__(self) -> str:
+        kind = "adaptive" if self.adaptive else "fixed"
+        return f"<Slot: {len(self.actions)} actions, {kind}, duration {self.duration or 'dt'}>"
+
+
+def read_actions(actions: Any) -> tuple[Action, ...]:
+    """Check a user's list of actions and ``(instruction, qubits)`` pairs."""
+    listed = checks.items("actions", actions, "(instruction, qubits) pairs")
+    checks.integer("len(actions)", len(listed), limit=MAX_ACTIONS)
+    result = []
+    for index, entry in enumerate(listed):
+        if not isinstance(entry, Action):
+            if not isinstance(entry, tuple | list) or len(entry) != 2:
+                raise TypeError(
+                    f"actions[{index}] must be an Action or a pair such as (CXGate(), (0, 1)), "
+                    f"got {entry!r}"
+                )
+            try:
+                entry = Action(*entry)
+            except (TypeError, ValueError) as error:
+                raise type(error)(f"actions[{index}]: {error}") from None
+        result.append(entry)
+    return tuple(result)
+
+
+def _flatten(instruction: Any, qubits: tuple[int, ...]) -> Iterator[Operation]:
+    if isinstance(instruction, QuantumCircuit):
+        for item in instruction.data:
+            inner = tuple(qubits[instruction.find_bit(bit).index] for bit in item.qubits)
+            yield from _flatten(item.operation, inner)
+    elif isinstance(instruction, ControlFlowOp):
+        raise ValueError(
+            f"an action must not hold control flow, got {instruction.name}: feedback is the "
+            "controller's job"
+        )
+    elif isinstance(instruction, Instruction) and instruction.is_parameterized():
+        raise ValueError(f"{instruction.name} has an unbound parameter: {instruction.params}")
+    elif instruction.name in ("measure", "reset"):
+        yield Operation(Measure() if instruction.name == "measure" else Reset(), qubits)
+    elif instruction.name in ("barrier", "delay", "id", "global_phase"):
+        return
+    elif not isinstance(instruction, Gate) and getattr(instruction, "definition", None):
+        yield from _flatten(instruction.definition, qubits)
+    else:
+        yield Operation(_plain_gate(instruction), qubits)
+
+
+def _plain_gate(gate: Any) -> Gate:
+    """A fresh standard gate, or else a ``UnitaryGate``: both can be saved as plain data."""
+    checks.integer(f"the number of qubits of {gate.name}", gate.num_qubits, limit=MAX_GATE_QUBITS)
+    standard = STANDARD_GATES.get(gate.name)
+    if standard is not None and getattr(gate, "base_class", None) is standard.base_class:
+        angles = [checks.real(f"a parameter of {gate.name}", float(p)) for p in gate.params]
+        return standard.base_class(*angles)
+    try:
+        matrix = Operator(gate).data
+    except QiskitError:
+        raise ValueError(
+            f"{gate.name} is not a gate with a matrix, a measurement or a reset"
+        ) from None
+    if not np.isfinite(matrix).all() or not Operator(matrix).is_unitary():
+        raise ValueError(f"the matrix of {gate.name} must be finite and unitary")
+    return UnitaryGate(matrix)
+
+
+def _words(operation: Operation) -> str:
+    gate, qubits = operation
+    name = gate.name.upper() if gate.name in STANDARD_GATES else gate.name
+    if gate.name in STANDARD_GATES and gate.params:
+        name += f"({', '.join(f'{angle:.4g}' for angle in gate.params)})"
+    directed = gate.name in ("cx", "cy", "ecr")
+    return f"{name} {('→' if directed else ',').join(map(str, qubits))}"

@@ -1,0 +1,162 @@
+"""Channels on a few qubits, and the one place where QuTiP's qubit order becomes Qiskit's."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import qutip
+from qiskit.exceptions import QiskitError
+from qiskit.quantum_info import PTM, Choi, SuperOp
+
+from . import paulis
+from .limits import MAX_CHANNEL_QUBITS
+
+# Entries below this are rounding errors of the change of basis. Exact zeros keep the engines
+# sparse, and keep a quantity that has decayed to 1e-18 apart from one that has not decayed.
+ROUNDING = 2e-15
+_TOLERANCE = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """A linear map on some qubits, as a real Pauli transfer matrix of shape (4^k, 4^k).
+
+    Digit i of a row or column index is the Pauli on ``qubits[i]``.
+    """
+
+    qubits: tuple[int, ...]
+    ptm: np.ndarray
+
+    @classmethod
+    def from_qiskit(cls, operation: Any, qubits: Sequence[int]) -> Channel:
+        """Convert a Qiskit channel, operator or gate whose qubit i is ``qubits[i]``."""
+        ptm = PTM(SuperOp(operation)).data.real.copy()
+        whole = np.round(ptm)
+        return cls(tuple(qubits), np.where(np.abs(ptm - whole) < ROUNDING, whole, ptm))
+
+    @classmethod
+    def from_qutip(cls, superoperator: qutip.Qobj, qubits: Sequence[int]) -> Channel:
+        """Convert a QuTiP superoperator whose tensor factor i is ``qubits[i]``."""
+        return cls.from_qiskit(_to_qiskit_order(superoperator), qubits)
+
+    def to_qiskit(self) -> SuperOp:
+        """The Qiskit channel whose qubit i is ``qubits[i]``."""
+        return SuperOp(PTM(self.ptm))
+
+    def on(self, qubits: Sequence[int]) -> Channel:
+        """The same channel with each qubit q renamed to ``qubits[q]``."""
+        return Channel(tuple(qubits[qubit] for qubit in self.qubits), self.ptm)
+
+    @cached_property
+    def is_identity(self) -> bool:
+        """Whether the channel does nothing."""
+        return bool(np.array_equal(self.ptm, np.eye(len(self.ptm))))
+
+    @cached_property
+    def is_pauli(self) -> bool:
+        """Whether the channel applies Pauli strings at random."""
+        return bool(np.abs(self.ptm - np.diag(np.diag(self.ptm))).max() < 10 * ROUNDING)
+
+    @cached_property
+    def is_clifford(self) -> bool:
+        """Whether the channel is a Clifford gate, which permutes Pauli strings up to a sign."""
+        return bool(np.abs(self.ptm - np.round(self.ptm)).max() < 1e-13)
+
+    def pauli_errors(self) -> tuple[np.ndarray, np.ndarray]:
+        """The Pauli twirl: strings on the whole register, and their probabilities.
+
+        The identity comes first.
+        """
+        local = np.arange(len(self.ptm))
+        signs = paulis.commutation_signs(local[:, None], local)
+        chances = signs @ (np.diag(self.ptm) - 1) / len(local)
+        errors = local[(chances > ROUNDING / 4) & (local > 0)]
+        weights = np.concatenate([[1 - chances[errors].sum()], chances[errors]])
+        return paulis.spread(np.concatenate([[0], errors]), self.qubits), weights
+
+    def factors(self) -> tuple[Channel, ...]:
+        """Split off each qubit that evolves on its own, and drop those that do not evolve."""
+        rest, found = self, []
+        for qubit in self.qubits:
+            count = len(rest.qubits)
+            if count == 1:
+                break
+            axis = count - 1 - rest.qubits.index(qubit)
+            tensor = np.moveaxis(rest.ptm.reshape((4,) * 2 * count), (axis, count + axis), (0, 1))
+            blocks = tensor.reshape(4, 4, 4 ** (count - 1), 4 ** (count - 1))
+            single, others = blocks[:, :, 0, 0], blocks[0, 0]
+            if np.abs(blocks - np.multiply.outer(single, others)).max() < 10 * ROUNDING:
+                found.append(Channel((qubit,), single.copy()))
+                rest = Channel(tuple(q for q in rest.qubits if q != qubit), others.copy())
+        return tuple(factor for factor in [*found, rest] if not factor.is_identity)
+
+
+def read_channel(name: str, channel: Any) -> Channel:
+    """Check a user's QuTiP superoperator or Qiskit channel, and put it on qubits 0, 1, ..."""
+    superoperator = _as_superoperator(name, channel)
+    if not np.isfinite(superoperator.data).all():
+        raise ValueError(f"{name} must be finite, but it holds NaN or infinity")
+    choi = Choi(superoperator).data
+    size = superoperator.dim[0]
+    kept = np.einsum("iaja->ij", choi.reshape((size,) * 4))
+    if (lost := np.abs(kept - np.eye(size)).max()) > _TOLERANCE:
+        raise ValueError(f"{name} must preserve the trace, but it changes it by up to {lost:.3g}")
+    if np.abs(choi - choi.conj().T).max() > _TOLERANCE or np.linalg.eigvalsh(choi)[0] < -_TOLERANCE:
+        raise ValueError(f"{name} must be completely positive, but its Choi matrix is not")
+    result = Channel.from_qiskit(superoperator, range(size.bit_length() - 1))
+    result.ptm[0] = np.arange(size * size) == 0
+    return result
+
+
+def _as_superoperator(name: str, channel: Any) -> SuperOp:
+    if isinstance(channel, qutip.Qobj):
+        if not channel.issuper:
+            raise TypeError(
+                f"{name} must be a superoperator, got a QuTiP {channel.type}; see qutip.to_super"
+            )
+        _check_size(name, *(int(np.sqrt(side)) for side in channel.shape))
+        if any(level != 2 for level in np.ravel(qutip.to_super(channel).dims[0])):
+            raise ValueError(f"{name} must act on qubits, but its dims are {channel.dims}")
+        return _to_qiskit_order(channel)
+    if not hasattr(channel, "num_qubits"):
+        raise TypeError(
+            f"{name} must be a QuTiP superoperator or a Qiskit channel, "
+            f"got {type(channel).__name__}"
+        )
+    _check_size(name, *getattr(channel, "dim", None) or [2**channel.num_qubits] * 2)
+    try:
+        return SuperOp(channel)
+    except QiskitError as error:
+        raise TypeError(f"{name} is not a quantum channel: {error.message}") from error
+
+
+def _check_size(name: str, inputs: int, outputs: int) -> None:
+    if inputs != outputs or inputs < 2 or inputs & (inputs - 1):
+        raise ValueError(
+            f"{name} must map qubits to as many qubits, but its dimensions are "
+            f"{inputs} and {outputs}"
+        )
+    if inputs > 2**MAX_CHANNEL_QUBITS:
+        raise ValueError(
+            f"{name} acts on {inputs.bit_length() - 1} qubits, above the limit of "
+            f"{MAX_CHANNEL_QUBITS} for one channel; give local c_ops instead"
+        )
+
+
+def _to_qiskit_order(superoperator: qutip.Qobj) -> SuperOp:
+    # Both stack columns. QuTiP's first factor is the most significant, Qiskit's the least.
+    matrix = qutip.to_super(superoperator).full()
+    count = (len(matrix).bit_length() - 1) // 2
+    axes = [group * count + k for group in range(4) for k in reversed(range(count))]
+    return SuperOp(matrix.reshape((2,) * 4 * count).transpose(axes).reshape(matrix.shape))
+
+
+def to_qutip_order(matrices: np.ndarray) -> np.ndarray:
+    """Reorder operators of shape (..., 2^n, 2^n) from Qiskit's qubit order to QuTiP's, or back."""
+    count = matrices.shape[-1].bit_length() - 1
+    order = np.arange(2**count).reshape((2,) * count).transpose().ravel()
+    return matrices[..., order[:, None], order]

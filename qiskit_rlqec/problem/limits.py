@@ -1,0 +1,14 @@
+"""The sizes past which the package refuses, before it allocates anything large."""
+
+MAX_CLIFFORD_QUBITS = 8
+MAX_DENSE_QUBITS = 6
+# A channel on k qubits is a 4^k x 4^k matrix.
+MAX_CHANNEL_QUBITS = 5
+MAX_GATE_QUBITS = 4
+# Measurements and resets in one action; each doubles the work of a step.
+MAX_ACTION_MEASUREMENTS = 4
+MAX_ACTIONS = 512
+MAX_SLOTS = 64
+MAX_STEPS = 100_000
+MAX_STATES = 20_000
+MAX_FILE_BYTES = 256 * 2**20

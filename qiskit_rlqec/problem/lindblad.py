@@ -1,0 +1,149 @@
+"""Split a Lindbladian into local terms, and exponentiate groups of them with QuTiP."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import qutip
+from scipy.sparse.csgraph import connected_components
+
+from .channels import Channel
+from .limits import MAX_CHANNEL_QUBITS, MAX_CLIFFORD_QUBITS
+
+_PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+# Relative to an operator's largest entry, so that units do not matter.
+_NEGLIGIBLE = 1e-14
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """A jump operator or a part of the Hamiltonian, whose tensor factor i is ``qubits[i]``."""
+
+    qubits: tuple[int, ...]
+    matrix: np.ndarray
+    is_jump: bool
+
+    def expand(self, qubits: Sequence[int]) -> qutip.Qobj:
+        """The operator on a register made of ``qubits``."""
+        local = qutip.Qobj(self.matrix, dims=[[2] * len(self.qubits)] * 2).to("csr")
+        targets = [qubits.index(qubit) for qubit in self.qubits]
+        return qutip.expand_operator(local, dims=[2] * len(qubits), targets=targets)
+
+    @cached_property
+    def families(self) -> set[str]:
+        """The families of mutually commuting generators to which this term belongs."""
+        found = set()
+        if self.is_jump and np.count_nonzero(_pauli_coefficients(self.matrix)) == 1:
+            found.add("pauli")
+        if not np.any(self.matrix - np.diag(np.diag(self.matrix))):
+            found.add("diagonal")
+        return found
+
+
+def read_operator(name: str, operator: Any) -> np.ndarray:
+    """Check that a user's operator is a finite QuTiP operator on qubits, and return its matrix."""
+    if not isinstance(operator, qutip.Qobj) or not operator.isoper:
+        kind = f"a {operator.type}" if isinstance(operator, qutip.Qobj) else type(operator).__name__
+        raise TypeError(f"{name} must be a constant QuTiP operator (Qobj), got {kind}")
+    rows, columns = operator.dims
+    if rows != columns or any(level != 2 for level in rows):
+        raise ValueError(
+            f"{name} must act on qubits, with dims [[2, 2, ...], [2, 2, ...]], but its "
+            f"dimensions are {operator.dims}"
+        )
+    if len(rows) > MAX_CLIFFORD_QUBITS:
+        raise ValueError(
+            f"{name} acts on {len(rows)} qubits, above the limit of {MAX_CLIFFORD_QUBITS}"
+        )
+    matrix = operator.full()
+    if not np.isfinite(matrix).all():
+        raise ValueError(
+            f"{name} must be finite, but it holds NaN or infinity (the root of a negative rate?)"
+        )
+    return matrix
+
+
+def local_terms(matrix: np.ndarray, *, is_jump: bool) -> list[Term]:
+    """A jump operator on the qubits it touches, or a Hamiltonian as a sum of local parts."""
+    coefficients = _pauli_coefficients(matrix)
+    parts: dict[tuple[int, ...], np.ndarray] = {}
+    strings = np.argwhere(coefficients)
+    if is_jump:
+        parts[tuple(np.flatnonzero(strings.any(axis=0)).tolist())] = coefficients
+    else:
+        for support in np.unique(strings > 0, axis=0):
+            part = coefficients.copy()
+            for qubit in np.flatnonzero(support):
+                np.moveaxis(part, qubit, 0)[0] = 0
+            parts[tuple(np.flatnonzero(support).tolist())] = part
+    terms = []
+    for qubits, part in parts.items():
+        if qubits:
+            local = part[tuple(slice(None) if q in qubits else 0 for q in range(part.ndim))]
+            terms.append(Term(qubits, _from_pauli_coefficients(local), is_jump))
+    return terms
+
+
+def commuting_groups(terms: Sequence[Term]) -> list[list[Term]]:
+    """Group the terms so that different groups commute, and exp(t L) is a product over them."""
+    if not terms:
+        return []
+    linked = [
+        [
+            a.qubits == b.qubits
+            or (not set(a.qubits).isdisjoint(b.qubits) and a.families.isdisjoint(b.families))
+            for a in terms
+        ]
+        for b in terms
+    ]
+    count, labels = connected_components(np.array(linked), directed=False)
+    groups = [[terms[i] for i in np.flatnonzero(labels == group)] for group in range(count)]
+    for group in groups:
+        if len(joined := _support(group)) > MAX_CHANNEL_QUBITS:
+            raise ValueError(
+                f"c_ops and H couple {len(joined)} qubits {joined}, above the limit of "
+                f"{MAX_CHANNEL_QUBITS} for noise that does not factorise"
+            )
+    return groups
+
+
+def propagator(group: Sequence[Term], duration: float) -> Channel:
+    """exp(duration L) for one group of terms."""
+    qubits = _support(group)
+    zero = qutip.qzero([2] * len(qubits))
+    # Scale first: QuTiP drops small entries, which would make the result depend on the units.
+    scaled = [
+        Term(t.qubits, t.matrix * (np.sqrt(duration) if t.is_jump else duration), t.is_jump)
+        for t in group
+    ]
+    hamiltonian = sum((term.expand(qubits) for term in scaled if not term.is_jump), zero)
+    jumps = [term.expand(qubits) for term in scaled if term.is_jump]
+    evolution = qutip.liouvillian(hamiltonian, jumps).to("dense").expm()
+    if not np.isfinite(evolution.full()).all():
+        raise ValueError(f"c_ops and H are too large for a step of {duration:g}: check the units")
+    return Channel.from_qutip(evolution, qubits)
+
+
+def _support(group: Sequence[Term]) -> list[int]:
+    return sorted({qubit for term in group for qubit in term.qubits})
+
+
+def _pauli_coefficients(matrix: np.ndarray) -> np.ndarray:
+    """Coefficients of shape (4,) * n, whose axis k belongs to tensor factor k."""
+    count = len(matrix).bit_length() - 1
+    tensor = matrix.reshape((2,) * 2 * count)
+    for done in range(count):
+        tensor = np.tensordot(tensor, _PAULIS / 2, axes=([0, count - done], [2, 1]))
+    return np.where(np.abs(tensor) > _NEGLIGIBLE * np.abs(tensor).max(), tensor, 0)
+
+
+def _from_pauli_coefficients(coefficients: np.ndarray) -> np.ndarray:
+    count, tensor = coefficients.ndim, coefficients
+    for _ in range(count):
+        tensor = np.tensordot(tensor, _PAULIS, axes=(0, 0))
+    order = [*range(0, 2 * count, 2), *range(1, 2 * count, 2)]
+    return tensor.transpose(order).reshape(2**count, 2**count)

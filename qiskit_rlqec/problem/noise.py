@@ -1,0 +1,214 @@
+"""The noise that acts on the qubits between actions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import qutip
+
+from . import checks, lindblad
+from .channels import Channel, read_channel
+from .limits import MAX_CLIFFORD_QUBITS
+
+PerQubit = float | Sequence[float]
+
+
+class Noise:
+    """Markovian noise on a few qubits: a Lindbladian, or the channel of one step.
+
+    Noises of the same kind and size add: ``Noise.bit_flip(...) + Noise(H=...)``.
+
+    Args:
+        c_ops: QuTiP collapse operators, each on all the qubits. Tensor factor k is qubit k.
+        H: A constant QuTiP Hamiltonian, in radians per unit of time.
+        num_qubits: The number of qubits, if no operator tells it.
+    """
+
+    def __init__(
+        self,
+        c_ops: Iterable[qutip.Qobj] | None = None,
+        H: qutip.Qobj | None = None,
+        *,
+        num_qubits: int | None = None,
+    ) -> None:
+        if c_ops is None or isinstance(c_ops, qutip.Qobj):
+            c_ops = [] if c_ops is None else [c_ops]
+        listed = checks.items("c_ops", c_ops, "QuTiP operators")
+        named = {f"c_ops[{index}]": operator for index, operator in enumerate(listed)}
+        if H is not None:
+            named["H"] = H
+        size = None if num_qubits is None else _num_qubits(num_qubits)
+        terms = []
+        for name, operator in named.items():
+            matrix = lindblad.read_operator(name, operator)
+            count = len(operator.dims[0])
+            if size not in (None, count):
+                raise ValueError(
+                    f"{name} has the dimensions of {count} qubits, but the noise is on {size}"
+                )
+            size = count
+            skew = np.abs(matrix - matrix.conj().T).max()
+            if name == "H" and skew > 1e-10 * np.abs(matrix).max():
+                raise ValueError(f"H must be Hermitian, but H - H.dag() reaches {skew:.3g}")
+            terms += lindblad.local_terms(matrix, is_jump=name != "H")
+        self._assign(size, terms, ())
+
+    def _assign(
+        self, size: int | None, terms: Iterable[lindblad.Term], fixed: Iterable[Channel]
+    ) -> None:
+        self._num_qubits = size
+        self._terms = tuple(terms)
+        self._fixed = tuple(fixed)
+        self._groups = lindblad.commuting_groups(self._terms)
+
+    @classmethod
+    def _from_parts(
+        cls, size: int | None, terms: Iterable[lindblad.Term] = (), fixed: Iterable[Channel] = ()
+    ) -> Noise:
+        noise = cls.__new__(cls)
+        noise._assign(size, terms, fixed)
+        return noise
+
+    @classmethod
+    def from_channel(cls, channel: Any) -> Noise:
+        """The noise whose effect over one step is ``channel``.
+
+        Args:
+            channel: A QuTiP superoperator (tensor factor k is qubit k), or a Qiskit channel such
+                as ``Kraus``, ``SuperOp`` or Aer's ``QuantumError`` (qubit k is qubit k).
+        """
+        whole = read_channel("channel", channel)
+        return cls._from_parts(len(whole.qubits), fixed=whole.factors())
+
+    @classmethod
+    def bit_flip(cls, rate: PerQubit, *, num_qubits: int | None = None) -> Noise:
+        """X errors at ``rate`` per unit of time: one rate for each qubit, or one for all."""
+        return cls._independent(_per_qubit("rate", rate, num_qubits), [qutip.sigmax()])
+
+    @classmethod
+    def phase_flip(cls, rate: PerQubit, *, num_qubits: int | None = None) -> Noise:
+        """Z errors at ``rate`` per unit of time: one rate for each qubit, or one for all."""
+        return cls._independent(_per_qubit("rate", rate, num_qubits), [qutip.sigmaz()])
+
+    @classmethod
+    def depolarizing(cls, rate: PerQubit, *, num_qubits: int | None = None) -> Noise:
+        """X, Y and Z errors, each at a third of ``rate``: one for each qubit, or one for all."""
+        jumps = [p / math.sqrt(3) for p in (qutip.sigmax(), qutip.sigmay(), qutip.sigmaz())]
+        return cls._independent(_per_qubit("rate", rate, num_qubits), jumps)
+
+    @classmethod
+    def amplitude_damping(cls, rate: PerQubit, *, num_qubits: int | None = None) -> Noise:
+        """Decay from 1 to 0 at ``rate`` = 1 / T1: one rate for each qubit, or one for all."""
+        return cls._independent(_per_qubit("rate", rate, num_qubits), [qutip.destroy(2)])
+
+    @classmethod
+    def thermal_relaxation(
+        cls, t1: PerQubit, t2: PerQubit, *, num_qubits: int | None = None
+    ) -> Noise:
+        """Decay to 0 in time ``t1``, and loss of coherence in time ``t2`` (at most 2 ``t1``).
+
+        Each is one time for each qubit, or one for all. Either may be infinite.
+        """
+        if num_qubits is None:
+            num_qubits = next((np.size(t) for t in (t1, t2) if np.ndim(t)), None)
+        time = partial(checks.positive, infinite=True)
+        decay = 1 / np.array(_per_qubit("t1", t1, num_qubits, time))
+        dephasing = 1 / np.array(_per_qubit("t2", t2, num_qubits, time)) - decay / 2
+        if (excess := dephasing < -1e-12 * decay).any():
+            raise ValueError(f"t2 must be at most 2 t1, but is not on qubit {np.argmax(excess)}")
+        return cls.amplitude_damping(decay.tolist()) + cls.phase_flip(
+            (np.maximum(dephasing, 0) / 2).tolist()
+        )
+
+    @classmethod
+    def correlated_dephasing(cls, moments: Sequence[float], t_single: float) -> Noise:
+        """One fluctuating field that turns qubit k about Z in proportion to ``moments[k]``.
+
+        On its own, qubit 0 would lose its coherence as exp(-2 t / ``t_single``).
+        """
+        listed = checks.items("moments", moments, "numbers")
+        size = checks.integer("len(moments)", len(listed), minimum=1, limit=MAX_CLIFFORD_QUBITS)
+        values = [checks.real(f"moments[{k}]", moment) for k, moment in enumerate(listed)]
+        if values[0] == 0:
+            raise ValueError("moments[0] must not be zero: t_single is the lifetime of qubit 0")
+        scale = values[0] * math.sqrt(checks.positive("t_single", t_single, infinite=True))
+        field = sum(
+            moment / scale * qutip.expand_operator(qutip.sigmaz(), dims=[2] * size, targets=k)
+            for k, moment in enumerate(values)
+        )
+        return cls([field])
+
+    @classmethod
+    def _independent(cls, rates: Sequence[float], jumps: Sequence[qutip.Qobj]) -> Noise:
+        terms = [
+            lindblad.Term((qubit,), math.sqrt(rate) * jump.full(), is_jump=True)
+            for qubit, rate in enumerate(rates)
+            for jump in jumps
+            if rate > 0
+        ]
+        return cls._from_parts(len(rates), terms)
+
+    @property
+    def num_qubits(self) -> int | None:
+        """The number of qubits; None for a bare ``Noise()``, which fits any problem."""
+        return self._num_qubits
+
+    @property
+    def c_ops(self) -> list[qutip.Qobj]:
+        """The collapse operators, as ``qutip.mesolve`` takes them; none for a channel."""
+        return [term.expand(range(self._num_qubits or 1)) for term in self._terms if term.is_jump]
+
+    @property
+    def H(self) -> qutip.Qobj:
+        """The Hamiltonian, less its trace; zero if there is none."""
+        register = range(self._num_qubits or 1)
+        parts = (term.expand(register) for term in self._terms if not term.is_jump)
+        return sum(parts, qutip.qzero([2] * len(register)))
+
+    def _channels(self, duration: float) -> tuple[Channel, ...]:
+        """The local channels that make up one step, in the order in which they act."""
+        evolved = (lindblad.propagator(group, duration) for group in self._groups)
+        return (*self._fixed, *(factor for whole in evolved for factor in whole.factors()))
+
+    def __add__(self, other: Noise) -> Noise:
+        if not isinstance(other, Noise):
+            return NotImplemented
+        if len({self._num_qubits, other._num_qubits} - {None}) > 1:
+            raise ValueError(
+                f"cannot add noise on {self._num_qubits} qubits to noise on {other._num_qubits}"
+            )
+        terms, fixed = self._terms + other._terms, self._fixed + other._fixed
+        if terms and fixed:
+            raise ValueError("cannot add a channel to a Lindbladian: only the second has a rate")
+        return self._from_parts(self._num_qubits or other._num_qubits, terms, fixed)
+
+    def __repr__(self) -> str:
+        jumps = sum(term.is_jump for term in self._terms)
+        parts = [f"{jumps} collapse operators"] if jumps else []
+        parts += ["a Hamiltonian"] if jumps < len(self._terms) else []
+        parts += ["a channel"] if self._fixed else []
+        return f"<Noise on {self._num_qubits or 'any'} qubits: {' and '.join(parts) or 'none'}>"
+
+
+def _num_qubits(value: Any) -> int:
+    return checks.integer("num_qubits", value, minimum=1, limit=MAX_CLIFFORD_QUBITS)
+
+
+def _per_qubit(
+    name: str,
+    value: Any,
+    num_qubits: int | None,
+    check: Callable[[str, Any], float] = checks.non_negative,
+) -> list[float]:
+    if np.ndim(value) == 0:
+        number = check(name, value)
+        if num_qubits is None:
+            raise ValueError(f"give num_qubits, or one {name} for each qubit")
+        return [number] * _num_qubits(num_qubits)
+    if _num_qubits(len(value) if num_qubits is None else num_qubits) != len(value):
+        raise ValueError(f"{name} has {len(value)} entries, but there are {num_qubits} qubits")
+    return [check(f"{name}[{qubit}]", entry) for qubit, entry in enumerate(value)]

@@ -1,0 +1,184 @@
+"""The task given to a learner."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from . import checks
+from .actions import Action, Slot, read_actions
+from .channels import Channel
+from .limits import MAX_ACTIONS, MAX_CLIFFORD_QUBITS, MAX_DENSE_QUBITS, MAX_SLOTS, MAX_STEPS
+from .noise import Noise
+
+IDLE = 0
+
+
+class Problem:
+    """A few noisy qubits, what can be done to them, and for how long a state must survive.
+
+    The state starts on ``data_qubit`` and the other qubits start in 0. A step is one action,
+    taken at once, and then the noise for the step's duration.
+
+    Args:
+        noise: The noise between actions.
+        actions: ``(instruction, qubits)`` pairs or :class:`Action` objects. An instruction is a
+            Qiskit gate, ``Measure``, ``Reset``, or a small circuit of them. Idling is always
+            available.
+        steps: The number of steps.
+        dt: The duration of a step, in the unit of time of the noise.
+        data_qubit: The qubit that holds the state at the start and at the end.
+        readout_error: The chance that a measurement reports the wrong bit. One number, or one
+            entry for each qubit (a list, or a dict by qubit), where an entry is a number or the
+            pair ``(p(1|0), p(0|1))``.
+        slots: In place of ``actions``, a repeating pattern: step t uses slot t modulo its length.
+
+    Attributes:
+        actions: Every distinct :class:`Action`; a controller refers to them by index. The first
+            is idling.
+        slots: The pattern, with durations filled in; one slot if none were given.
+        readout_error: An array of shape (num_qubits, 2) with p(1|0) and p(0|1).
+        num_qubits: The number of qubits.
+    """
+
+    def __init__(
+        self,
+        noise: Noise,
+        actions: Iterable[Any] | None = None,
+        *,
+        steps: int = 200,
+        dt: float = 1.0,
+        data_qubit: int = 0,
+        readout_error: float | Sequence[Any] | Mapping[int, Any] = 0.0,
+        slots: Sequence[Slot] | None = None,
+    ) -> None:
+        if not isinstance(noise, Noise):
+            raise TypeError(
+                f"noise must be a Noise, such as Noise(c_ops=[...]), got {type(noise).__name__}"
+            )
+        self.noise = noise
+        self.steps = checks.integer("steps", steps, minimum=1, limit=MAX_STEPS)
+        self.dt = checks.positive("dt", dt)
+        self.data_qubit = checks.integer("data_qubit", data_qubit)
+        self.slots = _read_slots(actions, slots, self.dt)
+        self.actions, self._allowed = _index_actions(self.slots)
+        used = [self.data_qubit, *(qubit for action in self.actions for qubit in action.qubits)]
+        self.num_qubits = checks.integer(
+            "the number of qubits", noise.num_qubits or max(used) + 1, limit=MAX_CLIFFORD_QUBITS
+        )
+        self._check_qubits()
+        self.readout_error = _read_readout_error(readout_error, self.num_qubits)
+        durations = {self._duration(slot) for slot in range(len(self.slots))}
+        if noise._fixed and durations != {self.dt}:
+            raise ValueError(
+                "slots with their own duration need noise with rates (c_ops), but this noise is "
+                "the channel of one step"
+            )
+        by_duration = {duration: noise._channels(duration) for duration in durations}
+        # For each slot, the local channels that follow its action.
+        self._slot_noise: tuple[tuple[Channel, ...], ...] = tuple(
+            by_duration[self._duration(slot)] for slot in range(len(self.slots))
+        )
+        if self.num_qubits > MAX_DENSE_QUBITS and not self.is_clifford:
+            raise ValueError(
+                f"the problem has {self.num_qubits} qubits, above the limit of {MAX_DENSE_QUBITS} "
+                f"for non-Pauli noise or non-Clifford gates ({MAX_CLIFFORD_QUBITS} without them)"
+            )
+
+    def _check_qubits(self) -> None:
+        extent = f"is out of range: the noise is on {self.num_qubits} qubits"
+        if self.data_qubit >= self.num_qubits:
+            raise ValueError(f"data_qubit {self.data_qubit} {extent}")
+        for action in self.actions:
+            if (highest := max(action.qubits, default=0)) >= self.num_qubits:
+                raise ValueError(f"actions: qubit {highest} of {action.label!r} {extent}")
+
+    def _duration(self, step: int) -> float:
+        return self.slots[step % len(self.slots)].duration or self.dt
+
+    @property
+    def duration(self) -> float:
+        """The time that all the steps take."""
+        rounds, extra = divmod(self.steps, len(self.slots))
+        return sum((rounds + (k < extra)) * self._duration(k) for k in range(len(self.slots)))
+
+    @property
+    def is_clifford(self) -> bool:
+        """Whether all gates are Clifford and all noise is Pauli, so the fast engine is exact."""
+        channels = [channel for slot in self._slot_noise for channel in slot]
+        channels += [action._error for action in self.actions if action._error is not None]
+        return all(c.is_pauli for c in channels) and all(a._is_clifford for a in self.actions)
+
+    def _with_steps(self, steps: int) -> Problem:
+        other = copy.copy(self)
+        other.steps = checks.integer("steps", steps, minimum=1, limit=MAX_STEPS)
+        return other
+
+    def _confusion(self, action: int) -> np.ndarray:
+        """p(reported outcome | true outcome) for an action, indexed [true, reported]."""
+        matrix = np.ones((1, 1))
+        for qubit in self.actions[action].measured_qubits:
+            up, down = self.readout_error[qubit]
+            matrix = np.kron([[1 - up, up], [down, 1 - down]], matrix)
+        return matrix
+
+    def __repr__(self) -> str:
+        slots = f" in {len(self.slots)} slots" if len(self.slots) > 1 else ""
+        return (
+            f"<Problem: {self.num_qubits} qubits, data on qubit {self.data_qubit}, "
+            f"{len(self.actions)} actions{slots}, {self.steps} steps>"
+        )
+
+
+def _read_slots(actions: Any, slots: Any, dt: float) -> tuple[Slot, ...]:
+    if slots is None:
+        return (Slot(() if actions is None else actions, duration=dt, adaptive=True),)
+    if actions is not None and read_actions(actions):
+        raise ValueError("give actions or slots, not both: each slot lists its own actions")
+    listed = checks.items("slots", slots, "Slot objects")
+    checks.integer("len(slots)", len(listed), minimum=1, limit=MAX_SLOTS)
+    for index, slot in enumerate(listed):
+        if not isinstance(slot, Slot):
+            raise TypeError(f"slots[{index}] must be a Slot, got {type(slot).__name__}")
+    return tuple(Slot(s.actions, duration=s.duration or dt, adaptive=s.adaptive) for s in listed)
+
+
+def _index_actions(slots: Sequence[Slot]) -> tuple[tuple[Action, ...], np.ndarray]:
+    """The distinct actions, idling first, and a (slots, actions) table of which are allowed."""
+    idle = Action(QuantumCircuit(0), ())
+    distinct = {idle._key: idle}
+    for slot in slots:
+        for action in slot.actions:
+            distinct.setdefault(action._key, action)
+    checks.integer("the number of actions", len(distinct) - 1, limit=MAX_ACTIONS)
+    offered = [{idle._key, *(action._key for action in slot.actions)} for slot in slots]
+    allowed = np.array([[key in keys for key in distinct] for keys in offered])
+    return tuple(distinct.values()), allowed
+
+
+def _read_readout_error(value: Any, num_qubits: int) -> np.ndarray:
+    if isinstance(value, Mapping):
+        for qubit in checks.qubits("the keys of readout_error", list(value)):
+            if qubit >= num_qubits:
+                raise ValueError(f"readout_error: qubit {qubit} is out of range")
+        value = [value.get(qubit, 0.0) for qubit in range(num_qubits)]
+    elif isinstance(value, str) or not isinstance(value, Iterable):
+        value = [checks.probability("readout_error", value)] * num_qubits
+    entries = list(value)
+    if len(entries) != num_qubits:
+        raise ValueError(
+            f"readout_error has {len(entries)} entries, but there are {num_qubits} qubits"
+        )
+    table = np.zeros((num_qubits, 2))
+    for qubit, entry in enumerate(entries):
+        name = f"readout_error[{qubit}]"
+        pair = list(entry) if isinstance(entry, Iterable) else [entry, entry]
+        if len(pair) != 2:
+            raise ValueError(f"{name} must be a number or (p(1|0), p(0|1)), got {entry!r}")
+        table[qubit] = [checks.probability(name, chance) for chance in pair]
+    table.flags.writeable = False
+    return table
