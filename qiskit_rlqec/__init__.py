@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from .policy import Policy
     from .problem import scenarios
     from .problem.actions import Action, Slot
     from .problem.noise import Noise
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "Action": ".problem.actions",
     "Noise": ".problem.noise",
+    "Policy": ".policy",
     "Problem": ".problem.problem",
     "Slot": ".problem.actions",
     "scenarios": ".problem.scenarios",
@@ -28,6 +30,7 @@ _HOMES = {
 __all__ = [
     "Action",
     "Noise",
+    "Policy",
     "Problem",
     "Slot",
     "scenarios",

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..problem.limits import MAX_STATES
-from ..problem.problem import Problem
+from ..problem.problem import IDLE, Problem
 
 NO_EDGE = -1
 
@@ -60,6 +61,12 @@ class Controller:
         """The state and the outcome of every edge."""
         states, outcomes = np.nonzero(self.successors != NO_EDGE)
         return np.ascontiguousarray(states), np.ascontiguousarray(outcomes)
+
+    def _select(self, states: np.ndarray, renamed: np.ndarray) -> Controller:
+        """The controller made of ``states``, in which an edge to s leads to ``renamed[s]``."""
+        successors = self.successors[states]
+        table = np.where(successors == NO_EDGE, NO_EDGE, renamed[successors])
+        return Controller(self.actions[states], table, self.paulis[states], self.angles[states])
 
     def _check(self, problem: Problem) -> None:
         """Raise ValueError unless the tables are consistent, and refer only to ``problem``."""
@@ -113,3 +120,16 @@ def outcome_counts(problem: Problem) -> np.ndarray:
 def max_outcomes(problem: Problem) -> int:
     """The width of a controller's edge tables."""
     return int(outcome_counts(problem).max())
+
+
+def idle_controller(problem: Problem, num_states: int = 1) -> Controller:
+    """States that each wait for ever."""
+    successors = np.full((num_states, max_outcomes(problem)), NO_EDGE)
+    successors[:, 0] = np.arange(num_states)
+    return Controller._build(np.full(num_states, IDLE), successors)
+
+
+def concatenate(parts: Sequence[Controller]) -> Controller:
+    """Stack the tables as they are: successors must already count across all the parts."""
+    columns = zip(*((p.actions, p.successors, p.paulis, p.angles) for p in parts), strict=True)
+    return Controller(*map(np.concatenate, columns))

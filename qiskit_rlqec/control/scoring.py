@@ -1,0 +1,129 @@
+"""Exact scores of a controller: no sampling, and time linear in the steps."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from ..problem.problem import Problem
+from ..simulation import bloch
+from ..simulation.choice import exact_engine
+from ..simulation.dense import DenseEngine
+from ..simulation.engine import Engine, Maps
+from .controller import NO_EDGE, Controller, Program, idle_controller
+from .flow import Flow, NeedsDenseEngine, occupied, unfold
+
+T = TypeVar("T")
+# A loss below this is rounding.
+NO_LOSS = 1e-13
+
+
+@dataclass(frozen=True)
+class Score:
+    """How well a strategy keeps the state, computed exactly.
+
+    Attributes:
+        recoverable_information: The paper's R_Q after all the steps, with no decoding: the sum
+            over controller states of R_Q of each state's unnormalised map.
+        overlap: The paper's O_Q: the worst-case fidelity of the exported circuit, decoding
+            included.
+        lifetime_gain: ln R_Q(idle) / ln R_Q, the paper's T_eff / T_single. It is 1 if neither
+            loses anything, and infinite if only idling does.
+    """
+
+    recoverable_information: float
+    overlap: float
+    lifetime_gain: float
+
+
+def on_exact_engine(problem: Problem, job: Callable[[Engine], T]) -> T:
+    """Run ``job`` on the fastest exact engine that can follow it."""
+    try:
+        return job(exact_engine(problem))
+    except NeedsDenseEngine:
+        return job(DenseEngine(problem))
+
+
+def score(problem: Problem, program: Program) -> Score:
+    """Score a program over its own number of steps."""
+    information = recoverable_information(problem, program.controller, program.steps)
+    idle = recoverable_information(problem, idle_controller(problem), program.steps)
+    overlap = bloch.worst_fidelity(bloch_map(problem, program))
+    return Score(information, min(max(overlap, 0.0), 1.0), lifetime_gain(information, idle))
+
+
+def lifetime_gain(information: float, idle_information: float) -> float:
+    """ln R_Q(idle) / ln R_Q."""
+    loss, idle_loss = (
+        -math.log(value) if value > 0 else math.inf for value in (information, idle_information)
+    )
+    if loss == idle_loss or max(loss, idle_loss) < NO_LOSS:
+        return 1.0
+    return idle_loss / loss if loss >= NO_LOSS else math.inf
+
+
+def recoverable_information(
+    problem: Problem, controller: Controller, steps: int | None = None
+) -> float:
+    """R_Q after ``steps`` steps, by default the problem's."""
+
+    def job(engine: Engine) -> float:
+        flow, origins, _ = unfold(engine, controller)
+        return _information(flow, origins, flow.run(problem.steps if steps is None else steps))
+
+    return on_exact_engine(problem, job)
+
+
+def information_curve(problem: Problem, controller: Controller) -> np.ndarray:
+    """(steps + 1,) R_Q at the start and after each step."""
+
+    def job(engine: Engine) -> np.ndarray:
+        flow, origins, _ = unfold(engine, controller)
+        return np.array([_information(flow, origins, v) for v in flow.history(problem.steps)])
+
+    return on_exact_engine(problem, job)
+
+
+def edge_visits(problem: Problem, controller: Controller) -> np.ndarray:
+    """(states, outcomes) how often each edge is taken, on average, in the problem's steps."""
+
+    def job(engine: Engine) -> np.ndarray:
+        flow, origins, _ = unfold(engine, controller)
+        total = sum(flow.history(problem.steps - 1), np.zeros_like(flow.start()))
+        edges = Maps(flow.step.sectors, flow.step.apply(total, flow.sources))
+        visits = np.zeros(controller.successors.shape)
+        np.add.at(visits, (origins[flow.sources], flow.outcomes), engine.probabilities(edges))
+        return visits
+
+    return on_exact_engine(problem, job)
+
+
+def bloch_map(problem: Problem, program: Program) -> np.ndarray:
+    """(3, 4) what the whole program does to the data qubit's Bloch vector: [offset | matrix]."""
+
+    def job(engine: Engine) -> np.ndarray:
+        flow, origins, _ = unfold(engine, program.controller)
+        states, maps = occupied(flow, flow.run(program.steps - program.ending_steps))
+        entries = program.entry[origins[states]]
+        if (entries == NO_EDGE).any():
+            raise ValueError("the decoding has no entry for a state that the controller reaches")
+        flow, origins, roots = unfold(engine, program.ending, entries, maps.sectors)
+        vectors = np.zeros((len(origins), engine.size, 4))
+        np.add.at(vectors, roots, maps.vectors)
+        states, maps = occupied(flow, flow.run(program.ending_steps, vectors))
+        rotations = bloch.to_rotations(program.rotations[origins[states]])
+        return (rotations @ engine.bloch_maps(maps)).sum(axis=0)
+
+    return on_exact_engine(problem, job)
+
+
+def _information(flow: Flow, origins: np.ndarray, vectors: np.ndarray) -> float:
+    states, maps = occupied(flow, vectors)
+    if len(set(origins[states].tolist())) < len(states):
+        # One state holds maps of different sectors, whose sum is no stabiliser mixture.
+        raise NeedsDenseEngine
+    return min(float(flow.engine.recoverable_information(maps).sum()), 1.0)

@@ -1,0 +1,276 @@
+"""The interface that both engines offer.
+
+An engine follows every logical state at once, through the paper's four operators: ρ_0 and
+δρ_x, δρ_y, δρ_z. Each is a real vector, on which a step acts linearly.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..problem.problem import Problem
+from .bloch import worst_fidelity
+from .operators import pauli_matrices
+
+# In place of an action: apply only the correction, and let no time pass.
+NO_STEP = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Maps:
+    """A batch of maps from the logical qubit to the register, not necessarily normalised.
+
+    Attributes:
+        sectors: (batch, width) integers that fix what the vectors mean. Column 0 is the slot of
+            the next step. Only vectors of the same sector may be added or compared.
+        vectors: (batch, size, 4) components of ρ_0, δρ_x, δρ_y and δρ_z.
+    """
+
+    sectors: np.ndarray
+    vectors: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.sectors)
+
+    def __getitem__(self, index: Any) -> Maps:
+        return Maps(self.sectors[index], self.vectors[index])
+
+    def scaled(self, factors: np.ndarray) -> Maps:
+        """Multiply each map by a factor: shape (batch,), or (batch, 4) for one per operator."""
+        return Maps(
+            self.sectors, self.vectors * factors.reshape(len(self), 1, *factors.shape[1:] or (1,))
+        )
+
+    @property
+    def slots(self) -> np.ndarray:
+        """(batch,) the slot of each map's next step."""
+        return self.sectors[:, 0]
+
+    @staticmethod
+    def join(batches: Sequence[Maps]) -> Maps:
+        """Concatenate batches."""
+        return Maps(
+            np.concatenate([batch.sectors for batch in batches]),
+            np.concatenate([batch.vectors for batch in batches]),
+        )
+
+
+class Branches(NamedTuple):
+    """Every outcome of some actions. The maps are unnormalised: they carry the probability."""
+
+    maps: Maps
+    choices: np.ndarray  # for each branch, the position of its action in the request
+    outcomes: np.ndarray
+
+
+class Transitions(ABC):
+    """A list of linear maps, each an action's outcome, the noise, and then a correction."""
+
+    sectors: np.ndarray  # where each one leads
+
+    @abstractmethod
+    def _accumulate(
+        self,
+        vectors: np.ndarray,
+        sources: np.ndarray,
+        targets: np.ndarray,
+        out: np.ndarray,
+        adjoint: bool,
+    ) -> None: ...
+
+    def apply(
+        self,
+        vectors: np.ndarray,
+        sources: np.ndarray,
+        targets: np.ndarray | None = None,
+        count: int = 0,
+        *,
+        adjoint: bool = False,
+    ) -> np.ndarray:
+        """Apply map i, or its transpose, to ``vectors[sources[i]]``.
+
+        The results come in order, or are summed into the rows ``targets`` of ``count`` rows.
+        """
+        if targets is None:
+            targets, count = np.arange(len(sources)), len(sources)
+        out = np.zeros((count, *vectors.shape[1:]))
+        self._accumulate(
+            np.ascontiguousarray(vectors), _ints(sources), _ints(targets), out, adjoint
+        )
+        return out
+
+
+class Engine(ABC):
+    """Batched evolution of maps for one problem.
+
+    Attributes:
+        size: The length of each of a map's four vectors.
+        allowed: (slots, actions) which actions the problem allows and this engine can take.
+        turns: Whether RZ on the data qubit is among the engine's corrections.
+    """
+
+    size: int
+    turns = False
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.allowed = problem._allowed.copy()
+        self.outcome_counts = np.array([action.num_outcomes for action in problem.actions])
+
+    @abstractmethod
+    def start(self, count: int = 1) -> Maps:
+        """Copies of the initial map: the state on the data qubit, the others in 0."""
+
+    @abstractmethod
+    def _transitions(
+        self,
+        sectors: np.ndarray,
+        actions: np.ndarray,
+        outcomes: np.ndarray,
+        paulis: np.ndarray,
+        angles: np.ndarray,
+    ) -> Transitions: ...
+
+    @abstractmethod
+    def probabilities(self, maps: Maps) -> np.ndarray:
+        """(batch,) the trace of ρ_0."""
+
+    @abstractmethod
+    def axis_norms(self, maps: Maps, axes: Sequence[int] = (0, 1, 2)) -> np.ndarray:
+        """(batch, axes) the trace norms of δρ_x, δρ_y and δρ_z."""
+
+    @abstractmethod
+    def recoverable_information(self, maps: Maps) -> np.ndarray:
+        """(batch,) R_Q: the least trace norm of n·δρ over the Bloch sphere."""
+
+    @abstractmethod
+    def norm_gradients(self, maps: Maps) -> np.ndarray:
+        """(batch, size, 4) the linear forms that give ``axis_norms`` on these maps.
+
+        On any other map of the same sector they give a lower bound. The form for ρ_0 is zero.
+        """
+
+    @abstractmethod
+    def frames(self, maps: Maps, rank: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """The Paulis and angles that undo the likeliest error, or with ``rank`` 1 a second guess.
+
+        Maps that differ only by a correction become equal after it.
+        """
+
+    def is_lost(self, sectors: np.ndarray) -> np.ndarray:
+        """(batch,) where the engine has stopped following, because the state was measured."""
+        return np.zeros(len(sectors), dtype=bool)
+
+    @abstractmethod
+    def _pauli_basis(self, sectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Strings and signs, which broadcast to (batch, size, 4), for ``pauli_expansion``."""
+
+    def _to_pauli_basis(self, vectors: np.ndarray) -> np.ndarray:
+        """A symmetric change of basis along the size axis."""
+        return vectors
+
+    def transitions(
+        self,
+        sectors: np.ndarray,
+        actions: ArrayLike,
+        outcomes: ArrayLike = 0,
+        paulis: ArrayLike = 0,
+        angles: ArrayLike = 0.0,
+    ) -> Transitions:
+        """Prepare one step for each sector; the other arguments broadcast."""
+        actions, outcomes, paulis = (
+            np.full(len(sectors), value, dtype=np.int64) for value in (actions, outcomes, paulis)
+        )
+        turns = np.full(len(sectors), angles, dtype=float)
+        return self._transitions(_ints(sectors), actions, outcomes, paulis, turns)
+
+    def branch(self, maps: Maps, actions: ArrayLike, parents: ArrayLike | None = None) -> Branches:
+        """Every outcome of ``actions[i]`` on ``maps[parents[i]]``, with the noise after it."""
+        sources = np.arange(len(maps)) if parents is None else _ints(parents)
+        taken = np.full(len(sources), actions, dtype=np.int64)
+        counts = self.outcome_counts[taken]
+        choices = np.repeat(np.arange(len(taken)), counts)
+        outcomes = np.arange(len(choices)) - (np.cumsum(counts) - counts)[choices]
+        step = self.transitions(maps.sectors[sources[choices]], taken[choices], outcomes)
+        vectors = step.apply(maps.vectors, sources[choices])
+        return Branches(Maps(step.sectors, vectors), choices, outcomes)
+
+    def step(self, maps: Maps, actions: ArrayLike, draws: np.ndarray) -> tuple[Maps, np.ndarray]:
+        """Take one step on each map, and return the normalised maps and the outcomes.
+
+        ``draws`` holds a uniform random number for each map, which picks the outcome.
+        """
+        after, choices, outcomes = self.branch(maps, actions)
+        chances = np.maximum(self.probabilities(after), 0)
+        picked = pick(chances, choices, outcomes, draws)
+        return after[picked].scaled(1 / chances[picked]), outcomes[picked]
+
+    def correct(self, maps: Maps, paulis: ArrayLike, angles: ArrayLike = 0.0) -> Maps:
+        """Apply RZ on the data qubit and then a Pauli string to each map."""
+        change = self.transitions(maps.sectors, NO_STEP, 0, paulis, angles)
+        return Maps(maps.sectors, change.apply(maps.vectors, np.arange(len(maps))))
+
+    def pauli_expansion(self, maps: Maps) -> tuple[np.ndarray, np.ndarray]:
+        """Pauli strings P and tr(P ρ) for each operator, both (batch, size, 4); others are 0."""
+        strings, signs = self._pauli_basis(maps.sectors)
+        values = signs * self._to_pauli_basis(maps.vectors)
+        return np.broadcast_to(strings, values.shape), values
+
+    def matrices(self, maps: Maps) -> np.ndarray:
+        """(batch, 4, 2^n, 2^n) ρ_0, δρ_x, δρ_y and δρ_z, with qubit 0 the least significant."""
+        count = self.problem.num_qubits
+        strings, values = self.pauli_expansion(maps)
+        full = np.zeros((len(maps), 4**count, 4))
+        np.put_along_axis(full, strings, values, axis=1)
+        flat = full.transpose(0, 2, 1).reshape(-1, 4**count) @ pauli_matrices(count)
+        return flat.reshape(len(maps), 4, 2**count, 2**count) / 2**count
+
+    def bloch_maps(self, maps: Maps) -> np.ndarray:
+        """(batch, 3, 4) the data qubit's Bloch vector as an affine function [offset | matrix]."""
+        strings, values = self.pauli_expansion(maps)
+        shift = 2 * self.problem.data_qubit
+        return np.stack([(values * (strings == p << shift)).sum(axis=1) for p in (1, 2, 3)], axis=1)
+
+    def bloch_forms(self, sectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """(batch, size, 4) the linear forms that sum ``weights`` times ``bloch_maps``."""
+        strings, signs = self._pauli_basis(sectors)
+        shift = 2 * self.problem.data_qubit
+        forms = sum((strings == p << shift) * weights[:, p - 1, None, :] for p in (1, 2, 3))
+        return self._to_pauli_basis(forms * signs)
+
+    def overlap(self, maps: Maps) -> np.ndarray:
+        """(batch,) O_Q of normalised maps: the data qubit's worst fidelity with its input."""
+        return np.array([worst_fidelity(bloch) for bloch in self.bloch_maps(maps)])
+
+
+def pick(
+    weights: np.ndarray, choices: np.ndarray, outcomes: np.ndarray, draws: np.ndarray
+) -> np.ndarray:
+    """One branch for each choice, in proportion to ``weights``, from uniform ``draws``."""
+    table = np.zeros((len(draws), outcomes.max(initial=0) + 1))
+    table[choices, outcomes] = weights
+    totals = table.cumsum(axis=1)
+    drawn = (totals < totals[:, -1:]) & (totals <= draws[:, None] * totals[:, -1:])
+    return np.flatnonzero(outcomes == 0) + drawn.sum(axis=1)
+
+
+def row_keys(rows: np.ndarray) -> np.ndarray:
+    """A 64-bit hash of each row of integers, for grouping equal rows quickly."""
+    flat = rows.reshape(len(rows), -1 if len(rows) else 0).astype(np.int64, copy=False)
+    return flat @ _multipliers(flat.shape[1])
+
+
+@cache
+def _multipliers(width: int) -> np.ndarray:
+    return np.random.default_rng(0).integers(2**62, size=width) * 2 + 1
+
+
+def _ints(values: ArrayLike) -> np.ndarray:
+    return np.ascontiguousarray(values, dtype=np.int64)
