@@ -12,6 +12,7 @@ from qiskit import QuantumCircuit
 from . import checks
 from .actions import Action, Slot, read_actions
 from .channels import Channel
+from .device import Device
 from .limits import MAX_ACTIONS, MAX_CLIFFORD_QUBITS, MAX_DENSE_QUBITS, MAX_SLOTS, MAX_STEPS
 from .noise import Noise
 
@@ -43,6 +44,8 @@ class Problem:
         slots: The pattern, with durations filled in; one slot if none were given.
         readout_error: An array of shape (num_qubits, 2) with p(1|0) and p(0|1).
         num_qubits: The number of qubits.
+        device: The physical qubits and their calibration, if :meth:`from_backend` made the
+            problem; otherwise None.
     """
 
     def __init__(
@@ -61,6 +64,7 @@ class Problem:
                 f"noise must be a Noise, such as Noise(c_ops=[...]), got {type(noise).__name__}"
             )
         self.noise = noise
+        self.device: Device | None = None
         self.steps = checks.integer("steps", steps, minimum=1, limit=MAX_STEPS)
         self.dt = checks.positive("dt", dt)
         self.data_qubit = checks.integer("data_qubit", data_qubit)
