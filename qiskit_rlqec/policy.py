@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
+import html
+import os
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,6 +17,17 @@ from .learning.progress import Progress
 from .problem import checks
 from .problem.limits import MAX_STEPS
 from .problem.problem import Problem
+from .storage import container
+from .storage.atomic import write_atomically
+from .storage.policies import StoredPolicy, policy_from_bytes, policy_to_bytes
+
+if TYPE_CHECKING:
+    from qiskit import QuantumCircuit
+    from qiskit.providers import BackendV2
+    from qiskit.transpiler import Target
+
+    from .control.stepping import ProgramStepper
+    from .learning.student import Student
 
 
 class Policy:
@@ -59,6 +74,103 @@ class Policy:
             self._scores[program.steps] = score(self.problem, program)
         return self._scores[program.steps]
 
+    def to_circuit(
+        self,
+        style: str | None = None,
+        *,
+        steps: int | None = None,
+        backend: BackendV2 | Target | None = None,
+    ) -> QuantumCircuit:
+        """The strategy as a dynamic circuit, which returns the state to the data qubit.
+
+        Args:
+            style: ``"if_test"``, with un-nested conditions; ``"loop"``, one ``while`` around a
+                ``switch``, which is tiny and the fastest on Aer; or ``"ibm"``, within IBM's
+                documented rules. By default ``"if_test"``, or ``"ibm"`` with a backend.
+            steps: The number of steps, decoding included. By default the problem's.
+            backend: Write the circuit in this backend's native gates, on the physical qubits
+                that the policy was trained for.
+        """
+        from .circuits.export import STYLES, to_circuit
+
+        if style is not None:
+            checks.choice("style", style, STYLES)
+        if backend is None:
+            return to_circuit(self.problem, self._program(steps), style or "if_test")
+        if style not in (None, "ibm"):
+            raise ValueError(f"a circuit for a backend has the style 'ibm', got {style!r}")
+        from .circuits.native import to_backend
+
+        return to_backend(self.problem, self._program(steps), backend)
+
+    def stepper(self, *, steps: int | None = None) -> ProgramStepper:
+        """Run the strategy one outcome at a time, as a lab's control software would.
+
+        Args:
+            steps: The number of steps, decoding included. By default the problem's.
+        """
+        from .control.stepping import ProgramStepper
+
+        return ProgramStepper(self.problem, self._program(steps))
+
+    @property
+    def student(self) -> Student | None:
+        """The LSTM that ``train_student`` added, or None."""
+        if not any(name.startswith("student/") for name in self.weights):
+            return None
+        from .learning.student import Student
+
+        return Student.from_weights(self.problem, self.weights)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the problem, controller, decoding, weights and history to one file.
+
+        A file that is already there is replaced, or left whole if the write fails.
+
+        Args:
+            path: The file's name, which by convention ends in ``.rlqec``.
+        """
+        write_atomically(path, self._to_bytes())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Policy:
+        """Read a file that :meth:`save` wrote. Loading runs no code from the file.
+
+        Raises:
+            ValueError: The file is foreign, truncated, damaged, or from a newer version.
+        """
+        with container.reading(path):
+            return cls._from_bytes(container.read(path))
+
+    def _to_bytes(self) -> bytes:
+        program = None
+        # A controller that cannot be decoded is still worth keeping; using it will say why.
+        with contextlib.suppress(ValueError):
+            program = self._program()
+        return policy_to_bytes(
+            StoredPolicy(
+                self.problem,
+                self.controller,
+                program,
+                self.name,
+                self.learned,
+                self.method,
+                self.seed,
+                self.notes,
+                self.history,
+                self.weights,
+            )
+        )
+
+    @classmethod
+    def _from_bytes(cls, content: bytes) -> Policy:
+        fields = policy_from_bytes(content)._asdict()
+        program = fields.pop("program")
+        policy = cls(**fields)
+        if program is not None:
+            policy._programs[program.steps] = program
+        return policy
+
     def _program(self, steps: int | None = None) -> Program:
         """The controller with its decoding, which depends on the number of steps."""
         steps = self.problem.steps if steps is None else steps
@@ -68,3 +180,36 @@ class Policy:
             acts = bool(self.controller.actions.any())
             self._programs[steps] = decode(self.problem, self.controller, steps, search=acts)
         return self._programs[steps]
+
+    def _heading(self) -> str:
+        run = [self.method] if self.method else []
+        run += [] if self.seed is None else [f"seed {self.seed}"]
+        details = f" ({', '.join(run)})" if run else ""
+        if self.learned:
+            name = "" if self.name == "learned" else f" {self.name!r}"
+            return f"Learned policy{name}{details}"
+        outcome = f". Training{details} did not beat it." if self.method else ""
+        return f"Baseline, not learned: {self.name}{outcome}"
+
+    def __str__(self) -> str:
+        from .control.description import describe
+
+        description = describe(self.problem, self._program(), self.evaluate())
+        lines = [self._heading(), *(f"Note: {note}" for note in self.notes), ""]
+        return "\n".join(map(checks.printable, [*lines, *description.split("\n")]))
+
+    def __repr__(self) -> str:
+        kind = "learned" if self.learned else f"baseline {self.name!r}"
+        states = self.controller.num_states
+        return (
+            f"<Policy: {kind}, {states} state{'s' * (states != 1)}, "
+            f"{self.problem.num_qubits}-qubit problem of {self.problem.steps} steps>"
+        )
+
+    def _repr_html_(self) -> str:
+        heading, _, rest = html.escape(str(self)).partition("\n")
+        # The classes keep MathJax from reading a label's dollar signs as a formula.
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore"><strong>{heading}</strong>'
+            f'<pre style="white-space: pre-wrap">{rest.strip()}</pre></div>'
+        )

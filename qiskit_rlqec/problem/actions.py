@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from itertools import groupby
+from itertools import groupby, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,8 @@ from . import checks
 from .channels import Channel, read_channel
 from .limits import MAX_ACTION_MEASUREMENTS, MAX_ACTIONS, MAX_CLIFFORD_QUBITS, MAX_GATE_QUBITS
 
+# Gates, measurements and resets in one action.
+MAX_OPERATIONS = 256
 STANDARD_GATES = {
     name: gate for name, gate in get_standard_gate_name_mapping().items() if isinstance(gate, Gate)
 }
@@ -72,7 +74,9 @@ class Action:
                 f"{instruction.name} acts on {instruction.num_qubits} qubits, "
                 f"but qubits is {self.qubits}"
             )
-        self._operations = tuple(_flatten(instruction, self.qubits))
+        self._operations = tuple(islice(_flatten(instruction, self.qubits), MAX_OPERATIONS + 1))
+        if len(self._operations) > MAX_OPERATIONS:
+            raise ValueError(f"one action holds more than the limit of {MAX_OPERATIONS} operations")
         names = [operation.instruction.name for operation in self._operations]
         checks.integer(
             "the number of measurements and resets in one action",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,6 +20,7 @@ from .limits import MAX_CHANNEL_QUBITS
 # sparse, and keep a quantity that has decayed to 1e-18 apart from one that has not decayed.
 ROUNDING = 2e-15
 _TOLERANCE = 1e-8
+PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +67,23 @@ class Channel:
     def is_clifford(self) -> bool:
         """Whether the channel is a Clifford gate, which permutes Pauli strings up to a sign."""
         return bool(np.abs(self.ptm - np.round(self.ptm)).max() < 1e-13)
+
+    def check_physical(self, name: str) -> None:
+        """Raise ValueError unless the map preserves the trace and is completely positive."""
+        # Looser than the check of a user's channel, so that all that passed it passes here.
+        slack, count = 1e3 * _TOLERANCE, len(self.qubits)
+        if np.abs(self.ptm[0] - (np.arange(len(self.ptm)) == 0)).max() > slack:
+            raise ValueError(f"{name} must preserve the trace")
+        if np.abs(self.ptm).max() < 1 + slack:
+            # The Choi matrix is Σ ptm[i, j] P_i ⊗ P_j^T / 2^k; build it one Pauli at a time.
+            choi = self.ptm.reshape((4,) * 2 * count) / 2**count
+            for axis in range(2 * count):
+                choi = np.tensordot(choi, PAULIS if axis < count else PAULIS.conj(), axes=(0, 0))
+            choi = choi.transpose(*range(0, 4 * count, 2), *range(1, 4 * count, 2))
+            with contextlib.suppress(np.linalg.LinAlgError):
+                np.linalg.cholesky(choi.reshape(self.ptm.shape) + slack * np.eye(len(self.ptm)))
+                return
+        raise ValueError(f"{name} must be completely positive, but its Choi matrix is not")
 
     def pauli_errors(self) -> tuple[np.ndarray, np.ndarray]:
         """The Pauli twirl: strings on the whole register, and their probabilities.

@@ -80,3 +80,8 @@ def qubits(name: str, value: Any) -> tuple[int, ...]:
     if len(set(indices)) != len(indices):
         raise ValueError(f"{name} must be distinct, but a qubit is repeated in {indices}")
     return indices
+
+
+def printable(text: str) -> str:
+    """A user's text on one line, with control characters spelled out so that no terminal acts."""
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)

@@ -11,12 +11,14 @@ import numpy as np
 import qutip
 from scipy.sparse.csgraph import connected_components
 
-from .channels import Channel
+from . import checks
+from .channels import PAULIS, Channel
 from .limits import MAX_CHANNEL_QUBITS, MAX_CLIFFORD_QUBITS
 
-_PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 # Relative to an operator's largest entry, so that units do not matter.
 _NEGLIGIBLE = 1e-14
+# Collapse operators and local parts of the Hamiltonian.
+MAX_TERMS = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +34,15 @@ class Term:
         local = qutip.Qobj(self.matrix, dims=[[2] * len(self.qubits)] * 2).to("csr")
         targets = [qubits.index(qubit) for qubit in self.qubits]
         return qutip.expand_operator(local, dims=[2] * len(qubits), targets=targets)
+
+    def check(self, name: str) -> None:
+        """Raise ValueError if the term overflows, or is a Hamiltonian that is not Hermitian."""
+        largest = max(np.abs(self.matrix.real).max(), np.abs(self.matrix.imag).max())
+        if largest > 1e100:
+            raise ValueError(f"{name} is too large, with an entry of {largest:.3g}")
+        skew = 0 if self.is_jump else np.abs(self.matrix - self.matrix.conj().T).max()
+        if skew > 1e-10 * largest:
+            raise ValueError(f"{name} must be Hermitian, but H - H.dag() reaches {skew:.3g}")
 
     @cached_property
     def families(self) -> set[str]:
@@ -84,6 +95,8 @@ def local_terms(matrix: np.ndarray, *, is_jump: bool) -> list[Term]:
     for qubits, part in parts.items():
         if qubits:
             local = part[tuple(slice(None) if q in qubits else 0 for q in range(part.ndim))]
+            # What the check of H let pass as rounding may be large beside one of its parts.
+            local = local if is_jump else local.real
             terms.append(Term(qubits, _from_pauli_coefficients(local), is_jump))
     return terms
 
@@ -92,15 +105,12 @@ def commuting_groups(terms: Sequence[Term]) -> list[list[Term]]:
     """Group the terms so that different groups commute, and exp(t L) is a product over them."""
     if not terms:
         return []
-    linked = [
-        [
-            a.qubits == b.qubits
-            or (not set(a.qubits).isdisjoint(b.qubits) and a.families.isdisjoint(b.families))
-            for a in terms
-        ]
-        for b in terms
-    ]
-    count, labels = connected_components(np.array(linked), directed=False)
+    checks.integer("the number of c_ops and local terms of H", len(terms), limit=MAX_TERMS)
+    supports = np.array([sum(1 << qubit for qubit in term.qubits) for term in terms])
+    kinds = np.array([[name in t.families for name in ("pauli", "diagonal")] for t in terms])
+    overlap, commute = supports[:, None] & supports != 0, kinds @ kinds.T
+    linked = (supports[:, None] == supports) | (overlap & ~commute)
+    count, labels = connected_components(linked, directed=False)
     groups = [[terms[i] for i in np.flatnonzero(labels == group)] for group in range(count)]
     for group in groups:
         if len(joined := _support(group)) > MAX_CHANNEL_QUBITS:
@@ -137,13 +147,13 @@ def _pauli_coefficients(matrix: np.ndarray) -> np.ndarray:
     count = len(matrix).bit_length() - 1
     tensor = matrix.reshape((2,) * 2 * count)
     for done in range(count):
-        tensor = np.tensordot(tensor, _PAULIS / 2, axes=([0, count - done], [2, 1]))
+        tensor = np.tensordot(tensor, PAULIS / 2, axes=([0, count - done], [2, 1]))
     return np.where(np.abs(tensor) > _NEGLIGIBLE * np.abs(tensor).max(), tensor, 0)
 
 
 def _from_pauli_coefficients(coefficients: np.ndarray) -> np.ndarray:
     count, tensor = coefficients.ndim, coefficients
     for _ in range(count):
-        tensor = np.tensordot(tensor, _PAULIS, axes=(0, 0))
+        tensor = np.tensordot(tensor, PAULIS, axes=(0, 0))
     order = [*range(0, 2 * count, 2), *range(1, 2 * count, 2)]
     return tensor.transpose(order).reshape(2**count, 2**count)

@@ -1,0 +1,1 @@
+"""Policies, problems and checkpoints as files; docs/file-format.md specifies them."""

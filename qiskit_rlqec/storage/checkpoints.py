@@ -1,0 +1,81 @@
+"""The state of an unfinished training run, in the same container as a policy."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..learning.progress import Progress
+from ..problem.checks import printable
+from ..problem.problem import Problem
+from . import container
+from .atomic import PathLike, write_atomically
+from .fields import Field
+from .history import read_history, write_history
+from .problems import write_problem
+
+
+def save_checkpoint(
+    path: PathLike,
+    problem: Problem,
+    options: Mapping[str, Any],
+    history: Sequence[Progress],
+    state: Mapping[str, np.ndarray],
+) -> None:
+    """Replace the file at ``path``, or leave it whole. ``options`` is what decides the result."""
+    document = {
+        "problem": write_problem(problem),
+        "options": plain_options(options),
+        "history": write_history(history),
+        "state": {name: np.asarray(array) for name, array in state.items()},
+    }
+    write_atomically(path, container.pack("checkpoint", document))
+
+
+def load_checkpoint(
+    path: PathLike, problem: Problem, options: Mapping[str, Any]
+) -> tuple[tuple[Progress, ...], dict[str, np.ndarray]]:
+    """The history and the state, if the file belongs to this problem and these options."""
+    with container.reading(path):
+        root = Field(container.unpack("checkpoint", container.read(path)))
+        saved_problem, saved_options = root["problem"].mapping(), root["options"].mapping()
+        history, state = read_history(root["history"]), root["state"].named_arrays()
+    advice = "; delete it, or give another checkpoint path"
+    for key, value in write_problem(problem).items():
+        if not _same(saved_problem.get(key), value):
+            fault = f"belongs to another problem (it differs in {key})"
+            raise ValueError(printable(f"the checkpoint {path} {fault}{advice}"))
+    wanted = plain_options(options)
+    for key in {**saved_options, **wanted}:
+        if not _same(old := saved_options.get(key), new := wanted.get(key)):
+            fault = f"belongs to a run with other options ({key} was {old!r:.200}, not {new!r})"
+            raise ValueError(printable(f"the checkpoint {path} {fault}{advice}"))
+    return history, state
+
+
+def plain_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options in a fixed order, with each dataclass of settings turned into a dict."""
+    return {
+        key: dataclasses.asdict(value)
+        if dataclasses.is_dataclass(value) and not isinstance(value, type)
+        else value
+        for key, value in sorted(options.items())
+    }
+
+
+def _same(saved: Any, given: Any) -> bool:
+    """Whether ``given`` would come back from a file as ``saved``."""
+    if isinstance(given, Mapping):
+        if not isinstance(saved, dict) or saved.keys() != given.keys():
+            return False
+        return all(_same(saved[key], given[key]) for key in given)
+    if isinstance(given, list | tuple):
+        if not isinstance(saved, list) or len(saved) != len(given):
+            return False
+        return all(map(_same, saved, given))
+    if isinstance(given, np.ndarray):
+        return isinstance(saved, np.ndarray) and np.array_equal(saved, given)
+    return not isinstance(saved, np.ndarray | list | dict) and bool(saved == given)

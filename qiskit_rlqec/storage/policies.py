@@ -1,0 +1,72 @@
+"""The policy file."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..control.controller import Controller, Program
+from ..learning.progress import Progress
+from ..problem import checks
+from ..problem.problem import Problem
+from . import container
+from .fields import Field
+from .history import read_history, write_history
+from .problems import read_problem, write_problem
+from .programs import read_controller, read_decoding, write_controller, write_decoding
+
+_MAX_NOTES = 10_000
+
+
+class StoredPolicy(NamedTuple):
+    """What a policy file holds. It holds no score: that is always computed."""
+
+    problem: Problem
+    controller: Controller
+    program: Program | None
+    name: str
+    learned: bool
+    method: str | None
+    seed: int | None
+    notes: Sequence[str]
+    history: Sequence[Progress]
+    weights: Mapping[str, np.ndarray]
+
+
+def policy_to_bytes(policy: StoredPolicy) -> bytes:
+    """The bytes of the file."""
+    # Anyone may set these attributes, and a file that would not load must never be written.
+    checks.integer("len(notes)", len(policy.notes), limit=_MAX_NOTES)
+    document = {
+        "name": str(policy.name),
+        "learned": bool(policy.learned),
+        "method": None if policy.method is None else str(policy.method),
+        "seed": None if policy.seed is None else checks.integer("seed", policy.seed),
+        "notes": [str(note) for note in policy.notes],
+        "problem": write_problem(policy.problem),
+        "controller": write_controller(policy.controller),
+        "decoding": None if policy.program is None else write_decoding(policy.program),
+        "history": write_history(policy.history),
+        "weights": {name: np.asarray(array) for name, array in policy.weights.items()},
+    }
+    return container.pack("policy", document)
+
+
+def policy_from_bytes(content: bytes) -> StoredPolicy:
+    """The inverse of ``policy_to_bytes``. Call it inside ``container.reading``."""
+    root = Field(container.unpack("policy", content))
+    name, learned = root["name"].text(), root["learned"].flag()
+    method = None if root["method"].is_null else root["method"].text()
+    seed = None if root["seed"].is_null else root["seed"].integer()
+    notes = [note.text() for note in root["notes"].items(_MAX_NOTES)]
+    weights = root["weights"].named_arrays()
+    problem = read_problem(root["problem"])
+    controller = read_controller(root["controller"], problem)
+    decoding = root["decoding"]
+    program = None if decoding.is_null else read_decoding(decoding, problem, controller)
+    history = read_history(root["history"])
+    return StoredPolicy(
+        problem, controller, program, name, learned, method, seed, notes, history, weights
+    )

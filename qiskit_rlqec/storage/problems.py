@@ -1,0 +1,180 @@
+"""A problem as plain data and back, to the last bit."""
+
+from __future__ import annotations
+
+import hashlib
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit.library import UnitaryGate
+
+from ..problem import checks, limits
+from ..problem.actions import MAX_OPERATIONS, STANDARD_GATES, Action, Operation, Slot
+from ..problem.channels import Channel
+from ..problem.device import Device
+from ..problem.lindblad import MAX_TERMS, Term
+from ..problem.noise import Noise
+from ..problem.problem import Problem
+from . import container
+from .fields import Field
+
+
+def write_problem(problem: Problem) -> dict[str, Any]:
+    """The problem's part of a document."""
+    numbers = {action._key: index for index, action in enumerate(problem.actions)}
+    device = getattr(problem, "device", None)
+    return {
+        "num_qubits": problem.num_qubits,
+        "data_qubit": problem.data_qubit,
+        "steps": problem.steps,
+        "dt": problem.dt,
+        "readout_error": problem.readout_error,
+        "noise": {
+            "terms": [
+                {"qubits": t.qubits, "jump": t.is_jump, "matrix": t.matrix.astype(complex)}
+                for t in problem.noise._terms
+            ],
+            "channels": [_write_channel(channel) for channel in problem.noise._fixed],
+        },
+        "actions": [
+            {
+                "label": action.label,
+                "qubits": action.qubits,
+                "operations": [_write_operation(operation) for operation in action._operations],
+                "error": None if action._error is None else _write_channel(action._error),
+            }
+            for action in problem.actions
+        ],
+        "slots": [
+            {
+                "actions": [numbers[action._key] for action in slot.actions],
+                "duration": slot.duration,
+                "adaptive": slot.adaptive,
+            }
+            for slot in problem.slots
+        ],
+        "device": None if device is None else device.to_dict(),
+    }
+
+
+def read_problem(field: Field) -> Problem:
+    """Check ``write_problem``'s data as strictly as a user's, and build the problem."""
+    size = field["num_qubits"].integer(1, limits.MAX_CLIFFORD_QUBITS)
+    device = None if field["device"].is_null else Device.from_dict(field["device"].mapping())
+    if device is not None and len(device.qubits) != size:
+        raise ValueError(f"{field.place}.device must name a physical qubit for each qubit")
+    actions = [_read_action(item, size) for item in field["actions"].items(limits.MAX_ACTIONS + 1)]
+    slots = [
+        Slot(
+            [
+                actions[number.integer(limit=len(actions) - 1)]
+                for number in slot["actions"].items(limits.MAX_ACTIONS)
+            ],
+            duration=slot["duration"].real(),
+            adaptive=slot["adaptive"].flag(),
+        )
+        for slot in field["slots"].items(limits.MAX_SLOTS)
+    ]
+    problem = Problem(
+        _read_noise(field["noise"], size),
+        slots=slots,
+        steps=field["steps"].integer(),
+        dt=field["dt"].real(),
+        data_qubit=field["data_qubit"].integer(),
+        readout_error=field["readout_error"].array("float64", size, 2).tolist(),
+    )
+    # A controller names actions by their place in this list.
+    if [action._key for action in problem.actions] != [action._key for action in actions]:
+        raise ValueError(
+            f"{field.place}.actions must be idling and then the slots' distinct actions, in order"
+        )
+    problem.device = device
+    return problem
+
+
+def problem_to_bytes(problem: Problem) -> bytes:
+    """A problem on its own, as a sweep sends it to a worker."""
+    return container.pack("problem", write_problem(problem))
+
+
+def problem_from_bytes(content: bytes) -> Problem:
+    """The inverse of ``problem_to_bytes``."""
+    with container.reading("the problem"):
+        return read_problem(Field(container.unpack("problem", content)))
+
+
+def fingerprint(problem: Problem) -> str:
+    """64 hexadecimal digits that equal problems share, in any process and after a round trip."""
+    return hashlib.sha256(problem_to_bytes(problem)).hexdigest()
+
+
+def _write_channel(channel: Channel) -> dict[str, Any]:
+    return {"qubits": channel.qubits, "ptm": channel.ptm}
+
+
+def _read_channel(field: Field, size: int) -> Channel:
+    qubits = field["qubits"].qubits(size)
+    name = f"the number of qubits of {field.place}"
+    side = 4 ** checks.integer(name, len(qubits), minimum=1, limit=limits.MAX_CHANNEL_QUBITS)
+    channel = Channel(qubits, field["ptm"].array("float64", side, side))
+    channel.check_physical(field.place)
+    return channel
+
+
+def _read_noise(field: Field, size: int) -> Noise:
+    terms = []
+    for item in field["terms"].items(MAX_TERMS):
+        qubits = item["qubits"].qubits(size)
+        side = 2 ** checks.integer(f"the length of {item.place}.qubits", len(qubits), minimum=1)
+        term = Term(qubits, item["matrix"].array("complex128", side, side), item["jump"].flag())
+        term.check(item.place)
+        terms.append(term)
+    channels = [_read_channel(item, size) for item in field["channels"].items(MAX_TERMS)]
+    if terms and channels:
+        raise ValueError(f"{field.place} must have terms or channels, not both")
+    return Noise._from_parts(size, terms, channels)
+
+
+def _write_operation(operation: Operation) -> dict[str, Any]:
+    instruction, qubits = operation
+    entry = {"name": instruction.name, "qubits": qubits}
+    if instruction.name == "unitary":
+        return {**entry, "matrix": instruction.to_matrix().astype(complex)}
+    return {**entry, "angles": [float(angle) for angle in instruction.params]}
+
+
+def _read_action(field: Field, size: int) -> Action:
+    qubits = field["qubits"].qubits(size)
+    circuit = QuantumCircuit(len(qubits), 1)
+    for item in field["operations"].items(MAX_OPERATIONS):
+        name, targets = item["name"].text(), item["qubits"].qubits(size)
+        if not targets or not set(targets) <= set(qubits):
+            raise ValueError(f"{item.place} must act on the qubits of its action")
+        local = [qubits.index(qubit) for qubit in targets]
+        if name == "measure" and len(local) == 1:
+            circuit.measure(local[0], 0)
+        elif name == "reset" and len(local) == 1:
+            circuit.reset(local[0])
+        else:
+            circuit.append(_read_gate(item, name, len(local)), local)
+    action = Action(circuit, qubits, label=field["label"].text())
+    if not field["error"].is_null:
+        # Set as it is: a round trip through a Qiskit channel would change the last bits.
+        action._error = _read_channel(field["error"], size)
+        if action._error.qubits != qubits:
+            raise ValueError(f"{field.place}.error must act on the qubits of its action")
+    return action
+
+
+def _read_gate(field: Field, name: str, width: int) -> Any:
+    if name == "unitary" and width <= limits.MAX_GATE_QUBITS:
+        matrix: np.ndarray = field["matrix"].unitaries(2**width, 2**width)
+        return UnitaryGate(matrix, check_input=False)
+    angles = [angle.real() for angle in field["angles"].items(8)]
+    model = STANDARD_GATES.get(name)
+    if model is None or (model.num_qubits, len(model.params)) != (width, len(angles)):
+        raise ValueError(
+            f"{field.place}: there is no gate {name!r} with {width} qubits and {len(angles)} angles"
+        )
+    return model.base_class(*angles)
