@@ -93,6 +93,59 @@ class Problem:
                 f"for non-Pauli noise or non-Clifford gates ({MAX_CLIFFORD_QUBITS} without them)"
             )
 
+    @classmethod
+    def from_backend(
+        cls,
+        backend: Any,
+        qubits: Sequence[int],
+        duration: float,
+        *,
+        feed_forward: float = 600e-9,
+        gate_slots: int | None = None,
+        rounds: int | None = None,
+        measured: Sequence[int] | None = None,
+    ) -> Problem:
+        """Keep a state alive on some qubits of a device, as its calibration describes them.
+
+        A round is some gate slots, which offer CX, XCX and H with their calibrated errors, and
+        then one long slot for a measurement. The run ends with the gate slots once more, to bring
+        the state home. Problem qubit k is ``qubits[k]``, and times are in seconds.
+
+        Args:
+            backend: A ``BackendV2`` or a ``Target``.
+            qubits: Connected physical qubits. The first holds the state.
+            duration: How long the state must last. It is rounded down to whole dt, and to the
+                backend's alignment.
+            feed_forward: The time from the end of a measurement until a gate can depend on it.
+            gate_slots: Gate slots in a round. By default two for each qubit after the first,
+                which is enough to move the state along a line of them.
+            rounds: The number of rounds. By default as many as fit, up to 30.
+            measured: The physical qubits of which the learner may pick one to measure in every
+                round. By default all but the first. ``[]`` gives a problem without feedback.
+
+        Raises:
+            ValueError: If a calibration value is missing, the qubits are not joined by live
+                links, the backend lacks ``if_else``, or the duration is too short for a round.
+
+        Warns:
+            UserWarning: If a T2 is above 2 T1 and is clamped, or a dead link is left out.
+        """
+        # The transpiler is slow to import, and most problems never need it.
+        from .backend import read_backend
+
+        device, arguments = read_backend(
+            backend,
+            qubits,
+            duration,
+            feed_forward=feed_forward,
+            gate_slots=gate_slots,
+            rounds=rounds,
+            measured=measured,
+        )
+        problem = cls(**arguments)
+        problem.device = device
+        return problem
+
     def _check_qubits(self) -> None:
         extent = f"is out of range: the noise is on {self.num_qubits} qubits"
         if self.data_qubit >= self.num_qubits:
