@@ -68,9 +68,9 @@ def read_backend(
     total = device.alignment * math.floor(seconds / device.dt / device.alignment + 1e-6)
     if total < (least := 2 * sum(lengths) + wait):
         raise ValueError(
-            f"duration is {seconds:.4g} s, but one round with {width} gate slots on each side takes "
-            f"{least * device.dt:.4g} s on {device.name}; give a longer duration or fewer "
-            "gate_slots, or measured=[] to do without the measurement"
+            f"duration is {seconds:.4g} s, but one round with {width} gate slots on each side "
+            f"takes {least * device.dt:.4g} s on {device.name}; give a longer duration or "
+            "fewer gate_slots, or measured=[] to do without the measurement"
         )
     most = (total - sum(lengths)) // (sum(lengths) + wait)
     if rounds is not None and rounds > most:

@@ -73,8 +73,8 @@ class Calibration:
     def device(self, measured: Sequence[int], feed_forward: int = 0) -> Device:
         """The native instructions, with measurement on the positions ``measured``."""
         self.require("delay", "which is how a qubit waits")
-        natives = [n for k in range(len(self.qubits)) for n in self._one_qubit_gates(k)]
-        natives += self._links()
+        natives = self._links()
+        natives += [n for k in range(len(self.qubits)) for n in self._one_qubit_gates(k)]
         natives += [self._native("measure", (k,)) for k in measured]
         natives += [
             self._native("reset", (k,))

@@ -1,0 +1,137 @@
+"""Small targets, and Aer's own model of their noise, for tests and benchmarks."""
+
+import itertools
+
+import numpy as np
+from qiskit import ClassicalRegister, QuantumCircuit
+from qiskit.circuit import Delay, IfElseOp, Measure, Parameter, Reset
+from qiskit.circuit.library import RZGate, SXGate, XGate, get_standard_gate_name_mapping
+from qiskit.providers import BackendV2, Options, QubitProperties
+from qiskit.quantum_info import Pauli
+from qiskit.transpiler import InstructionProperties, Target
+from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel
+
+from qiskit_rlqec.simulation.bloch import worst_fidelity
+
+DT = 4e-9
+
+
+def make_target(
+    count=4,
+    *,
+    t1=300e-6,
+    t2=200e-6,
+    links=None,
+    gate="cz",
+    gate_error=1.3e-3,
+    pulse_error=1.5e-4,
+    readout_error=5e-3,
+    alignment=1,
+    omit=(),
+):
+    """A line of qubits with about the timings of a Heron processor. Links have one direction."""
+    t1, t2 = np.broadcast_to(t1, count).tolist(), np.broadcast_to(t2, count).tolist()
+    target = Target(
+        description="toy",
+        num_qubits=count,
+        dt=None if "dt" in omit else DT,
+        pulse_alignment=alignment,
+        acquire_alignment=alignment,
+        qubit_properties=[QubitProperties(t1=a, t2=b) for a, b in zip(t1, t2, strict=True)],
+    )
+    singles = [(qubit,) for qubit in range(count)]
+    pairs = list(itertools.pairwise(range(count))) if links is None else links
+    for instruction, places, duration, error in [
+        (RZGate(Parameter("angle")), singles, 0.0, 0.0),
+        (SXGate(), singles, 32e-9, pulse_error),
+        (XGate(), singles, 32e-9, pulse_error),
+        (get_standard_gate_name_mapping()[gate], pairs, 68e-9, gate_error),
+        (Measure(), singles, 2.2e-6, readout_error),
+        (Reset(), singles, 2.232e-6, None),
+    ]:
+        if instruction.name not in omit:
+            table = {place: InstructionProperties(duration, error) for place in places}
+            target.add_instruction(instruction, table)
+    if "delay" not in omit:
+        target.add_instruction(Delay(Parameter("time")), dict.fromkeys(singles))
+    if "if_else" not in omit:
+        target.add_instruction(IfElseOp, name="if_else")
+    return target
+
+
+class TargetBackend(BackendV2):
+    """The least that ``NoiseModel.from_backend`` needs."""
+
+    max_circuits = None
+
+    def __init__(self, target):
+        super().__init__(name="toy")
+        self._target = target
+
+    @property
+    def target(self):
+        return self._target
+
+    @classmethod
+    def _default_options(cls):
+        return Options()
+
+    def run(self, run_input, **options):
+        raise NotImplementedError("simulate it on Aer")
+
+
+def aer_estimate(circuit, backend, qubit, *, shots, seed=0, model=None):
+    """The worst-case fidelity of ``qubit`` under Aer's model of the backend, and its standard error.
+
+    Aer leaves a delay inside a branch free of noise, so its relaxation pass is applied here to
+    the branches as well. Three inputs and their opposites give the whole Bloch map.
+    """
+    model = model or NoiseModel.from_backend(backend)
+    (relax,) = model._custom_noise_passes
+    body = circuit.copy_empty_like()
+    for item in circuit.data:
+        if item.name == "if_else":
+            places = [circuit.find_bit(q).index for q in item.qubits]
+            blocks = [_relaxed(block, places, relax) for block in item.operation.blocks]
+            item = item.replace(operation=item.operation.replace_blocks(blocks))
+        body.append(item)
+    simulator = AerSimulator(method="density_matrix", noise_model=model, max_parallel_threads=1)
+    turns = [(np.pi / 2, 0), (np.pi / 2, np.pi / 2), (0, 0)]
+    runs = []
+    for (theta, phi), opposite in itertools.product(turns, (0, np.pi)):
+        run = body.copy_empty_like()
+        run.u(theta + opposite, phi, 0, qubit)  # not a native gate, so it gets no noise
+        run.compose(body, inplace=True)
+        for axis in "XYZ":
+            run.save_expectation_value(Pauli(axis), [qubit], label=axis, pershot=True)
+        runs.append(run)
+    result = simulator.run(runs, shots=shots, seed_simulator=1_000_003 * (seed + 1)).result()
+    samples = np.array([[np.resize(result.data(k)[a], shots) for a in "XYZ"] for k in range(6)])
+
+    def fidelity(means):
+        matrix = (means[0::2] - means[1::2]).T / 2
+        return worst_fidelity(np.column_stack([means.mean(axis=0), matrix]))
+
+    picks = np.random.default_rng(seed).integers(shots, size=(60, shots))
+    error = np.std([fidelity(samples[..., pick].mean(axis=-1)) for pick in picks])
+    return fidelity(samples.mean(axis=-1)), error
+
+
+def _relaxed(block, places, relax):
+    result = block.copy_empty_like()
+    for item in block.data:
+        result.append(item)
+        if item.name == "delay":
+            place = places[block.find_bit(item.qubits[0]).index]
+            result.append(relax._thermal_relaxation_error(item.operation, [place]), item.qubits)
+    return result
+
+
+def with_preparation(circuit, qubit):
+    """Prepare |1> on ``qubit``, run the memory, and measure into a register called "result"."""
+    whole = QuantumCircuit(*circuit.qregs, *circuit.cregs, result := ClassicalRegister(1, "result"))
+    whole.x(qubit)
+    whole.compose(circuit, inplace=True)
+    whole.measure(qubit, result[0])
+    return whole
