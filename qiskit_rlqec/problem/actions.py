@@ -2,16 +2,32 @@
 
 from __future__ import annotations
 
+import reprlib
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import groupby, islice
 from typing import Any, NamedTuple
 
 import numpy as np
+import qutip
 from qiskit import QuantumCircuit
-from qiskit.circuit import ControlFlowOp, Gate, Instruction, Measure, Reset
+from qiskit.circuit import (
+    Barrier,
+    ControlFlowOp,
+    Delay,
+    Gate,
+    Instruction,
+    Measure,
+    ParameterExpression,
+    Reset,
+)
 from qiskit.circuit import Operation as QiskitOperation
-from qiskit.circuit.library import UnitaryGate, get_standard_gate_name_mapping
+from qiskit.circuit.library import (
+    GlobalPhaseGate,
+    IGate,
+    UnitaryGate,
+    get_standard_gate_name_mapping,
+)
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
@@ -44,7 +60,8 @@ class Action:
     """One thing that the controller can do in a step.
 
     A plain ``(instruction, qubits)`` pair means the same; use this class to add an error or a
-    label. Bit i of the action's outcome is the result of its i-th measurement.
+    label. Bit i of the action's outcome is the result of its i-th measurement, whichever clbit
+    that writes. An action takes no time, so delays and barriers in it are dropped.
 
     Args:
         instruction: A Qiskit gate, ``Measure``, ``Reset``, or a small circuit of them.
@@ -65,7 +82,7 @@ class Action:
         if not isinstance(instruction, QiskitOperation | QuantumCircuit):
             raise TypeError(
                 "instruction must be a Qiskit instruction, such as CXGate(), or a QuantumCircuit, "
-                f"got {instruction!r}"
+                f"got {_described(instruction)}"
             )
         self.qubits = checks.qubits("qubits", qubits)
         checks.integer("len(qubits)", len(self.qubits), limit=MAX_CLIFFORD_QUBITS)
@@ -93,7 +110,15 @@ class Action:
             self._error = channel.on(self.qubits)
         if label is not None and not isinstance(label, str):
             raise TypeError(f"label must be a string, got {label!r}")
-        self.label = label or "; ".join(map(_words, self._operations)) or "idle"
+        self.label = label or self._default_label(instruction)
+
+    def _default_label(self, instruction: Any) -> str:
+        qubits = ",".join(map(str, self.qubits))
+        if not self._operations:
+            return "idle" if self._error is None else f"noisy idle {qubits}"
+        if isinstance(instruction, Gate) and self._operations[0].instruction.name == "unitary":
+            return f"{instruction.label or instruction.name} {qubits}"
+        return "; ".join(map(_words, self._operations))
 
     @cached_property
     def measured_qubits(self) -> tuple[int, ...]:
@@ -183,7 +208,7 @@ def read_actions(actions: Any) -> tuple[Action, ...]:
             if not isinstance(entry, tuple | list) or len(entry) != 2:
                 raise TypeError(
                     f"actions[{index}] must be an Action or a pair such as (CXGate(), (0, 1)), "
-                    f"got {entry!r}"
+                    f"got {_described(entry)}"
                 )
             try:
                 entry = Action(*entry)
@@ -203,21 +228,49 @@ def _flatten(instruction: Any, qubits: tuple[int, ...]) -> Iterator[Operation]:
             f"an action must not hold control flow, got {instruction.name}: feedback is the "
             "controller's job"
         )
-    elif isinstance(instruction, Instruction) and instruction.is_parameterized():
-        raise ValueError(f"{instruction.name} has an unbound parameter: {instruction.params}")
-    elif instruction.name in ("measure", "reset"):
-        yield Operation(Measure() if instruction.name == "measure" else Reset(), qubits)
-    elif instruction.name in ("barrier", "delay", "id", "global_phase"):
+    elif unbound := _unbound_parameters(instruction):
+        raise ValueError(f"{instruction.name} has an unbound parameter: {', '.join(unbound)}")
+    # Go by type and not by name: a user's own circuit may well be called "measure" or "id".
+    elif isinstance(instruction, Barrier | Delay | IGate | GlobalPhaseGate):
         return
-    elif not isinstance(instruction, Gate) and getattr(instruction, "definition", None):
+    elif not isinstance(instruction, Gate) and getattr(instruction, "definition", None) is not None:
         yield from _flatten(instruction.definition, qubits)
+    elif isinstance(instruction, Reset):
+        yield Operation(Reset(), qubits)
+    elif instruction.name.startswith("measure") and len(qubits) == instruction.num_clbits == 1:
+        # Measure, or a device's variant of it such as measure_2.
+        yield Operation(Measure(), qubits)
     else:
         yield Operation(_plain_gate(instruction), qubits)
 
 
+def _unbound_parameters(instruction: Any) -> list[str]:
+    expressions = [
+        p for p in getattr(instruction, "params", ()) if isinstance(p, ParameterExpression)
+    ]
+    return sorted({symbol.name for p in expressions for symbol in p.parameters})
+
+
+def _described(value: Any) -> str:
+    """What came in place of an instruction, with the way out of the usual slips."""
+    if isinstance(value, type):
+        return f"the class {value.__name__}; call it, as in {value.__name__}()"
+    if isinstance(value, QiskitOperation | QuantumCircuit):
+        return f"{value.name} without its qubits"
+    if isinstance(value, Slot):
+        return "a Slot; give it as slots=[...]"
+    if isinstance(value, Operator | np.ndarray | qutip.Qobj):
+        return "a matrix; wrap it in a UnitaryGate, in Qiskit's qubit order"
+    return reprlib.repr(value)
+
+
 def _plain_gate(gate: Any) -> Gate:
     """A fresh standard gate, or else a ``UnitaryGate``: both can be saved as plain data."""
-    checks.integer(f"the number of qubits of {gate.name}", gate.num_qubits, limit=MAX_GATE_QUBITS)
+    if gate.num_qubits > MAX_GATE_QUBITS:
+        raise ValueError(
+            f"{gate.name} acts on {gate.num_qubits} qubits, above the limit of {MAX_GATE_QUBITS} "
+            "for one gate; give a circuit of smaller gates"
+        )
     standard = STANDARD_GATES.get(gate.name)
     if standard is not None and getattr(gate, "base_class", None) is standard.base_class:
         angles = [checks.real(f"a parameter of {gate.name}", float(p)) for p in gate.params]
@@ -226,11 +279,13 @@ def _plain_gate(gate: Any) -> Gate:
         matrix = Operator(gate).data
     except QiskitError:
         raise ValueError(
-            f"{gate.name} is not a gate with a matrix, a measurement or a reset"
+            f"{gate.name} is not a gate with a matrix, a measurement or a reset; noise that "
+            "belongs to an action goes in Action(..., error=...)"
         ) from None
     if not np.isfinite(matrix).all() or not Operator(matrix).is_unitary():
         raise ValueError(f"the matrix of {gate.name} must be finite and unitary")
-    return UnitaryGate(matrix)
+    # A copy, so that the action does not change with the user's array.
+    return UnitaryGate(matrix.copy())
 
 
 def _words(operation: Operation) -> str:

@@ -123,7 +123,10 @@ def read_channel(name: str, channel: Any) -> Channel:
     size = superoperator.dim[0]
     kept = np.einsum("iaja->ij", choi.reshape((size,) * 4))
     if (lost := np.abs(kept - np.eye(size)).max()) > _TOLERANCE:
-        raise ValueError(f"{name} must preserve the trace, but it changes it by up to {lost:.3g}")
+        hint = "; is it a Liouvillian? Give (dt * L).expm()" if np.abs(kept).max() < 1e-6 else ""
+        raise ValueError(
+            f"{name} must preserve the trace, but it changes it by up to {lost:.3g}{hint}"
+        )
     if np.abs(choi - choi.conj().T).max() > _TOLERANCE or np.linalg.eigvalsh(choi)[0] < -_TOLERANCE:
         raise ValueError(f"{name} must be completely positive, but its Choi matrix is not")
     result = Channel.from_qiskit(superoperator, range(size.bit_length() - 1))
@@ -141,16 +144,21 @@ def _as_superoperator(name: str, channel: Any) -> SuperOp:
         if any(level != 2 for level in np.ravel(qutip.to_super(channel).dims[0])):
             raise ValueError(f"{name} must act on qubits, but its dims are {channel.dims}")
         return _to_qiskit_order(channel)
-    if not hasattr(channel, "num_qubits"):
-        raise TypeError(
-            f"{name} must be a QuTiP superoperator or a Qiskit channel, "
-            f"got {type(channel).__name__}"
-        )
-    _check_size(name, *getattr(channel, "dim", None) or [2**channel.num_qubits] * 2)
+    wrong = (
+        f"{name} must be a QuTiP superoperator or a Qiskit channel, got {type(channel).__name__}"
+    )
+    if isinstance(channel, list | tuple | np.ndarray):
+        raise TypeError(f"{wrong}; wrap it in Kraus(...) or SuperOp(...), in Qiskit's qubit order")
+    dimensions, count = getattr(channel, "dim", None), getattr(channel, "num_qubits", None)
+    if dimensions is None and isinstance(count, int):
+        dimensions = 2**count, 2**count
+    if not isinstance(dimensions, tuple):
+        raise TypeError(wrong)
+    _check_size(name, *dimensions)
     try:
         return SuperOp(channel)
-    except QiskitError as error:
-        raise TypeError(f"{name} is not a quantum channel: {error.message}") from error
+    except (QiskitError, TypeError) as error:
+        raise TypeError(f"{wrong}, which Qiskit cannot convert: {error}") from None
 
 
 def _check_size(name: str, inputs: int, outputs: int) -> None:

@@ -5,12 +5,19 @@ from __future__ import annotations
 import difflib
 import math
 from collections.abc import Collection, Iterable
+from itertools import islice
 from numbers import Integral, Real
 from typing import Any
+
+import numpy as np
+
+# More than any list of ours may hold, so that an endless iterator is refused and not drained.
+_MOST_ITEMS = 100_000
 
 
 def integer(name: str, value: Any, *, minimum: int = 0, limit: int | None = None) -> int:
     """Return ``value`` as an int from ``minimum`` to ``limit``."""
+    value = _unwrapped(value)
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer, got {value!r}")
     number = int(value)
@@ -23,9 +30,13 @@ def integer(name: str, value: Any, *, minimum: int = 0, limit: int | None = None
 
 def real(name: str, value: Any, *, infinite: bool = False) -> float:
     """Return ``value`` as a float that is not NaN, and is finite unless ``infinite``."""
+    value = _unwrapped(value)
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a real number, got {value!r}")
-    number = float(value)
+    try:
+        number = float(value)
+    except OverflowError:
+        raise ValueError(f"{name} is too large for a float") from None
     if math.isnan(number):
         raise ValueError(f"{name} must be a number, got NaN")
     if math.isinf(number) and not infinite:
@@ -68,13 +79,19 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
 
 def items(name: str, value: Any, what: str) -> list[Any]:
     """Return the items of ``value``, which must be a collection of ``what``."""
-    if isinstance(value, str | bytes) or not isinstance(value, Iterable):
+    value = _unwrapped(value)
+    # A set would lose the order, which tells control from target; a dict would lose its values.
+    if isinstance(value, str | bytes | set | frozenset | dict) or not isinstance(value, Iterable):
         raise TypeError(f"{name} must be a list of {what}, got {type(value).__name__}")
-    return list(value)
+    listed = list(islice(value, _MOST_ITEMS + 1))
+    if len(listed) > _MOST_ITEMS:
+        raise ValueError(f"{name} has more than {_MOST_ITEMS} entries, far above the limit")
+    return listed
 
 
 def qubits(name: str, value: Any) -> tuple[int, ...]:
     """Return one qubit index, or several distinct ones, as a tuple."""
+    value = _unwrapped(value)
     given = [value] if isinstance(value, Integral) else items(name, value, "qubit indices")
     indices = tuple(integer(f"a qubit in {name}", qubit) for qubit in given)
     if len(set(indices)) != len(indices):
@@ -85,3 +102,7 @@ def qubits(name: str, value: Any) -> tuple[int, ...]:
 def printable(text: str) -> str:
     """A user's text on one line, with control characters spelled out so that no terminal acts."""
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def _unwrapped(value: Any) -> Any:
+    return value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value

@@ -17,6 +17,8 @@ from .limits import MAX_CHANNEL_QUBITS, MAX_CLIFFORD_QUBITS
 
 # Relative to an operator's largest entry, so that units do not matter.
 _NEGLIGIBLE = 1e-14
+# The rounding error of exp(dt L) grows with dt L, and here reaches about 1e-10 a step.
+_LARGEST_EXPONENT = 1e6
 # Collapse operators and local parts of the Hamiltonian.
 MAX_TERMS = 1024
 
@@ -59,7 +61,8 @@ def read_operator(name: str, operator: Any) -> np.ndarray:
     """Check that a user's operator is a finite QuTiP operator on qubits, and return its matrix."""
     if not isinstance(operator, qutip.Qobj) or not operator.isoper:
         kind = f"a {operator.type}" if isinstance(operator, qutip.Qobj) else type(operator).__name__
-        raise TypeError(f"{name} must be a constant QuTiP operator (Qobj), got {kind}")
+        hint = "; for a superoperator, see Noise.from_channel" if kind == "a super" else ""
+        raise TypeError(f"{name} must be a constant QuTiP operator (Qobj), got {kind}{hint}")
     rows, columns = operator.dims
     if rows != columns or any(level != 2 for level in rows):
         raise ValueError(
@@ -124,6 +127,13 @@ def commuting_groups(terms: Sequence[Term]) -> list[list[Term]]:
 def propagator(group: Sequence[Term], duration: float) -> Channel:
     """exp(duration L) for one group of terms."""
     qubits = _support(group)
+    largest = [(float(np.abs(term.matrix).max()), term.is_jump) for term in group]
+    rate = sum(size * size if is_jump else size for size, is_jump in largest)
+    if rate * duration > _LARGEST_EXPONENT:
+        raise ValueError(
+            f"c_ops and H are too large for a step of {duration:g}: rate times duration is "
+            f"{rate * duration:.3g}. Check the units, and dt"
+        )
     zero = qutip.qzero([2] * len(qubits))
     # Scale first: QuTiP drops small entries, which would make the result depend on the units.
     scaled = [
@@ -133,8 +143,6 @@ def propagator(group: Sequence[Term], duration: float) -> Channel:
     hamiltonian = sum((term.expand(qubits) for term in scaled if not term.is_jump), zero)
     jumps = [term.expand(qubits) for term in scaled if term.is_jump]
     evolution = qutip.liouvillian(hamiltonian, jumps).to("dense").expm()
-    if not np.isfinite(evolution.full()).all():
-        raise ValueError(f"c_ops and H are too large for a step of {duration:g}: check the units")
     return Channel.from_qutip(evolution, qubits)
 
 

@@ -37,7 +37,10 @@ class Noise:
     ) -> None:
         if c_ops is None or isinstance(c_ops, qutip.Qobj):
             c_ops = [] if c_ops is None else [c_ops]
+        if hasattr(c_ops, "num_qubits"):
+            raise TypeError("c_ops must be QuTiP operators; for a channel, see Noise.from_channel")
         listed = checks.items("c_ops", c_ops, "QuTiP operators")
+        checks.integer("len(c_ops)", len(listed), limit=lindblad.MAX_TERMS)
         named = {f"c_ops[{index}]": operator for index, operator in enumerate(listed)}
         if H is not None:
             named["H"] = H
@@ -51,9 +54,7 @@ class Noise:
                     f"{name} has the dimensions of {count} qubits, but the noise is on {size}"
                 )
             size = count
-            skew = np.abs(matrix - matrix.conj().T).max()
-            if name == "H" and skew > 1e-10 * np.abs(matrix).max():
-                raise ValueError(f"H must be Hermitian, but H - H.dag() reaches {skew:.3g}")
+            lindblad.Term(tuple(range(count)), matrix, is_jump=name != "H").check(name)
             terms += lindblad.local_terms(matrix, is_jump=name != "H")
         self._assign(size, terms, ())
 
@@ -63,6 +64,7 @@ class Noise:
         self._num_qubits = size
         self._terms = tuple(terms)
         self._fixed = tuple(fixed)
+        checks.integer("the number of channels", len(self._fixed), limit=lindblad.MAX_TERMS)
         self._groups = lindblad.commuting_groups(self._terms)
 
     @classmethod
@@ -111,15 +113,18 @@ class Noise:
     ) -> Noise:
         """Decay to 0 in time ``t1``, and loss of coherence in time ``t2`` (at most 2 ``t1``).
 
-        Each is one time for each qubit, or one for all. Either may be infinite.
+        Each is one time for each qubit, or one for all. ``t1`` may be infinite.
         """
         if num_qubits is None:
-            num_qubits = next((np.size(t) for t in (t1, t2) if np.ndim(t)), None)
+            num_qubits = next((np.size(t) for t in (t1, t2) if _is_list(t)), None)
         time = partial(checks.positive, infinite=True)
         decay = 1 / np.array(_per_qubit("t1", t1, num_qubits, time))
         dephasing = 1 / np.array(_per_qubit("t2", t2, num_qubits, time)) - decay / 2
         if (excess := dephasing < -1e-12 * decay).any():
-            raise ValueError(f"t2 must be at most 2 t1, but is not on qubit {np.argmax(excess)}")
+            raise ValueError(
+                f"t2 must be at most 2 t1, but is not on qubit {np.argmax(excess)}; for decay "
+                "alone, give t2 = 2 t1"
+            )
         return cls.amplitude_damping(decay.tolist()) + cls.phase_flip(
             (np.maximum(dephasing, 0) / 2).tolist()
         )
@@ -135,12 +140,13 @@ class Noise:
         values = [checks.real(f"moments[{k}]", moment) for k, moment in enumerate(listed)]
         if values[0] == 0:
             raise ValueError("moments[0] must not be zero: t_single is the lifetime of qubit 0")
-        scale = values[0] * math.sqrt(checks.positive("t_single", t_single, infinite=True))
+        root = math.sqrt(checks.positive("t_single", t_single, infinite=True))
         field = sum(
-            moment / scale * qutip.expand_operator(qutip.sigmaz(), dims=[2] * size, targets=k)
+            moment / values[0] * qutip.expand_operator(qutip.sigmaz(), dims=[2] * size, targets=k)
             for k, moment in enumerate(values)
         )
-        return cls([field])
+        # Scale outside QuTiP, which drops small entries.
+        return cls._from_parts(size, lindblad.local_terms(field.full() / root, is_jump=True))
 
     @classmethod
     def _independent(cls, rates: Sequence[float], jumps: Sequence[qutip.Qobj]) -> Noise:
@@ -188,14 +194,19 @@ class Noise:
 
     def __repr__(self) -> str:
         jumps = sum(term.is_jump for term in self._terms)
-        parts = [f"{jumps} collapse operators"] if jumps else []
+        parts = [f"{jumps} collapse operator{'s' * (jumps > 1)}"] if jumps else []
         parts += ["a Hamiltonian"] if jumps < len(self._terms) else []
         parts += ["a channel"] if self._fixed else []
-        return f"<Noise on {self._num_qubits or 'any'} qubits: {' and '.join(parts) or 'none'}>"
+        size = "1 qubit" if self._num_qubits == 1 else f"{self._num_qubits or 'any'} qubits"
+        return f"<Noise on {size}: {' and '.join(parts) or 'none'}>"
 
 
 def _num_qubits(value: Any) -> int:
     return checks.integer("num_qubits", value, minimum=1, limit=MAX_CLIFFORD_QUBITS)
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple) or np.ndim(value) > 0
 
 
 def _per_qubit(
@@ -204,11 +215,12 @@ def _per_qubit(
     num_qubits: int | None,
     check: Callable[[str, Any], float] = checks.non_negative,
 ) -> list[float]:
-    if np.ndim(value) == 0:
+    if not _is_list(value):
         number = check(name, value)
         if num_qubits is None:
             raise ValueError(f"give num_qubits, or one {name} for each qubit")
         return [number] * _num_qubits(num_qubits)
-    if _num_qubits(len(value) if num_qubits is None else num_qubits) != len(value):
+    checks.integer(f"len({name})", len(value), minimum=1, limit=MAX_CLIFFORD_QUBITS)
+    if num_qubits is not None and _num_qubits(num_qubits) != len(value):
         raise ValueError(f"{name} has {len(value)} entries, but there are {num_qubits} qubits")
     return [check(f"{name}[{qubit}]", entry) for qubit, entry in enumerate(value)]
