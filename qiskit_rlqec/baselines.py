@@ -1,27 +1,198 @@
-"""Strategies that are not learned, to compare with."""
+"""Strategies that are not learned, to compare with.
+
+Each is built from the problem alone, by what its actions do, and is a :class:`Policy` like any
+other. One that the problem does not allow raises ``ValueError``, with the reason.
+"""
 
 from __future__ import annotations
 
-from .control import baselines as built
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .control import baselines as library
+from .control.baselines import dephasing, moving, trees
+from .control.baselines.baseline import Baseline, DoesNotFit
+from .control.baselines.five_qubit import five_qubit as build_five_qubit
+from .control.baselines.gates import Gates
+from .control.baselines.repetition import CHECKS, MOST_REPEATS, RepetitionCode, checks_by_need
+from .control.controller import idle_controller
 from .policy import Policy
+from .problem import checks
+from .problem.limits import MAX_CLIFFORD_QUBITS
 from .problem.problem import Problem
 
-__all__ = ["fitting", "idle", "strongest"]
-
-
-def idle(problem: Problem) -> Policy:
-    """The bare qubit."""
-    return fitting(problem)[0]
+__all__ = [
+    "alternating",
+    "alternating_lifetime",
+    "best_qubit",
+    "decision_tree",
+    "encode_only",
+    "fitting",
+    "five_qubit",
+    "idle",
+    "repetition",
+    "strongest",
+]
 
 
 def fitting(problem: Problem) -> list[Policy]:
-    """Every baseline that the problem allows, idling first."""
-    return [
-        Policy(problem, b.controller, name=b.name, learned=False) for b in built.fitting(problem)
-    ]
+    """The baselines that suit ``problem``, idling first.
+
+    They are built once for each ``Problem`` object, which takes a second or a few.
+    """
+    return [_policy(problem, baseline) for baseline in library.fitting(_checked(problem))]
 
 
 def strongest(problem: Problem) -> Policy:
-    """The baseline with the highest R_Q."""
-    best = max(built.fitting(problem), key=lambda b: b.recoverable_information)
-    return Policy(problem, best.controller, name=best.name, learned=False)
+    """The one of :func:`fitting` with the highest R_Q; the first, if several tie."""
+    return _policy(problem, library.strongest(library.fitting(_checked(problem))))
+
+
+def idle(problem: Problem) -> Policy:
+    """The bare data qubit, whose lifetime gain is 1 by definition."""
+    return Policy(problem, idle_controller(_checked(problem)), name="idle", learned=False)
+
+
+def best_qubit(problem: Problem) -> Policy:
+    """Move the state to the best qubit that Clifford gates can reach, wait, and move it back.
+
+    If no move pays, this is :func:`idle`.
+    """
+    return _policy(problem, moving.best_qubit(Gates(_checked(problem))))
+
+
+def encode_only(problem: Problem, *, against: str | None = None) -> Policy:
+    """Spread the state over a repetition code of the best odd length, and measure nothing.
+
+    Args:
+        problem: The problem.
+        against: ``"bit-flip"`` or ``"phase-flip"``. By default the commoner error among those
+            for which the actions allow a code.
+    """
+    return _repetition_code("encode_only", problem, against, RepetitionCode.encode_only)
+
+
+def repetition(
+    problem: Problem,
+    *,
+    parities: int | None = None,
+    repeats: int | None = None,
+    against: str | None = None,
+) -> Policy:
+    """A repetition code with a fixed cycle of parity checks. Only its corrections adapt.
+
+    Args:
+        problem: The problem.
+        parities: 2 for the parities 01 and 12 of three qubits; 3 or more for a ring of as many
+            qubits. All are measured on one ancilla. By default, the strongest of these and of
+            the cycles that a search finds for the problem's links and slots.
+        repeats: How many times in a row each measurement is made. By default chosen to suit the
+            readout error.
+        against: As in :func:`encode_only`.
+    """
+    if parities is not None:
+        parities = checks.integer("parities", parities, minimum=2, limit=MAX_CLIFFORD_QUBITS - 1)
+    if repeats is not None:
+        repeats = checks.integer("repeats", repeats, minimum=1, limit=MOST_REPEATS)
+
+    def build(code: RepetitionCode) -> Baseline:
+        if parities is not None:
+            return code.textbook(parities, repeats)
+        if found := code.fitting(repeats):
+            return library.strongest(found)
+        raise DoesNotFit(
+            "it needs gates that copy the data qubit's bit onto two other qubits, and a "
+            "measurement that can then read a parity"
+        )
+
+    return _repetition_code("repetition", problem, against, build)
+
+
+def five_qubit(problem: Problem, *, flagged: bool | None = None) -> Policy:
+    """The five-qubit code, with its four stabilisers measured in turn on an ancilla.
+
+    Args:
+        problem: A problem of at least six qubits.
+        flagged: Whether a second ancilla flags the faults of the first. By default, if there is
+            one and it helps.
+    """
+    if flagged is not None and not isinstance(flagged, bool):
+        raise TypeError(f"flagged must be True, False or None, got {flagged!r}")
+    return _named("five_qubit", problem, lambda: build_five_qubit(Gates(problem), flagged=flagged))
+
+
+def alternating(problem: Problem, *, interval: int | None = None) -> Policy:
+    """Against correlated dephasing: measure one ancilla along x and y in turn, and correct by RZ.
+
+    Args:
+        problem: The problem.
+        interval: The number of steps from one measurement to the next. By default the best.
+    """
+    if interval is not None:
+        interval = checks.integer("interval", interval, minimum=1, limit=dephasing.LONGEST_INTERVAL)
+    return _named("alternating", problem, lambda: dephasing.alternating(problem, interval))
+
+
+def decision_tree(problem: Problem) -> Policy:
+    """Against correlated dephasing: the best tree of up to three waits, on the best two ancillas."""
+    return _named("decision_tree", problem, lambda: trees.decision_tree(problem))
+
+
+def alternating_lifetime(interval: ArrayLike, *, ratio: float, t_single: float) -> np.ndarray:
+    """The paper's closed form T_eff(τ) for :func:`alternating`, over a long run.
+
+    Divide by ``t_single`` for the lifetime gain.
+
+    Args:
+        interval: The time τ between measurements; a number or an array.
+        ratio: The ancilla's moment divided by the data qubit's.
+        t_single: As in ``scenarios.correlated_dephasing``, in the unit of ``interval``.
+    """
+    ratio, t_single = abs(checks.real("ratio", ratio)), checks.positive("t_single", t_single)
+    times = np.reshape(
+        [checks.positive("interval", t) for t in np.ravel(interval)], np.shape(interval)
+    )
+    x = times / t_single
+    # ln tan θ, written so that a long interval cannot overflow the sinh.
+    with np.errstate(divide="ignore"):
+        log_tangent = (4 * ratio - 2 * ratio**2) * x + np.log(-np.expm1(-8 * ratio * x) / 2)
+    return t_single / (1 - np.logaddexp(0, 2 * log_tangent) / (4 * x))
+
+
+def _checked(problem: Any) -> Problem:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a Problem, got {type(problem).__name__}")
+    return problem
+
+
+def _policy(problem: Problem, baseline: Baseline) -> Policy:
+    return Policy(problem, baseline.controller, name=baseline.name, learned=False)
+
+
+def _named(name: str, problem: Problem, build: Callable[[], Baseline]) -> Policy:
+    try:
+        return _policy(_checked(problem), build())
+    except DoesNotFit as reason:
+        raise ValueError(f"the baseline {name} does not fit this problem: {reason}") from None
+
+
+def _repetition_code(
+    name: str, problem: Problem, against: str | None, build: Callable[[RepetitionCode], Baseline]
+) -> Policy:
+    if against is None:
+        order = list(dict.fromkeys([*checks_by_need(_checked(problem)), *CHECKS.values()]))
+    else:
+        order = [CHECKS[checks.choice("against", against, CHECKS)]]
+
+    def first_that_fits() -> Baseline:
+        gates = Gates(problem)
+        for check in order[:-1]:
+            with suppress(DoesNotFit):
+                return build(RepetitionCode(gates, check))
+        return build(RepetitionCode(gates, order[-1]))
+
+    return _named(name, problem, first_that_fits)

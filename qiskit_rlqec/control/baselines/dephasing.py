@@ -1,0 +1,137 @@
+"""Correlated dephasing: estimate the data qubit's phase from measurements of ancillas.
+
+All that matters is the operator C = <0|ρ|1> of the data qubit, which acts on the ancillas. A step
+of dephasing multiplies it entry by entry, and a measurement projects it. Its trace is the data
+qubit's coherence: an RZ correction removes the trace's phase, and its size is what is kept.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...problem.actions import Action, Collapse
+from ...problem.problem import IDLE, Problem
+from ...simulation.dense import DenseEngine
+from ...simulation.engine import Maps
+from ..controller import Controller
+from ..tracing import trace
+from .baseline import Baseline, DoesNotFit, scored, strongest
+from .gates import X, Y, Z
+from .schedules import repeated
+
+# Each step of waiting is a state of the controller.
+LONGEST_INTERVAL = 256
+
+
+class Probe(NamedTuple):
+    """An ancilla's measurements along x and y, and the outcome of each that means +1."""
+
+    actions: tuple[int, int]
+    plus: tuple[int, int]
+
+
+def find_probes(problem: Problem) -> dict[int, Probe]:
+    """The ancillas that can be measured along both x and y, and feel the data qubit's noise."""
+    adaptive = problem._allowed[[slot.adaptive for slot in problem.slots]].any(axis=0)
+    found: dict[tuple[int, int], tuple[int, int]] = {}
+    for index in np.flatnonzero(adaptive).tolist():
+        action = problem.actions[index]
+        if (axis := _measured_axis(action)) is not None:
+            found.setdefault((action.qubits[0], axis[0]), (index, axis[1]))
+    channels = [set(channel.qubits) for slot in problem._slot_noise for channel in slot]
+    partners = set().union(*(qubits for qubits in channels if problem.data_qubit in qubits))
+    return {
+        qubit: Probe(*zip(found[qubit, X], found[qubit, Y], strict=True))
+        for qubit in sorted(partners - {problem.data_qubit})
+        if (qubit, X) in found and (qubit, Y) in found
+    }
+
+
+def alternating(problem: Problem, interval: int | None = None) -> Baseline:
+    """Measure one ancilla along x and y in turn, every ``interval`` steps."""
+    probes = required_probes(problem, 1)
+    engine, options = DenseEngine(problem), []
+    rates = {qubit: alternating_rates(problem, qubit) for qubit in probes}
+    qubit = min(rates, key=lambda q: rates[q].min() if interval is None else rates[q][interval - 1])
+    best = 1 + int(rates[qubit][: max(problem.steps - 1, 1)].argmin())
+    # Where the run ends within a cycle matters a little, so the neighbours may be better.
+    nearby = range(max(best - 1, 1), min(best + 1, LONGEST_INTERVAL) + 1)
+    for steps in nearby if interval is None else [interval]:
+        x, y = probes[qubit].actions
+        wait = (IDLE,) * (steps - 1)
+        opening, cycle = repeated(problem, [x], [*wait, y, *wait, x])
+        controller = _followed(engine, np.array(opening + cycle), len(opening))
+        options.append(scored(problem, f"alternating x and y (every {steps} steps)", controller))
+    return strongest(options)
+
+
+def required_probes(problem: Problem, count: int) -> dict[int, Probe]:
+    """``find_probes``, if there are at least ``count``."""
+    probes = find_probes(problem)
+    if len(probes) < count or problem.is_clifford:
+        raise DoesNotFit(
+            f"it needs {('an ancilla', 'two ancillas')[count - 1]} whose dephasing is correlated "
+            "with the data qubit's, and measurements along x and y in an adaptive slot"
+        )
+    return probes
+
+
+def _measured_axis(action: Action) -> tuple[int, int] | None:
+    """The letter that an action measures and leaves its qubit along, and the outcome for +1."""
+    collapses = [stage for stage in action._stages if isinstance(stage, Collapse)]
+    if len(action.qubits) != 1 or collapses != [Collapse(action.qubits[0], True)]:
+        return None
+    before = after = np.eye(4)
+    for stage in action._stages:
+        if isinstance(stage, Collapse):
+            before, after = after, np.eye(4)
+        else:
+            after = stage.ptm @ after
+    letter = int(np.abs(before[Z]).argmax())
+    if abs(before[Z, letter]) < 1 - 1e-9 or not np.allclose(before[Z], after[:, Z]):
+        return None
+    return letter, int(before[Z, letter] < 0)
+
+
+def step_factors(problem: Problem, ancillas: Sequence[int]) -> np.ndarray:
+    """What a step does to each entry of C; bit k of an index is ``ancillas[k]``.
+
+    Noise that is more than dephasing also mixes the entries. The search leaves that out.
+    """
+    states = np.arange(2 ** len(ancillas))
+    kets = sum((states >> k & 1) << qubit for k, qubit in enumerate(ancillas))
+    factors = np.ones((len(states), len(states)), dtype=complex)
+    for channel in (channel for slot in problem._slot_noise for channel in slot):
+        rows, columns = (
+            sum((whole >> qubit & 1) << k for k, qubit in enumerate(channel.qubits))
+            for whole in (kets, kets | 1 << problem.data_qubit)
+        )
+        diagonal = np.diag(channel.to_qiskit().data)
+        factors *= diagonal[np.add.outer(rows, columns << len(channel.qubits))]
+    return factors ** (1 / len(problem.slots))
+
+
+def projector(turns: int) -> np.ndarray:
+    """The state that lies ``turns`` quarter turns about z from +x."""
+    return np.array([[1, (-1j) ** turns], [1j**turns, 1]]) / 2
+
+
+def alternating_rates(problem: Problem, ancilla: int) -> np.ndarray:
+    """The loss per step of the alternating schedule, for the intervals 1, 2, ..."""
+    intervals = np.arange(1, LONGEST_INTERVAL + 1)
+    aged = projector(0) * step_factors(problem, [ancilla]) ** intervals[:, None, None]
+    left, right = (np.einsum("ij,tji->t", projector(turns), aged) for turns in (1, 3))
+    swapped = problem.readout_error[ancilla].mean() * (right - left)
+    return -np.log(np.abs(left + swapped) + np.abs(right - swapped) + 1e-300) / intervals
+
+
+def _followed(engine: DenseEngine, actions: np.ndarray, restart: int) -> Controller:
+    following = np.append(np.arange(1, len(actions)), restart)
+
+    def rule(_: Maps, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return actions[positions], following[positions]
+
+    return trace(engine, rule, max_states=3 * len(actions)).controller

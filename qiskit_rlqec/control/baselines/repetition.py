@@ -1,0 +1,227 @@
+"""Repetition codes: encode only, the textbook cycles of parities, and cycles found by search."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import pairwise
+
+import numpy as np
+
+from ...problem.problem import Problem
+from .baseline import Baseline, DoesNotFit, scored, strongest
+from .board import Board
+from .cycles import Cycle, find_cycles
+from .gates import Gates, X, Z, mean_flips
+from .moves import Move, Moves, qubits_of
+from .schedules import Schedule, Trial, attempt, loss, polish, then_idle
+
+CHECKS = {"bit-flip": Z, "phase-flip": X}
+MOST_REPEATS = 8
+_MOST_BOARDS = 4
+# A textbook cycle that is not the strongest is listed only if it is this cheap to finish.
+_CHEAP_STATES = 250
+
+
+def checks_by_need(problem: Problem) -> list[int]:
+    """The checks that the noise flips, the one that it flips most first."""
+    rates = {check: float(f"{mean_flips(problem, check).sum():.6g}") for check in (Z, X)}
+    return sorted((check for check in rates if rates[check] > 0), key=lambda check: -rates[check])
+
+
+class RepetitionCode:
+    """The baselines of the repetition code whose parities are products of ``check``."""
+
+    def __init__(self, gates: Gates, check: int) -> None:
+        self.problem, self.code = gates.problem, Moves(gates, check)
+        self._kind = "" if check == Z else "phase-flip "
+        self._boards = self._find_boards()
+
+    def encode_only(self) -> Baseline:
+        """Spread the state over the best odd number of qubits, and wait."""
+        openings = Board(self.code, {}).openings
+        options = []
+        for length in range(3, self.problem.num_qubits + 1, 2):
+            # Of the safest few ways, one may end on quieter qubits than another.
+            words = {p.word: None for p in openings if p.word.bit_count() == length}
+            flips = mean_flips(self.problem, self.code.check)
+            for word in sorted(words, key=lambda w: float(f"{flips[qubits_of(w)].sum():.3g}"))[:1]:
+                opening = next(circuit for p, circuit in openings.items() if p.word == word)
+                controller = then_idle(self.problem, opening)
+                options.append(scored(self.problem, f"{self._kind}encode-only", controller))
+        if not options:
+            raise DoesNotFit("its gates cannot copy the data qubit's bit onto two other qubits")
+        return strongest(options)
+
+    def textbook(self, parities: int, repeats: int | None = None) -> Baseline:
+        """Two parities of three qubits, or a ring of three or more, measured on one ancilla."""
+        trials = self._textbook_trials(parities, repeats)
+        if not trials:
+            raise DoesNotFit(
+                f"it needs {max(parities, 3)} code qubits that can each be copied onto one "
+                "measured ancilla, in slots that leave room for that"
+            )
+        return self._finished(*min(trials, key=lambda entry: loss(entry[1])))
+
+    def fitting(self, repeats: int | None = None) -> list[Baseline]:
+        """The strongest cycle found, last, after those textbook cycles that are cheap to build."""
+        longest = next(
+            (k for k in range(self.problem.num_qubits - 1, 2, -1) if any(self._rings(k))), 0
+        )
+        # Past five qubits, a ring through all of them is better than what the search finds.
+        searched = [] if longest >= max(4, self.problem.num_qubits - 1) else self._searched(repeats)
+        sizes = {3: (2, 3), 6: (5, 6), 7: (5, 7)}.get(longest, (longest,) if longest else ())
+        options = [self._textbook_trials(size, repeats) for size in sizes]
+        best = [min(trials, key=lambda entry: loss(entry[1])) for trials in options if trials]
+        if searched:
+            found = min(searched, key=lambda entry: loss(entry[1]))
+            if all(found[1].loss < 0.998 * trial.loss for _, trial in best):
+                best.append(found)
+        best.sort(key=lambda entry: -loss(entry[1]))
+        cheap = [entry for entry in best[:-1] if len(entry[1].flow.sectors) <= _CHEAP_STATES]
+        return [self._finished(*entry) for entry in cheap + best[-1:]]
+
+    def _find_boards(self) -> list[Board]:
+        """The code itself, and its variants with an ancilla that is measured in the other basis."""
+        problem, codes = self.problem, []
+        for qubit in range(problem.num_qubits):
+            if qubit == problem.data_qubit or _is_one_action(self.code.read(qubit)):
+                continue
+            if any(action.measured_qubits == (qubit,) for action in problem.actions):
+                code = Moves(self.code.gates, self.code.check, odd_one=qubit)
+                copies = (code.copy(source, qubit) for source in range(problem.num_qubits))
+                if _is_one_action(code.read(qubit)) and any(map(_is_one_action, copies)):
+                    codes.append((code, qubit))
+        boards = [
+            Board(code, fixed)
+            for code, qubit in codes
+            for fixed in code.fixed_choices()
+            if all(qubit in problem.actions[a].measured_qubits for a in fixed.values())
+        ]
+        if not boards or all(slot.adaptive for slot in problem.slots):
+            boards[:0] = [Board(self.code, fixed) for fixed in self.code.fixed_choices()]
+        # A fixed measurement of the data qubit, for one, leaves no way to encode.
+        usable = (
+            board
+            for board in boards
+            if any(move.reads for options in board.options for move in options)
+            and any(place.word.bit_count() >= 3 for place in board.openings)
+        )
+        return [board for _, board in zip(range(_MOST_BOARDS), usable, strict=False)]
+
+    def _rings(self, parities: int) -> Iterator[tuple[Board, int, list[Move]]]:
+        """The board, word and moves of each way to lay out a textbook cycle, likeliest first."""
+        problem, size = self.problem, max(parities, 3)
+        flips, misread = mean_flips(problem, self.code.check), problem.readout_error.mean(axis=1)
+        qubits = range(problem.num_qubits)
+        hubs = sorted(qubits, key=lambda q: (q == problem.data_qubit, misread[q], -flips[q], -q))
+        for hub in hubs:
+            for board in self._boards:
+                read = board.code.read(hub)
+                copies = {q: move for q in qubits if q != hub and (move := board.code.copy(q, hub))}
+                members = sorted(copies, key=lambda q: (q != problem.data_qubit, flips[q]))[:size]
+                if read is None or len(members) < size:
+                    continue
+                pairs = pairwise([*members, members[0]][: parities + 1])
+                moves = [move for a, b in pairs for move in (copies[a], copies[b], read)]
+                word = sum(1 << member for member in members)
+                if any(self._schedules(board, word, moves)):
+                    yield board, word, moves
+
+    def _textbook_trials(self, parities: int, repeats: int | None) -> list[tuple[str, Trial]]:
+        for board, word, moves in self._rings(parities):
+            return [
+                (self._name(f"{parities} parities", times), attempt(self.problem, schedule))
+                for times in self._repeats(board, moves, repeats)
+                for schedule in self._schedules(board, word, _repeating(moves, times))
+            ]
+        return []
+
+    def _searched(self, repeats: int | None) -> list[tuple[str, Trial]]:
+        trials = []
+        for board in self._boards:
+            counts = self._repeats(board, board.code.moves, repeats)
+            alone = len(self._boards) * len(counts) == 1
+            for cycle in find_cycles(board, 3 if alone else 1, counts[-1]):
+                for times in counts:
+                    moves = _repeating(cycle.moves, times)
+                    if times > 1 and len(self.problem.slots) > 1:
+                        schedules = self._schedules(board, cycle.word, moves)
+                    else:
+                        schedules = _entered(
+                            board, cycle._replace(moves=tuple(moves)), anywhere=True
+                        )
+                    name = self._name("fitted cycle", times)
+                    trials += [(name, attempt(self.problem, s)) for s in schedules]
+        return trials
+
+    def _schedules(self, board: Board, word: int, moves: Sequence[Move]) -> list[Schedule]:
+        """The shortest way to play ``moves`` in the slots, if there is one."""
+        cycles = [
+            Cycle(word, slot, tuple(played))
+            for slot in range(len(board.options))
+            if (played := board.play_all(moves, word, slot))
+        ]
+        found = [schedule for cycle in cycles for schedule in _entered(board, cycle)]
+        return sorted(found, key=lambda s: (len(s.cycle), len(s.opening)))[:1]
+
+    def _repeats(self, board: Board, moves: Sequence[Move], repeats: int | None) -> list[int]:
+        """How often to repeat a measurement: until a misreading is about as rare as a flip."""
+        if repeats is not None:
+            return [repeats]
+        errors = self.problem.readout_error.mean(axis=1)
+        misread = min((errors[qubit] for move in moves for _, qubit in move.reads), default=0)
+        flips = mean_flips(self.problem, self.code.check).max() * len(self.problem.slots)
+        if board.fixed or not 0 < flips / 2 < misread < 0.5:
+            return [1]
+        needed = min(math.log(flips / 2) / math.log(misread), MOST_REPEATS)
+        return sorted({math.floor(needed), math.ceil(needed)})
+
+    def _name(self, cycle: str, repeats: int) -> str:
+        times = f", measuring {repeats} times" if repeats > 1 else ""
+        return f"{self._kind}repetition ({cycle}{times})"
+
+    def _finished(self, name: str, trial: Trial) -> Baseline:
+        return scored(self.problem, name, polish(self.problem, trial))
+
+
+def fitting(gates: Gates) -> list[Baseline]:
+    """The baselines of the code against the commoner error; failing that, against the other."""
+    found: list[Baseline] = []
+    for check in checks_by_need(gates.problem) if gates.problem.num_qubits >= 3 else ():
+        code = RepetitionCode(gates, check)
+        with suppress(DoesNotFit):
+            found.append(code.encode_only())
+        if cycles := code.fitting():
+            return found + cycles
+    return found
+
+
+def _is_one_action(move: Move | None) -> bool:
+    return move is not None and len(move.circuit) == 1
+
+
+def _repeating(moves: Sequence[Move], times: int) -> list[Move]:
+    """``moves``, with each that only measures made ``times`` times in a row."""
+    return [
+        move
+        for move in moves
+        for _ in range(times if move.reads and np.all(np.bitwise_count(move.images) == 1) else 1)
+    ]
+
+
+def _entered(board: Board, cycle: Cycle, anywhere: bool = False) -> list[Schedule]:
+    """The cycle behind its safest opening, which may lead into the middle if ``anywhere``."""
+    needed, word, slot, entries = 0, cycle.word, cycle.slot, {}
+    for position, move in enumerate(cycle.moves):
+        if anywhere or not position:
+            entries.setdefault((word, slot), position)
+        needed |= move.touched
+        word, slot = move.after(word), (slot + len(move.circuit)) % len(board.options)
+    for place, opening in board.openings.items():
+        if (place.word, place.slot) in entries and not needed & ~place.ready:
+            first = entries[place.word, place.slot]
+            moves = cycle.moves[first:] + cycle.moves[:first]
+            return [Schedule(opening, tuple(a for move in moves for a in move.circuit))]
+    return []

@@ -1,0 +1,169 @@
+"""A fixed list of actions as a controller that draws the best conclusions from its outcomes."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...problem import paulis
+from ...problem.channels import Channel
+from ...problem.limits import MAX_STATES
+from ...problem.problem import IDLE, Problem
+from ...simulation.clifford import CliffordEngine
+from ...simulation.engine import NO_STEP, Maps, Transitions
+from ..controller import NO_EDGE, Controller, idle_controller, max_outcomes
+from ..flow import Flow, unfold
+from ..improving import Improver, tidied
+from ..tracing import trace
+from .baseline import DoesNotFit
+from .gates import Circuit
+
+# Candidates are compared over at most this many steps, which is enough to rank them.
+_SCREENING_STEPS = 200
+_TOLERANCE = 1.0
+_FEW_STATES, _MANY_STATES = 250, 1100
+_POLISHING_ROUNDS = 2
+_DENSE_NUMBERS = 2**16
+
+
+class Schedule(NamedTuple):
+    """The actions of the first steps, and those that then repeat for ever."""
+
+    opening: Circuit
+    cycle: Circuit
+
+
+class Trial(NamedTuple):
+    """A schedule's controller, and its loss -ln R_Q under twirled noise."""
+
+    loss: float
+    flow: Flow
+
+
+def fits(problem: Problem, fixed: Mapping[int, int], step: int, action: int) -> bool:
+    """Whether ``action`` may be taken at ``step``, if the fixed slots take ``fixed`` or idle."""
+    slot = step % len(problem.slots)
+    if problem.slots[slot].adaptive:
+        return bool(problem._allowed[slot, action])
+    return action == fixed.get(slot, IDLE)
+
+
+def lay_out(
+    problem: Problem, fixed: Mapping[int, int], step: int, circuit: Sequence[int]
+) -> Circuit | None:
+    """``circuit`` from ``step`` on, with idling wherever an action has to wait for its slot."""
+    placed: list[int] = []
+    for action in circuit:
+        for _ in problem.slots:
+            if fits(problem, fixed, step + len(placed), action):
+                placed.append(action)
+                break
+            if not fits(problem, fixed, step + len(placed), IDLE):
+                return None
+            placed.append(IDLE)
+        else:
+            return None
+    return tuple(placed)
+
+
+def repeated(problem: Problem, opening: Sequence[int], cycle: Sequence[int]) -> Schedule:
+    """Lay both out on the adaptive slots, with the cycle padded to whole rounds of them."""
+    first = lay_out(problem, {}, 0, opening)
+    rest = None if first is None else lay_out(problem, {}, len(first), cycle)
+    if first is None or rest is None:
+        raise DoesNotFit("it needs an action that no adaptive slot allows")
+    return Schedule(first, rest + (IDLE,) * (-len(rest) % len(problem.slots)))
+
+
+def then_idle(problem: Problem, opening: Circuit) -> Controller:
+    """Take these actions whatever their outcomes, and then wait."""
+    actions = np.array([*opening, IDLE])
+    following = np.minimum(np.arange(len(actions)) + 1, len(opening))[:, None]
+    counts = np.array([problem.actions[action].num_outcomes for action in actions])
+    exists = np.arange(max_outcomes(problem)) < counts[:, None]
+    return Controller._build(actions, np.where(exists, following, NO_EDGE))
+
+
+class _ScheduledEngine(CliffordEngine):
+    """The Pauli twirl of a problem, with a slot for each position of a schedule.
+
+    A slot allows only its scheduled action, and states of different slots are never confused.
+    So whatever improves a controller on this engine can change its inference and nothing else.
+    """
+
+    def __init__(self, problem: Problem, schedule: Schedule) -> None:
+        actions = np.array(schedule.opening + schedule.cycle)
+        used = {qubit for action in actions for qubit in problem.actions[action].qubits}
+        used.add(problem.data_qubit)
+        # Errors on other qubits cannot matter, but tracing would spend states on them.
+        noise = [
+            tuple(_restricted(channel, used) for channel in slot if used & set(channel.qubits))
+            for slot in problem._slot_noise
+        ]
+        slots = np.arange(len(actions)) % len(problem.slots)
+        self.original = problem._with_steps(min(problem.steps, _SCREENING_STEPS))
+        unrolled = copy.copy(self.original)
+        unrolled.slots = tuple(problem.slots[slot] for slot in slots)
+        unrolled._slot_noise = tuple(noise[slot] for slot in slots)
+        unrolled._allowed = actions[:, None] == np.arange(len(problem.actions))
+        super().__init__(unrolled)
+        self.actions, self._restart = actions, len(schedule.opening)
+
+    def _transitions(self, sectors: np.ndarray, actions: np.ndarray, *rest: Any) -> Transitions:
+        step = super()._transitions(sectors, actions, *rest)
+        step.sectors[(step.sectors[:, 0] == 0) & (actions != NO_STEP), 0] = self._restart
+        return step
+
+
+def attempt(problem: Problem, schedule: Schedule, effort: float = 1.0) -> Trial:
+    """Follow a schedule of Clifford actions, remembering what the outcomes imply."""
+    engine = _ScheduledEngine(problem, schedule)
+    asked: list[int] = []
+
+    def rule(maps: Maps, memory: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        asked.append(len(maps))
+        return engine.actions[maps.slots], memory
+
+    few = _FEW_STATES + 2 * len(engine.actions)
+    trial = _judged(trace(engine, rule, tolerance=_TOLERANCE, max_states=few))
+    bare = _judged(unfold(CliffordEngine(engine.original), idle_controller(problem))[0])
+    # More states are of no use if the first were enough, or if the schedule is far behind idling.
+    if sum(asked) < few or trial.loss > 1.5 * bare.loss:
+        return trial
+    many = few + int(effort * _MANY_STATES)
+    return min(trial, _judged(trace(engine, rule, tolerance=_TOLERANCE, max_states=many)), key=loss)
+
+
+def polish(problem: Problem, trial: Trial) -> Controller:
+    """Drop the states that add nothing measurable, and sharpen the inference of the rest."""
+    # The exact score of a large non-Clifford problem is dear, and must stay quick.
+    most = MAX_STATES if problem.is_clifford else max(_DENSE_NUMBERS >> 2 * problem.num_qubits, 64)
+    improver = Improver(trial.flow, np.random.default_rng(0), max_states=most)
+    for _ in improver.shrink():
+        pass
+    for _ in range(_POLISHING_ROUNDS):
+        improver.grow()
+        improver.prune()
+    return tidied(improver.flow).controller
+
+
+def loss(trial: Trial) -> float:
+    """The key by which trials are ranked; those that differ by rounding alone are equal."""
+    return float(f"{trial.loss:.4g}")
+
+
+def _judged(flow: Flow) -> Trial:
+    maps = Maps(flow.sectors, flow.run(flow.engine.problem.steps))
+    kept = flow.engine.recoverable_information(maps).sum()
+    return Trial(-float(np.log(np.clip(kept, 1e-300, 1))), flow)
+
+
+def _restricted(channel: Channel, qubits: set[int]) -> Channel:
+    positions = [k for k, qubit in enumerate(channel.qubits) if qubit in qubits]
+    strings = paulis.spread(np.arange(4 ** len(positions)), positions)
+    return Channel(
+        tuple(channel.qubits[k] for k in positions), channel.ptm[np.ix_(strings, strings)]
+    )
