@@ -1,0 +1,74 @@
+"""Boolean functions, given as tables, written as Qiskit expressions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from qiskit.circuit import Clbit
+from qiskit.circuit.classical import expr
+
+
+class Logic:
+    """Functions of some bits, of which only certain values can occur.
+
+    An expression is a decision tree, so its depth is at most twice the number of bits whatever
+    the size of the table: Qiskit and Aer walk expressions by recursion. Values that cannot occur
+    are given whichever result makes the tree smaller.
+
+    Args:
+        bits: The arguments, lowest first. The tree asks for the highest first.
+        points: The values that can occur, as integers.
+    """
+
+    def __init__(self, bits: Sequence[Clbit], points: np.ndarray) -> None:
+        self._bits = [expr.lift(bit) for bit in bits]
+        self._points = points
+        self._known: dict[tuple[int, int, int], expr.Expr | bool] = {}
+
+    def function(self, values: np.ndarray) -> expr.Expr | bool:
+        """The function with these values at the points; a plain bool if it is constant."""
+        true = np.asarray(values, dtype=bool)
+        return self._tree(len(self._bits), _mask(self._points[true]), _mask(self._points[~true]))
+
+    def _tree(self, count: int, true: int, false: int) -> expr.Expr | bool:
+        """``true`` and ``false`` are disjoint sets of values of the lowest ``count`` bits."""
+        if not true or not false:
+            return bool(true)
+        key = count, true, false
+        if key not in self._known:
+            self._known[key] = self._split(count - 1, true, false)
+        return self._known[key]
+
+    def _split(self, rest: int, true: int, false: int) -> expr.Expr | bool:
+        bit, half = self._bits[rest], 1 << rest
+        true_0, true_1 = true & ((1 << half) - 1), true >> half
+        false_0, false_1 = false & ((1 << half) - 1), false >> half
+        rises, falls = false_0 & true_1, true_0 & false_1
+        if not rises and not falls:
+            return self._tree(rest, true_0 | true_1, false_0 | false_1)
+        if rises and falls and not (true_0 & true_1 or false_0 & false_1):
+            return expr.bit_xor(bit, self._tree(rest, true_0 | false_1, false_0 | true_1))
+        low, high = self._tree(rest, true_0, false_0), self._tree(rest, true_1, false_1)
+        if low is True:
+            return _either(expr.logic_not(bit), high)
+        if high is True:
+            return _either(bit, low)
+        return _either(_both(bit, high), _both(expr.logic_not(bit), low))
+
+
+def _both(literal: expr.Expr, other: expr.Expr | bool) -> expr.Expr | bool:
+    return other if other is False else expr.logic_and(literal, other)
+
+
+def _either(first: expr.Expr | bool, second: expr.Expr | bool) -> expr.Expr | bool:
+    if first is False or second is False:
+        return second if first is False else first
+    return expr.logic_or(first, second)
+
+
+def _mask(points: np.ndarray) -> int:
+    """The integer in which bit p is set for each point p."""
+    packed = np.zeros(points.max(initial=0) // 8 + 1, dtype=np.uint8)
+    np.bitwise_or.at(packed, points >> 3, (1 << (points & 7)).astype(np.uint8))
+    return int.from_bytes(packed.tobytes(), "little")
