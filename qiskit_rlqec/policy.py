@@ -181,6 +181,10 @@ class Policy:
             self._programs[steps] = decode(self.problem, self.controller, steps, search=acts)
         return self._programs[steps]
 
+    @property
+    def _was_interrupted(self) -> bool:
+        return any("interrupted" in note.lower() for note in self.notes)
+
     def _heading(self) -> str:
         run = [self.method] if self.method else []
         run += [] if self.seed is None else [f"seed {self.seed}"]

@@ -124,8 +124,9 @@ def reading(source: PathLike) -> Iterator[None]:
         yield
     except (ValueError, TypeError, OverflowError) as error:
         cause = str(error) if isinstance(error, FileFormatError) else f"it is damaged: {error}"
+        cause = printable(cause[:10_000])
         cause = cause if len(cause) <= 300 else f"{cause[:200]} ... {cause[-100:]}"
-        raise FileFormatError(printable(f"cannot load {name}: {cause}")) from None
+        raise FileFormatError(f"cannot load {printable(name)}: {cause}") from None
 
 
 def _check_prefix(prefix: bytes, size: int) -> int:

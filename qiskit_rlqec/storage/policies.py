@@ -14,7 +14,7 @@ from ..problem.problem import Problem
 from . import container
 from .fields import Field
 from .history import read_history, write_history
-from .problems import read_problem, write_problem
+from .problems import add_noise, read_outline, write_problem
 from .programs import read_controller, read_decoding, write_controller, write_decoding
 
 _MAX_NOTES = 10_000
@@ -62,11 +62,13 @@ def policy_from_bytes(content: bytes) -> StoredPolicy:
     seed = None if root["seed"].is_null else root["seed"].integer()
     notes = [note.text() for note in root["notes"].items(_MAX_NOTES)]
     weights = root["weights"].named_arrays()
-    problem = read_problem(root["problem"])
-    controller = read_controller(root["controller"], problem)
+    outline = read_outline(root["problem"])
+    controller = read_controller(root["controller"], outline)
     decoding = root["decoding"]
-    program = None if decoding.is_null else read_decoding(decoding, problem, controller)
+    program = None if decoding.is_null else read_decoding(decoding, outline, controller)
     history = read_history(root["history"])
+    # Last, so that a fault anywhere else is reported at once.
+    problem = add_noise(root["problem"], outline)
     return StoredPolicy(
         problem, controller, program, name, learned, method, seed, notes, history, weights
     )

@@ -23,7 +23,7 @@ from .fields import Field
 def write_problem(problem: Problem) -> dict[str, Any]:
     """The problem's part of a document."""
     numbers = {action._key: index for index, action in enumerate(problem.actions)}
-    device = getattr(problem, "device", None)
+    device = problem.device
     return {
         "num_qubits": problem.num_qubits,
         "data_qubit": problem.data_qubit,
@@ -60,6 +60,11 @@ def write_problem(problem: Problem) -> dict[str, Any]:
 
 def read_problem(field: Field) -> Problem:
     """Check ``write_problem``'s data as strictly as a user's, and build the problem."""
+    return add_noise(field, read_outline(field))
+
+
+def read_outline(field: Field) -> Problem:
+    """The problem without its noise, which alone can take seconds to build."""
     size = field["num_qubits"].integer(1, limits.MAX_CLIFFORD_QUBITS)
     device = None if field["device"].is_null else Device.from_dict(field["device"].mapping())
     if device is not None and len(device.qubits) != size:
@@ -77,7 +82,7 @@ def read_problem(field: Field) -> Problem:
         for slot in field["slots"].items(limits.MAX_SLOTS)
     ]
     problem = Problem(
-        _read_noise(field["noise"], size),
+        Noise(num_qubits=size),
         slots=slots,
         steps=field["steps"].integer(),
         dt=field["dt"].real(),
@@ -93,20 +98,23 @@ def read_problem(field: Field) -> Problem:
     return problem
 
 
-def problem_to_bytes(problem: Problem) -> bytes:
-    """A problem on its own, as a sweep sends it to a worker."""
-    return container.pack("problem", write_problem(problem))
-
-
-def problem_from_bytes(content: bytes) -> Problem:
-    """The inverse of ``problem_to_bytes``."""
-    with container.reading("the problem"):
-        return read_problem(Field(container.unpack("problem", content)))
+def add_noise(field: Field, outline: Problem) -> Problem:
+    """The whole problem, from ``read_outline`` of the same field."""
+    problem = Problem(
+        _read_noise(field["noise"], outline.num_qubits),
+        slots=outline.slots,
+        steps=outline.steps,
+        dt=outline.dt,
+        data_qubit=outline.data_qubit,
+        readout_error=outline.readout_error.tolist(),
+    )
+    problem.device = outline.device
+    return problem
 
 
 def fingerprint(problem: Problem) -> str:
     """64 hexadecimal digits that equal problems share, in any process and after a round trip."""
-    return hashlib.sha256(problem_to_bytes(problem)).hexdigest()
+    return hashlib.sha256(container.pack("problem", write_problem(problem))).hexdigest()
 
 
 def _write_channel(channel: Channel) -> dict[str, Any]:
