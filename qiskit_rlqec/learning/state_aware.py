@@ -1,0 +1,139 @@
+"""The state-aware agent: the paper's network together with what it looks at."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ..control.agents import Agent, Reaction
+from ..control.sampling import corrected
+from ..problem.limits import MAX_STEPS
+from ..simulation.engine import Engine, Maps
+from ..simulation.observations import NO_ACTION, StateObserver
+from .policy_network import PolicyNetwork
+from .stored_weights import StoredWeights
+
+PREFIX = "network"
+# Inputs are rounded to this, so that episodes that are almost the same share one network pass.
+RESOLUTION = 2.0**-8
+# A chance below this is taken as zero: denormal numbers would slow every product.
+_NEVER = 1e-12
+
+
+class View(NamedTuple):
+    """The settings that decide what the network's input means."""
+
+    components: int
+    countdown: int
+    align_frames: bool
+
+
+class StateAwareAgent(Agent):
+    """Its memory is the last action.
+
+    With ``view.align_frames`` it sees each map with the likeliest Pauli error undone. If it has no
+    countdown, that free correction is really applied. If it has one it must do its own correcting:
+    nothing is applied, and during the countdown the error on the data qubit stays in view.
+
+    Attributes:
+        allowed: (slots, actions) the actions from which it picks.
+        corrects: Whether the free corrections are applied.
+    """
+
+    def __init__(
+        self, engine: Engine, view: View, hidden: tuple[int, ...], device: torch.device
+    ) -> None:
+        self.engine, self.view, self.allowed = engine, view, engine.allowed
+        self.corrects = view.align_frames and not view.countdown
+        self.observer = _observer(engine, view)
+        sizes = (self.observer.width, *hidden, len(engine.problem.actions))
+        self.network = PolicyNetwork(sizes, device)
+
+    @classmethod
+    def from_weights(
+        cls, engine: Engine, weights: Mapping[str, np.ndarray], device: torch.device
+    ) -> StateAwareAgent:
+        """The agent that ``weights()`` wrote; raises ValueError unless it fits the problem."""
+        stored, problem = StoredWeights(weights, PREFIX), engine.problem
+        view = View(
+            int(stored.integers("components", least=1, most=2**problem.num_qubits)),
+            int(stored.integers("countdown", most=MAX_STEPS)),
+            bool(stored.integers("align_frames", most=1)),
+        )
+        layers: list[tuple[np.ndarray, np.ndarray]] = []
+        width = _observer(engine, view).width
+        while len(layers) < 2 or f"{len(layers)}.weight" in stored:
+            k = len(layers)
+            is_last = k > 0 and f"{k + 1}.weight" not in stored
+            weight = stored.array(f"{k}.weight", width, len(problem.actions) if is_last else None)
+            width = weight.shape[1]
+            layers.append((weight, stored.array(f"{k}.bias", width)))
+        agent = cls(engine, view, tuple(len(bias) for _, bias in layers[:-1]), device)
+        agent.allowed = stored.allowed(problem)
+        for tensors, arrays in zip(agent.network.layers, layers, strict=True):
+            for tensor, array in zip(tensors, arrays, strict=True):
+                tensor.copy_(torch.from_numpy(array.astype(np.float32)))
+        return agent
+
+    def weights(self) -> dict[str, np.ndarray]:
+        """Copies of all that ``from_weights`` needs."""
+        view = self.view._replace(components=self.observer.components)
+        arrays = {name: np.array(value) for name, value in view._asdict().items()}
+        arrays["allowed"] = self.allowed.copy()
+        for k, (weight, bias) in enumerate(self.network.layers):
+            arrays[f"{k}.weight"] = weight.cpu().numpy().copy()
+            arrays[f"{k}.bias"] = bias.cpu().numpy().copy()
+        return {f"{PREFIX}/{name}": array for name, array in arrays.items()}
+
+    def inputs(self, maps: Maps, last: np.ndarray, remaining: int) -> np.ndarray:
+        """(batch, inputs) what the network sees with ``remaining`` steps to go."""
+        if self.view.align_frames and not self.corrects:
+            paulis, angles = self.engine.frames(maps)
+            if remaining <= self.view.countdown:
+                paulis, angles = paulis & ~(3 << 2 * self.engine.problem.data_qubit), 0 * angles
+            maps = corrected(self.engine, maps, paulis, angles)
+        return self.observer(maps, last, remaining)
+
+    def policy(self, logits: torch.Tensor, slots: np.ndarray | int) -> np.ndarray:
+        """(batch, actions) the softmax over the actions that each slot allows."""
+        scores = np.where(self.allowed[slots], logits.cpu().numpy().astype(float), -np.inf)
+        chances = np.exp(scores - scores.max(axis=1, keepdims=True))
+        chances[chances < _NEVER] = 0
+        return chances / chances.sum(axis=1, keepdims=True)
+
+    def look(self, maps: Maps, last: np.ndarray, remaining: int) -> tuple[np.ndarray, np.ndarray]:
+        """The policy, and the activations of the last hidden layer."""
+        *_, hidden, logits = self.network.on_dense(self.inputs(maps, last, remaining))
+        return self.policy(logits, maps.slots), hidden.cpu().numpy()
+
+    def start(self) -> np.ndarray:
+        return np.full(1, NO_ACTION)
+
+    def decide(self, step: int, memory: np.ndarray, maps: Maps | None) -> np.ndarray:
+        assert maps is not None
+        return self.look(maps, memory, self.engine.problem.steps - step)[0]
+
+    def activations(self, step: int, memory: np.ndarray, maps: Maps) -> np.ndarray:
+        return self.look(maps, memory, self.engine.problem.steps - step)[1]
+
+    def react(
+        self,
+        step: int,
+        memory: np.ndarray,
+        actions: np.ndarray,
+        outcomes: np.ndarray,
+        maps: Maps | None,
+    ) -> Reaction:
+        assert maps is not None
+        if self.corrects:
+            return Reaction(actions, *self.engine.frames(maps))
+        return Reaction(actions, 0 * actions, 0.0 * actions)
+
+
+def _observer(engine: Engine, view: View) -> StateObserver:
+    return StateObserver(
+        engine, components=view.components, countdown=view.countdown, resolution=RESOLUTION
+    )
