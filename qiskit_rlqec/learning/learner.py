@@ -26,6 +26,11 @@ class Learner(ABC):
     controller: Controller
     done: bool
 
+    @property
+    def resumable(self) -> bool:
+        """Whether ``state`` is complete at this moment. If not, the last checkpoint stands."""
+        return True
+
     @abstractmethod
     def advance(self) -> None:
         """Do the next piece of work, of about a second or less."""

@@ -1,0 +1,111 @@
+"""What enters each edge of a controller, and what each of its states is worth."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from ..simulation.engine import Maps
+from .flow import Flow, occupied
+from .plans import Library, evaluate
+from .scoring import NO_LOSS
+
+# Longer runs are judged by this many steps: by then a controller has settled.
+_HORIZON = 400
+# The mean loss of the three axes counts this much beside the worst, which alone has plateaus.
+_TIE_BREAK = 0.02
+
+
+class Appraisal:
+    """A forward pass, and on demand a backward pass, over a controller.
+
+    Every operator is divided by its mean decay per step, so that under strong noise late steps
+    count as much as early ones. Values are scaled so that a change of value on an edge predicts
+    the change of ln R_Q.
+
+    Attributes:
+        loss: -ln R_Q, taking each state's worst axis, plus a little of the other axes' loss.
+        decay: (4,) the mean factor by which each operator's norm falls in a step.
+    """
+
+    def __init__(self, flow: Flow, decay: np.ndarray | None = None) -> None:
+        self.flow, engine = flow, flow.engine
+        self.steps = min(engine.problem.steps, _HORIZON)
+        if decay is None:
+            decay = Appraisal(flow, np.ones(4)).decay
+        vectors = flow.start()
+        self._total, fade = np.zeros_like(vectors), np.tile(decay, (engine.size, 1))
+        for _ in range(self.steps):
+            self._total *= fade
+            self._total += vectors
+            vectors = flow.forward(vectors)
+        norms = engine.axis_norms(occupied(flow, vectors)[1])
+        self._axis_losses = -np.log(np.clip(norms.sum(axis=0), 1e-250, 1))
+        worst = -np.log(np.clip(norms.min(axis=1).sum(), 1e-250, 1))
+        self.loss = float(worst + _TIE_BREAK * self._axis_losses.mean() + NO_LOSS)
+        self.decay = np.exp(-np.append(0, self._axis_losses) / self.steps)
+        self._final = vectors
+        self.guess: np.ndarray | None = None
+
+    @cached_property
+    def beliefs(self) -> Maps:
+        """For each state, the sum over time of its maps; each operator's norms add up to steps."""
+        maps = Maps(self.flow.sectors, self._total + self._final)
+        sizes = np.append(
+            self.flow.engine.probabilities(maps).sum(), self.flow.engine.axis_norms(maps).sum(0)
+        )
+        return Maps(maps.sectors, maps.vectors * (self.steps / np.maximum(sizes, 1e-300)))
+
+    @cached_property
+    def arrivals(self) -> Maps:
+        """For each edge, what arrives along it, before its correction."""
+        flow = self.flow
+        step = flow.engine.transitions(
+            flow.sectors[flow.sources], flow.controller.actions[flow.sources], flow.outcomes
+        )
+        return Maps(step.sectors, step.apply(self.beliefs.vectors, flow.sources) / self.decay)
+
+    @cached_property
+    def corrected(self) -> Maps:
+        """For each edge, what arrives along it, after its correction."""
+        step = self.flow.step
+        return Maps(step.sectors, step.apply(self.beliefs.vectors, self.flow.sources) / self.decay)
+
+    @property
+    def _stop(self) -> float:
+        """The run ends after half its steps, on average; model that as a chance in each step."""
+        return 2 / (self.steps + 2)
+
+    def reward(self, maps: Maps) -> np.ndarray:
+        """The forms that pay for the run's ending in a state that stands for ``maps``."""
+        shares = (self._axis_losses / max(self._axis_losses.max(), NO_LOSS)) ** 2 + _TIE_BREAK
+        scale = self._stop * np.append(0, shares / shares.sum())
+        return self.flow.engine.norm_gradients(maps) * scale
+
+    @property
+    def discount(self) -> np.ndarray:
+        """(4,) the factor on the value of the next state."""
+        return (1 - self._stop) / self.decay
+
+    @cached_property
+    def values(self) -> Maps:
+        """For each state, its discounted value as a linear form; ``guess`` speeds this up."""
+        reward = self.reward(self.beliefs)
+        discount = np.tile(self.discount, (self.flow.engine.size, 1))
+        forms = reward / self._stop if self.guess is None else self.guess
+        for _ in range(self.steps * (3 if self.guess is None else 1)):
+            forms = self.flow.backward(forms)
+            forms *= discount
+            forms += reward
+        return Maps(self.flow.sectors, forms)
+
+    @cached_property
+    def library(self) -> Library:
+        """The states as plans."""
+        return Library(self.flow.engine, self.values)
+
+    @cached_property
+    def edge_values(self) -> np.ndarray:
+        """For each edge, the value of what it does now."""
+        return evaluate(self.values.vectors[self.flow.targets], self.corrected.vectors)

@@ -1,0 +1,259 @@
+"""Policy iteration on a controller: re-point its edges, add detours, and drop states.
+
+Values predict what a change will gain, but only to first order: several changes together can
+close a loop that never measures. So a change is kept only if the exact score rises, by more than
+the price of the states that it adds.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..problem.limits import MAX_STATES
+from ..simulation.engine import Maps, pick, row_keys
+from . import graph
+from .appraisal import Appraisal
+from .controller import NO_EDGE, Controller, concatenate
+from .flow import Flow
+from .options import actions_beside
+from .plans import Choice, Library, distinct_steps, rows_of
+
+# A state must lower the loss by this share to be worth having.
+PRICE = 3e-5
+# Each round tries detours from this many edges, of up to this many steps.
+DETOURS, DETOUR_STEPS = 64, 8
+# Stop when this many rounds together gain less than this share of the loss.
+PATIENCE, PROGRESS = 5, 5e-4
+_TRIALS = 6
+
+Adviser = Callable[[Maps], np.ndarray]
+
+
+class _Plans(NamedTuple):
+    """A controller's states followed by any new ones, with their values."""
+
+    controller: Controller
+    values: Maps
+
+
+class Improver:
+    """A controller that is being improved.
+
+    Args:
+        flow: The controller to start from.
+        rng: Picks the detours to try.
+        adviser: Proposes an action for each map, along detours.
+        max_states: Add no state past this.
+    """
+
+    def __init__(
+        self,
+        flow: Flow,
+        rng: np.random.Generator,
+        *,
+        adviser: Adviser | None = None,
+        max_states: int = MAX_STATES,
+    ) -> None:
+        self.now, self.engine = Appraisal(flow), flow.engine
+        self.rng, self.adviser, self.max_states = rng, adviser, max_states
+        self.allowed = actions_beside(flow)
+        self.price = PRICE
+        # How often a change to each edge has failed; such edges are tried less often.
+        self._strikes = np.zeros(flow.controller.successors.shape)
+
+    @property
+    def flow(self) -> Flow:
+        """The controller as it stands."""
+        return self.now.flow
+
+    @property
+    def cost(self) -> float:
+        """What is being minimised: the logarithm of the loss, and the price of the states."""
+        return self._cost(self.now)
+
+    def _cost(self, appraisal: Appraisal) -> float:
+        return float(np.log(appraisal.loss) + self.price * len(appraisal.flow.sectors))
+
+    def rounds(self, patience: int = PATIENCE) -> Iterator[None]:
+        """Improve until little is gained, pausing after each round."""
+        yield from self.shrink()
+        costs = [self.cost]
+        while len(costs) <= patience or costs[-patience - 1] - costs[-1] > PROGRESS:
+            self.grow()
+            yield
+            self.prune()
+            costs.append(self.cost)
+            yield
+
+    def shrink(self) -> Iterator[None]:
+        """Drop the states that are not worth their price, and more if ``max_states`` asks it."""
+        while True:
+            before = len(self.flow.sectors)
+            self.prune()
+            yield
+            after = len(self.flow.sectors)
+            if after <= self.max_states and (after > 0.9 * before or self.price > PRICE):
+                break
+            if after > 0.97 * before:
+                if self.price > 10:
+                    break
+                self.price *= 2
+        self.price = PRICE
+
+    def grow(self) -> None:
+        """Point edges at better states, old or new."""
+        now, count = self.now, len(self.flow.sectors)
+        choice = now.library.choose(now.arrivals, guesses=2)
+        plans = self._with_detours()
+        worth = self.price * now.loss
+        new = Library(self.engine, plans.values[count:]).choose(now.arrivals, guesses=2)
+        new = new._replace(plans=new.plans + count)
+        extra = np.maximum(new.values - np.maximum(choice.values, now.edge_values), 0)
+        # Take the new states that pay for themselves and for the new states behind them.
+        totals = np.bincount(new.plans, extra, minlength=len(plans.values))
+        taken = set(range(count))
+        successors = plans.controller.successors.tolist()
+        for state in np.argsort(-totals)[: np.count_nonzero(totals > 0.2 * worth)].tolist():
+            needed = [] if state in taken else [state]
+            for member in needed:
+                needed += {s for s in successors[member] if s not in taken} - {NO_EDGE, *needed}
+            if totals[state] > 0.5 * worth * len(needed) and (
+                len(taken) + len(needed) <= self.max_states + 8
+            ):
+                taken.update(needed)
+        usable = np.isin(new.plans, list(taken))
+        choice = choice.or_better(new._replace(values=np.where(usable, new.values, -np.inf)))
+        gains = choice.values - now.edge_values
+        edges = np.flatnonzero(gains > 0.02 * worth)
+        # Edges that share a new state stand or fall together.
+        labels = np.where(choice.plans[edges] >= count, -choice.plans[edges], edges)
+        changes = [edges[labels == label] for label in np.unique(labels)]
+        changes.sort(key=lambda change: -gains[change].sum())
+        self._attempt(plans, choice, changes)
+
+    def prune(self) -> None:
+        """Send the edges into a state elsewhere, where that loses less than the state's price."""
+        now, flow = self.now, self.flow
+        count = len(flow.sectors)
+        choice = now.library.choose(now.arrivals, guesses=2, barred=flow.targets)
+        losses = np.bincount(flow.targets, now.edge_values - choice.values, minlength=count)
+        # With a state go those that only it leads to.
+        entries, owned = np.bincount(flow.targets, minlength=count), np.ones(count)
+        for source, target in zip(flow.sources[::-1], flow.targets[::-1], strict=True):
+            if entries[target] == 1 and target > source:
+                owned[source] += owned[target]
+        margins = self.price * now.loss * owned - losses
+        margins[0] = 0
+        incoming = np.split(np.argsort(flow.targets, kind="stable"), np.cumsum(entries))
+        dropped, needed, changes = set(), set(), []
+        for state in np.argsort(losses / owned).tolist():
+            instead = set(choice.plans[incoming[state]].tolist())
+            if margins[state] > 0 and state not in needed and not instead & dropped:
+                dropped.add(state)
+                needed |= instead
+                changes.append(incoming[state])
+        if count > self.max_states and self.price > PRICE:
+            changes = changes[: (count - self.max_states + 1) // 2]
+        self._attempt(_Plans(flow.controller, now.values), choice, changes)
+
+    def _attempt(self, plans: _Plans, choice: Choice, changes: list[np.ndarray]) -> None:
+        """Try all the changes, each a set of edges; on failure try them by halves."""
+        start, strikes = self.now, self._strikes
+        sources, outcomes = start.flow.sources, start.flow.outcomes
+        chances = [0.5 ** strikes[sources[edges], outcomes[edges]].max() for edges in changes]
+        changes = [c for c, p in zip(changes, chances, strict=True) if self.rng.random() < p]
+        pending, accepted = [changes] if changes else [], []
+        states = np.arange(len(strikes))
+        for trial in range(_TRIALS):
+            if not pending:
+                break
+            batch = pending.pop()
+            edges = np.concatenate(accepted + batch)
+            whole = rows_of(plans.controller, np.arange(len(plans.values)))
+            for table, column in zip(
+                (whole.successors, whole.paulis, whole.angles), choice, strict=False
+            ):
+                table[sources[edges], outcomes[edges]] = column[edges]
+            kept = graph.reachable(whole)
+            flow = Flow(self.engine, graph.keep(whole, kept)[0], plans.values.sectors[kept])
+            tried = Appraisal(flow, start.decay)
+            fits = len(kept) <= max(self.max_states, len(start.flow.sectors))
+            if fits and self._cost(tried) < self.cost:
+                tried.guess = plans.values.vectors[kept]
+                self.now, states, accepted = tried, kept, accepted + batch
+            elif len(batch) > 1 and trial < _TRIALS - 1:
+                pending += [batch[len(batch) // 2 :], batch[: len(batch) // 2]]
+            else:
+                edges = np.concatenate(batch)
+                strikes[sources[edges], outcomes[edges]] += 2 / len(batch) ** 0.5
+        padded = np.zeros((len(plans.values), strikes.shape[1]))
+        padded[: len(strikes)] = 0.95 * strikes
+        self._strikes = padded[states]
+
+    def _with_detours(self) -> _Plans:
+        """Walk on from some edges, then build the best plan for each map on the way, backwards."""
+        now, engine = self.now, self.engine
+        plans = _Plans(self.flow.controller, now.values)
+        for maps in reversed(self._detours()):
+            ahead = Library(engine, Maps(plans.values.sectors, plans.values.vectors * now.discount))
+            steps, values = ahead.backup(maps, self.allowed[maps.slots])
+            rows = np.flatnonzero(np.isfinite(values))
+            rows = rows[distinct_steps(maps.sectors[rows], rows_of(steps, rows))[0]]
+            if not len(rows):
+                continue
+            maps, steps = maps[rows], rows_of(steps, rows)
+            forms = ahead.compose(maps.sectors, steps).vectors + now.reward(maps)
+            # A plan that an existing one matches would only be a second copy of it.
+            gains = np.einsum("bij,bij->b", forms, maps.vectors)
+            gains -= Library(engine, plans.values).match(maps).values
+            rows = np.flatnonzero(gains > 1e-4 * now.loss / now.steps)
+            plans = _Plans(
+                concatenate([plans.controller, rows_of(steps, rows)]),
+                Maps.join([plans.values, Maps(maps.sectors, forms)[rows]]),
+            )
+        return plans
+
+    def _detours(self) -> list[Maps]:
+        """For each depth, the normalised maps that the detours have reached."""
+        now, engine, rng = self.now, self.engine, self.rng
+        weights = np.maximum(engine.probabilities(now.corrected), 0)
+        # Rare edges lead to the riskiest maps, so they are picked more often than they are taken.
+        keys = weights**0.4 / rng.exponential(size=len(weights))
+        edges = np.argsort(-keys)[: min(DETOURS, np.count_nonzero(weights > 1e-14))]
+        maps = now.corrected[edges].scaled(1 / weights[edges])
+        levels = [maps]
+        for depth in range(DETOUR_STEPS - 1):
+            # Most gains are one or two steps deep, so ever fewer detours go on.
+            maps = maps[rng.permutation(len(maps))[: max(DETOURS // 4, 3 * len(maps) // 4)]]
+            allowed = self.allowed[maps.slots]
+            actions = (allowed * (1 + rng.random(allowed.shape))).argmax(axis=1)
+            guided = rng.random(len(maps)) > (0.5 if depth == 0 else 0.1)
+            if guided.any():
+                actions[guided] = self._advice(maps[guided])
+            after, choices, outcomes = engine.branch(maps, actions)
+            chances = np.maximum(engine.probabilities(after), 0) * ~engine.is_lost(after.sectors)
+            rows = pick(chances, choices, outcomes, rng.random(len(maps)))
+            rows = rows[chances[rows] > 0]
+            if not len(rows):
+                break
+            maps = after[rows].scaled(1 / chances[rows])
+            maps = engine.correct(maps, *engine.frames(maps))
+            levels.append(maps)
+        return levels
+
+    def _advice(self, maps: Maps) -> np.ndarray:
+        if self.adviser is not None:
+            return self.adviser(maps)
+        plans = self.now.library.match(maps).plans
+        waits = self.allowed[maps.slots].argmax(axis=1)
+        return np.where(plans == NO_EDGE, waits, self.flow.controller.actions[plans])
+
+
+def tidied(flow: Flow) -> Flow:
+    """The flow with equivalent states merged, and the rest in breadth-first order."""
+    controller, kept, _ = graph.minimise(flow.controller, row_keys(flow.sectors))
+    order = graph.reachable(controller)
+    return Flow(flow.engine, graph.keep(controller, order)[0], flow.sectors[kept[order]])

@@ -1,0 +1,228 @@
+"""The default learner: fit a value network, trace it into a controller, improve that, repeat.
+
+A round fits the network with a falling learning rate, and then turns it into controllers, which
+are improved and scored exactly. The best is kept. A track ends when its rounds stop gaining.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Generator, Iterator, Mapping
+from dataclasses import dataclass, fields
+
+import numpy as np
+import torch
+
+from ..control import scoring
+from ..control.controller import Controller, idle_controller
+from ..control.flow import Flow, NeedsDenseEngine, unfold
+from ..control.improving import PATIENCE, PRICE, Improver, tidied
+from ..control.tracing import trace
+from ..problem.limits import MAX_STATES
+from ..problem.problem import Problem
+from ..simulation.choice import exact_engine
+from ..simulation.dense import DenseEngine
+from ..simulation.engine import Maps
+from .learner import Learner
+from .progress import Progress
+from .tracks import tracks
+from .value_network import ValueNetwork
+
+# Gradient steps in a round, per qubit squared; half as many on the slower dense engine.
+ROUND_LENGTH = 36
+# A track ends after this many rounds that each gain less than PROGRESS, or after MOST_ROUNDS.
+STALLS, PROGRESS, MOST_ROUNDS = 3, 2e-3, 10
+# From its second round on, a track that is this far behind the best is dropped.
+BEHIND = 0.02
+# Controllers traced from each network. Improving finds only the nearest optimum, so small ones,
+# which take a fraction of a second each, get several starts.
+STARTS, SMALL_CONTROLLER = 4, 4096
+_PIECE = 10
+
+
+@dataclass
+class _Position:
+    """Where the run stands. ``step`` counts the gradient steps of this round of ``track``."""
+
+    track: int = 0
+    step: int = 0
+    iteration: int = 0
+    best_track: int = 0
+    polished: int = 0
+
+
+class ValueIteration(Learner):
+    """See the module's description. The arguments are those of ``train_policy``."""
+
+    def __init__(
+        self, problem: Problem, *, seed: int, device: str = "cpu", max_states: int | None = None
+    ) -> None:
+        self.problem, self.max_states = problem, max_states or MAX_STATES
+        self.rng, self.exact = np.random.default_rng(seed), exact_engine(problem)
+        self.networks = [
+            ValueNetwork(engine, allowed, self.rng, torch.device(device))
+            for engine, allowed in tracks(self.exact, self.rng)
+        ]
+        self.position = _Position()
+        # For each track: rounds done, rounds since it last gained, and its lowest cost.
+        self.rounds, self.stalls = np.zeros((2, len(self.networks)), dtype=np.int64)
+        self.costs = np.full(len(self.networks), np.inf)
+        self.controller = idle_controller(problem)
+        self._idle = self._information = scoring.recoverable_information(problem, self.controller)
+        self._network_gain: float | None = None
+        self._improver: Improver | None = None
+        self._work = self._run()
+        self.done = False
+
+    def advance(self) -> None:
+        self.done = next(self._work, True) is True
+
+    @property
+    def resumable(self) -> bool:
+        return self._improver is None
+
+    def _run(self) -> Iterator[None]:
+        at = self.position
+        while self._information < 1 - scoring.NO_LOSS and (live := self._live_tracks()).any():
+            at.track = int(np.flatnonzero(np.tile(live, 2)[at.track :])[0] + at.track) % len(live)
+            network = self.networks[at.track]
+            length = ROUND_LENGTH * self.problem.num_qubits**2
+            length //= 2 if isinstance(network.engine, DenseEngine) else 1
+            while at.step < length:
+                network.fit(1 - at.step / length)
+                at.step, at.iteration = at.step + 1, at.iteration + 1
+                if at.step % _PIECE == 0:
+                    yield
+            cost = yield from self._harvest(network)
+            gained = cost < self.costs[at.track] - PROGRESS
+            self.stalls[at.track] = 0 if gained else self.stalls[at.track] + 1
+            self.costs[at.track] = min(cost, self.costs[at.track])
+            self.rounds[at.track] += 1
+            at.track, at.step = at.track + 1, 0
+            yield
+        if not at.polished and scoring.NO_LOSS < 1 - self._information:
+            yield from self._polish()
+        at.polished = 1
+
+    def _live_tracks(self) -> np.ndarray:
+        behind = (self.rounds >= 2) & (self.costs > self.costs.min() + BEHIND)
+        # Tracks that tie, as all do when nothing helps, need not all be followed to the end.
+        behind |= (self.stalls >= 1) & (np.arange(len(self.costs)) != self.costs.argmin())
+        return (self.stalls < STALLS) & (self.rounds < MOST_ROUNDS) & ~behind
+
+    def _harvest(self, network: ValueNetwork) -> Generator[None, None, float]:
+        """Turn the network into improved controllers; returns the lowest cost among them."""
+        lowest = math.inf
+        for start in range(STARTS):
+            flow = self._trace(network, heat=0.02 * start)
+            if start == 0:
+                self._network_gain = scoring.lifetime_gain(self._score(flow.controller), self._idle)
+            improver = self._improver = Improver(
+                flow, self.rng, adviser=network.actions, max_states=self.max_states
+            )
+            yield from improver.rounds()
+            lowest = min(lowest, self._offer(improver.flow))
+            if len(improver.flow.sectors) * network.engine.size > SMALL_CONTROLLER:
+                break
+        self._improver = None
+        return lowest
+
+    def _polish(self) -> Iterator[None]:
+        """Improve the best controller for longer, and on the true noise."""
+        network = self.networks[self.position.best_track]
+        try:
+            flow = unfold(self.exact, self.controller)[0]
+        except NeedsDenseEngine:
+            return
+        adviser = network.actions if network.engine is self.exact else None
+        self._improver = Improver(flow, self.rng, adviser=adviser, max_states=self.max_states)
+        yield from self._improver.rounds((3 if adviser else 1) * PATIENCE)
+        self._offer(self._improver.flow)
+        self._improver = None
+
+    def _trace(self, network: ValueNetwork, heat: float = 0.0, states: int = 400) -> Flow:
+        def rule(maps: Maps, memory: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return network.actions(maps, heat), memory
+
+        return trace(network.engine, rule, max_states=states)
+
+    def _score(self, controller: Controller) -> float:
+        return scoring.recoverable_information(self.problem, controller)
+
+    def _cost(self, information: float, controller: Controller) -> float:
+        loss = -math.log(max(information, 1e-300)) + scoring.NO_LOSS
+        return math.log(loss) + PRICE * controller.num_states
+
+    def _offer(self, flow: Flow) -> float:
+        """Keep the controller if it is the best so far on the true problem; returns its cost."""
+        controller = tidied(flow).controller
+        if controller.num_states > self.max_states:
+            return math.inf
+        information = self._score(controller)
+        cost = self._cost(information, controller)
+        if cost < self._cost(self._information, self.controller):
+            self.controller, self._information = controller, information
+            if self.position.step > 0:
+                self.position.best_track = self.position.track
+        return cost
+
+    def wrap_up(self) -> None:
+        improver = self._improver
+        if improver is None and self.position.step > 0:
+            flow = self._trace(self.networks[self.position.track], states=100)
+            improver = Improver(flow, self.rng, max_states=self.max_states)
+        if improver is not None:
+            for _ in improver.shrink():
+                pass
+            self._offer(improver.flow)
+
+    def progress(self, seconds: float) -> Progress:
+        return Progress(
+            stage="network" if self.resumable else "controller",
+            iteration=self.position.iteration,
+            seconds=seconds,
+            lifetime_gain=scoring.lifetime_gain(self._information, self._idle),
+            num_states=self.controller.num_states,
+            estimated_gain=self._network_gain,
+        )
+
+    def weights(self) -> dict[str, np.ndarray]:
+        return _prefixed("value", self.networks[self.position.best_track].weights())
+
+    def state(self) -> dict[str, np.ndarray]:
+        generator = self.rng.bit_generator.state
+        words = [*divmod(generator["state"]["state"], 2**64), generator["has_uint32"]]
+        state = {
+            "random": np.array([*words, generator["uinteger"]], dtype=np.uint64),
+            "rounds": self.rounds.copy(),
+            "stalls": self.stalls.copy(),
+            "costs": self.costs.copy(),
+        }
+        for group, record in [("position", self.position), ("controller", self.controller)]:
+            state |= _prefixed(group, {f.name: getattr(record, f.name) for f in fields(record)})
+        for track, network in enumerate(self.networks):
+            state |= _prefixed(f"track{track}", network.state())
+        return state
+
+    def restore(self, state: Mapping[str, np.ndarray]) -> None:
+        high, low, buffered, buffer = state["random"].tolist()
+        generator = dict(self.rng.bit_generator.state, has_uint32=buffered, uinteger=buffer)
+        generator["state"] = dict(generator["state"], state=high << 64 | low)  # type: ignore[call-overload]
+        self.rng.bit_generator.state = generator
+        self.rounds[:], self.stalls[:] = state["rounds"], state["stalls"]
+        self.costs[:] = state["costs"]
+        self.position = _Position(**{k: int(v) for k, v in _group("position", state).items()})
+        self.controller = Controller._build(**_group("controller", state))
+        self.controller._check(self.problem)
+        self._information = self._score(self.controller)
+        for track, network in enumerate(self.networks):
+            network.restore(_group(f"track{track}", state))
+
+
+def _prefixed(group: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {f"{group}/{name}": np.asarray(array) for name, array in arrays.items()}
+
+
+def _group(group: str, state: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    start = f"{group}/"
+    return {key.removeprefix(start): array for key, array in state.items() if key.startswith(start)}
