@@ -138,7 +138,7 @@ def alternating(problem: Problem, *, interval: int | None = None) -> Policy:
 
 
 def decision_tree(problem: Problem) -> Policy:
-    """Against correlated dephasing: the best tree of up to three waits, on the best two ancillas."""
+    """Against correlated dephasing: the best tree of up to three waits on two ancillas."""
     return _named("decision_tree", problem, lambda: trees.decision_tree(problem))
 
 

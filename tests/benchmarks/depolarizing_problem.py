@@ -9,7 +9,7 @@ from qiskit_rlqec import Noise, Problem
 
 
 def depolarizing_problem(num_qubits=6, rate=1e-4, steps=200):
-    """H, S and measurement on each qubit, CX and CZ on each pair; ``rate`` errors a qubit a step."""
+    """H, S and measurement on each qubit, CX and CZ on each pair; ``rate`` is per step."""
     qubits = range(num_qubits)
     actions = [(gate, (qubit,)) for gate in (HGate(), SGate(), Measure()) for qubit in qubits]
     actions += [(CXGate(), pair) for pair in permutations(qubits, 2)]

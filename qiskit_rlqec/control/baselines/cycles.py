@@ -20,9 +20,11 @@ from .gates import mean_flips
 from .moves import Move
 
 # In steps: roughly how long a flip waits to be seen, and the time between two checks.
-_DELAY, _PERIOD = 3, 4
+_DELAYS, _PERIOD = (2, 4), 4
 # A cycle must pay this share of its loss for each step, since its states grow with its length.
 _PRICE_OF_LENGTH = 2e-3
+# R_Q follows the worst axis, so leaks into the other one count for less.
+_LEAK_SHARE = 0.1
 _MOST_CANDIDATES = 200
 
 
@@ -45,9 +47,17 @@ class _Walks(NamedTuple):
 
 
 def find_cycles(board: Board, count: int, repeats: int) -> list[Cycle]:
-    """Up to ``count`` good cycles, best first, if each measurement will be made ``repeats`` times."""
+    """Up to ``count`` good cycles, best first, if measurements are made ``repeats`` times."""
     model = _Model(board, repeats)
-    cycles = _closed_walks(model, *_beam_search(model))
+    cycles: list[tuple[int, tuple[int, ...]]] = []
+    # Different guesses of the delay lead the beam to different cycles.
+    for delay in _DELAYS:
+        cycles += [c for c in _closed_walks(model, *_beam_search(model, delay)) if c not in cycles]
+        if not cycles:
+            # The gates cost more than checks gain. A comparison still wants the best cycle.
+            model.leaks[:] = 0
+        elif count == 1:
+            break
     if not cycles:
         return []
     rates = _loss_rates(model, cycles)
@@ -89,7 +99,6 @@ class _Model:
                 self.words[play, self._odd(guard)] = 0
             for mask, qubit in move.reads:
                 self.unseen[play, self._odd(mask)] *= np.sqrt(misread[qubit] / (1 - misread[qubit]))
-        self.reads = np.array([bool(move.reads) for move in self.moves])
 
         noise = np.array([board.code.noise(move.circuit, slot) for slot, move in plays])
         usual = mean_flips(problem, board.code.check) * bits[ready]
@@ -101,8 +110,8 @@ class _Model:
         flips = noise[:, 0] * bits[ready] + 1e-3 * level
         self.roots = np.minimum(flips / np.sqrt(np.maximum(_PERIOD * usual, flips)), 0.3)
         self.unit = np.sqrt(level / _PERIOD)
-        self.leaks = np.minimum(noise[:, 1], 1) @ bits.T / np.sqrt(_PERIOD * level)
-        self.later = np.prod((_DELAY * np.sqrt(usual / _PERIOD)) ** bits, axis=1)
+        self.leaks = _LEAK_SHARE * np.minimum(noise[:, 1], 1) @ bits.T / np.sqrt(_PERIOD * level)
+        self.later = {d: np.prod((d * np.sqrt(usual / _PERIOD)) ** bits, axis=1) for d in _DELAYS}
         self.ready = ready
 
     def _odd(self, mask: int) -> np.ndarray:
@@ -111,9 +120,9 @@ class _Model:
     def start(self, words: np.ndarray) -> _Walks:
         weights = np.zeros((len(words), len(self.patterns)))
         weights[:, 0] = 1
-        return _Walks(words, weights, np.zeros(len(words)), self.later[words])
+        return _Walks(words, weights, np.zeros(len(words)), np.zeros(len(words)))
 
-    def advance(self, walks: _Walks, plays: np.ndarray) -> _Walks:
+    def advance(self, walks: _Walks, plays: np.ndarray, delay: int = _DELAYS[0]) -> _Walks:
         words = self.words[plays, walks.words]
         weights = np.take_along_axis(walks.weights * self.unseen[plays], self.sources[plays], 1)
         for qubit, root in enumerate(self.roots[plays].T):
@@ -124,13 +133,13 @@ class _Model:
         failed = rivals[:, :1]
         # Book the sets that are complete, and go on without them.
         rivals, weights = rivals - failed * weights, np.maximum(weights - failed * rivals, 0)
-        pending = rivals @ self.later / (weights @ self.later)
+        pending = rivals @ self.later[delay] / (weights @ self.later[delay])
         return _Walks(
             words, weights, walks.failed + failed[:, 0] + self.leaks[plays, words], pending
         )
 
 
-def _beam_search(model: _Model) -> tuple[list[int], list[int]]:
+def _beam_search(model: _Model, delay: int) -> tuple[list[int], list[int]]:
     """The plays of the best long walk, and the word before each."""
     slots = len(model.board.options)
     places = [place for place in model.board.openings if place.ready == model.ready]
@@ -149,7 +158,7 @@ def _beam_search(model: _Model) -> tuple[list[int], list[int]]:
             continue
         batches, links = zip(*arrivals.pop(time), strict=True)
         walks = _Walks(*map(np.concatenate, zip(*batches, strict=True)))
-        kept = _survivors(model, walks, width)
+        kept = _survivors(model, walks, width) if time else np.arange(len(words))
         walks = walks.take(kept)
         levels[time] = walks.words, np.concatenate(links)[kept]
         here = np.flatnonzero(model.slots == time % slots)
@@ -159,7 +168,7 @@ def _beam_search(model: _Model) -> tuple[list[int], list[int]]:
                 np.bitwise_count(model.words[plays][:, walks.words]) >= lightest
             )
             if len(rows):
-                after = model.advance(walks.take(rows), plays[picks])
+                after = model.advance(walks.take(rows), plays[picks], delay)
                 link = np.column_stack([plays[picks], rows])
                 arrivals.setdefault(time + length, []).append((after, link))
     time, row, sequence, visited = max(levels), 0, [], []
@@ -191,11 +200,18 @@ def _closed_walks(
     for length in range(1, len(plays) // 2 + 1):
         for first in range(len(plays) - length):
             stretch = steps[first : first + length]
-            if places[first] == places[first + length] and any(model.reads[p] for _, p in stretch):
+            if places[first] == places[first + length] and _checks(model, stretch):
                 found[min(tuple(stretch[k:] + stretch[:k]) for k in range(length))] = None
         if len(found) >= _MOST_CANDIDATES:
             break
     return [(stretch[0][0], tuple(play for _, play in stretch)) for stretch in found]
+
+
+def _checks(model: _Model, stretch: list[tuple[int, int]]) -> bool:
+    """Whether some measurement in a stretch can learn of a flip in the word."""
+    moves = [model.moves[play] for _, play in stretch]
+    mixes = any(image.bit_count() > 1 for move in moves for image in move.images)
+    return any(mixes or mask.bit_count() > 1 for move in moves for mask, _ in move.reads)
 
 
 def _loss_rates(model: _Model, cycles: list[tuple[int, tuple[int, ...]]]) -> np.ndarray:

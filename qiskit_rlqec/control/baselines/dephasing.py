@@ -8,6 +8,7 @@ qubit's coherence: an RZ correction removes the trace's phase, and its size is w
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -56,16 +57,32 @@ def alternating(problem: Problem, interval: int | None = None) -> Baseline:
     engine, options = DenseEngine(problem), []
     rates = {qubit: alternating_rates(problem, qubit) for qubit in probes}
     qubit = min(rates, key=lambda q: rates[q].min() if interval is None else rates[q][interval - 1])
-    best = 1 + int(rates[qubit][: max(problem.steps - 1, 1)].argmin())
-    # Where the run ends within a cycle matters a little, so the neighbours may be better.
-    nearby = range(max(best - 1, 1), min(best + 1, LONGEST_INTERVAL) + 1)
-    for steps in nearby if interval is None else [interval]:
-        x, y = probes[qubit].actions
-        wait = (IDLE,) * (steps - 1)
-        opening, cycle = repeated(problem, [x], [*wait, y, *wait, x])
+    x, y = probes[qubit].actions
+    for first, usual in [((), interval)] if interval else _timings(rates[qubit], problem.steps):
+        waits = [*first, usual, usual]
+        parts = [[*[IDLE] * (wait - 1), (y, x)[k % 2]] for k, wait in enumerate(waits)]
+        opening, cycle = repeated(problem, [x, *chain(*parts[:-2])], [*chain(*parts[-2:])])
         controller = _followed(engine, np.array(opening + cycle), len(opening))
-        options.append(scored(problem, f"alternating x and y (every {steps} steps)", controller))
+        every = " or ".join(map(str, sorted(set(waits))))
+        options.append(scored(problem, f"alternating x and y (every {every} steps)", controller))
     return strongest(options)
+
+
+def _timings(rates: np.ndarray, steps: int) -> list[tuple[tuple[int, ...], int]]:
+    """The first few intervals and the usual one: the best in the long run, and the best fit.
+
+    An interval that the end of the run cuts short is wasted, so a few others may take up the slack.
+    """
+    losses = np.append(0, rates * np.arange(1, len(rates) + 1))
+    best = 1 + int(rates[:steps].argmin())
+    fits = []
+    for count in {max(steps // best, 1), steps // best + 1}:
+        short, extra = divmod(steps, count)
+        if 1 <= short < LONGEST_INTERVAL:
+            (few, odd), (_, usual) = sorted([(extra, short + 1), (count - extra, short)])
+            total = extra * losses[short + 1] + (count - extra) * losses[short]
+            fits += [(total, (odd,) * few, usual)] if few * odd <= LONGEST_INTERVAL else []
+    return list(dict.fromkeys([((), best), *(fit[1:] for fit in sorted(fits)[:1])]))
 
 
 def required_probes(problem: Problem, count: int) -> dict[int, Probe]:

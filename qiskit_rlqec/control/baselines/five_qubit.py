@@ -1,9 +1,8 @@
 """The five-qubit code, which corrects any error on one qubit.
 
-It is taken as the graph code on a ring: logical 0 and 1 are |+++++> and |-----> after a CZ on each
-edge. Its stabilisers are the cyclic shifts of XZZXI. An ancilla in |+> measures one at a time, and
-a second ancilla, if there is one, flags the faults of the first that spread to two code qubits
-(Chao and Reichardt, Phys. Rev. Lett. 121, 050502 (2018)).
+Its stabilisers are the cyclic shifts of XZZXI. An ancilla in |+> measures one at a time, and a
+second ancilla, if there is one, flags the faults of the first that spread to two code qubits (the
+flag method of Chao and Reichardt). The encoding is not fault tolerant.
 """
 
 from __future__ import annotations
@@ -19,6 +18,14 @@ from .schedules import Schedule, attempt, loss, polish, repeated
 # A gate's name and its qubits.
 Step = tuple[str, *tuple[int, ...]]
 STABILISER = "XZZX"
+# Faults during the encoding cause much of the loss. In this circuit 41 single-qubit errors lead to
+# a logical one, against 112 in the usual encoder of the ring graph code. A beam search found it.
+_ENCODING: tuple[Step, ...] = (
+    *(("h", qubit) for qubit in (1, 2, 4, 3)),
+    *(("cz", 2, 3), ("cz", 3, 0), ("cz", 3, 4)),
+    *(("cx", 1, 0), ("cx", 0, 3), ("cx", 4, 0)),
+    *(("cz", 1, 4), ("h", 0)),
+)
 
 
 def five_qubit(gates: Gates, *, flagged: bool | None = None) -> Baseline:
@@ -26,7 +33,7 @@ def five_qubit(gates: Gates, *, flagged: bool | None = None) -> Baseline:
     problem = gates.problem
     choices = (False, True) if flagged is None else (flagged,)
     trials = [
-        (flag, attempt(problem, schedule, effort=1.5))
+        (flag, attempt(problem, schedule, effort=1.0))
         for flag in choices
         if (schedule := find_schedule(gates, flag))
     ]
@@ -62,9 +69,8 @@ def find_schedule(gates: Gates, flagged: bool) -> Schedule | None:
 
 def encoding(ring: Sequence[int]) -> Iterator[Step]:
     """The gates that encode the state of ``ring[0]``, if the other four start in 0."""
-    yield from (("cx", ring[0], qubit) for qubit in ring[1:])
-    yield from (("h", qubit) for qubit in ring)
-    yield from (("cz", ring[k], ring[(k + 1) % 5]) for k in (0, 2, 4, 1, 3))
+    for name, *positions in _ENCODING:
+        yield name, *(ring[position] for position in positions)
 
 
 def checking(ring: Sequence[int], ancilla: int, flag: int | None = None) -> Iterator[Step]:

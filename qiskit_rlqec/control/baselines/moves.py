@@ -1,9 +1,9 @@
 """A problem as a repetition code sees it: a linear circuit on bits.
 
-Each qubit holds one bit, the value of the ``check`` operator (Z against bit flips, X against
-phase flips; an ancilla may use the other one). The *word* is the set of bits that differ between logical 0 and 1, as a mask; its
-weight is the distance of the code. A CX adds one bit to another, and a measurement is harmless
-if the parity that it reads is even on the word.
+Each qubit holds one bit, the value of the ``check`` operator: Z against bit flips, X against phase
+flips. An ancilla may use the other one. The *word* is the set of bits that differ between logical
+0 and 1, as a mask; its weight is the distance of the code. A CX adds one bit to another, and a
+measurement is harmless if the parity that it reads is even on the word.
 """
 
 from __future__ import annotations

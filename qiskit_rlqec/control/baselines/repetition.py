@@ -15,7 +15,7 @@ from .board import Board
 from .cycles import Cycle, find_cycles
 from .gates import Gates, X, Z, mean_flips
 from .moves import Move, Moves, qubits_of
-from .schedules import Schedule, Trial, attempt, loss, polish, then_idle
+from .schedules import Schedule, Trial, attempt, loss, polish, simplified, then_idle
 
 CHECKS = {"bit-flip": Z, "phase-flip": X}
 MOST_REPEATS = 8
@@ -43,7 +43,7 @@ class RepetitionCode:
         openings = Board(self.code, {}).openings
         options = []
         for length in range(3, self.problem.num_qubits + 1, 2):
-            # Of the safest few ways, one may end on quieter qubits than another.
+            # The quietest qubits; and among equals, those that are reached most safely.
             words = {p.word: None for p in openings if p.word.bit_count() == length}
             flips = mean_flips(self.problem, self.code.check)
             for word in sorted(words, key=lambda w: float(f"{flips[qubits_of(w)].sum():.3g}"))[:1]:
@@ -69,9 +69,12 @@ class RepetitionCode:
         longest = next(
             (k for k in range(self.problem.num_qubits - 1, 2, -1) if any(self._rings(k))), 0
         )
-        # Past five qubits, a ring through all of them is better than what the search finds.
-        searched = [] if longest >= max(4, self.problem.num_qubits - 1) else self._searched(repeats)
-        sizes = {3: (2, 3), 6: (5, 6), 7: (5, 7)}.get(longest, (longest,) if longest else ())
+        # A ring through all the qubits is better than what the search finds, if it is long or if
+        # the readout is poor.
+        plain = longest < 4 and not self.problem.readout_error.min() > 0
+        complete = longest == self.problem.num_qubits - 1
+        searched = self._searched(repeats) if plain or not complete else []
+        sizes = (2, 3) if longest == 3 else (longest,) if longest else ()
         options = [self._textbook_trials(size, repeats) for size in sizes]
         best = [min(trials, key=lambda entry: loss(entry[1])) for trials in options if trials]
         if searched:
@@ -142,8 +145,8 @@ class RepetitionCode:
         trials = []
         for board in self._boards:
             counts = self._repeats(board, board.code.moves, repeats)
-            alone = len(self._boards) * len(counts) == 1
-            for cycle in find_cycles(board, 3 if alone else 1, counts[-1]):
+            alone = len(self._boards) * len(counts) == 1 and self.problem.num_qubits <= 5
+            for cycle in find_cycles(board, 4 if alone else 1, counts[-1]):
                 for times in counts:
                     moves = _repeating(cycle.moves, times)
                     if times > 1 and len(self.problem.slots) > 1:
@@ -223,5 +226,6 @@ def _entered(board: Board, cycle: Cycle, anywhere: bool = False) -> list[Schedul
         if (place.word, place.slot) in entries and not needed & ~place.ready:
             first = entries[place.word, place.slot]
             moves = cycle.moves[first:] + cycle.moves[:first]
-            return [Schedule(opening, tuple(a for move in moves for a in move.circuit))]
+            circuit = tuple(action for move in moves for action in move.circuit)
+            return [Schedule(*(simplified(board.problem, part) for part in (opening, circuit)))]
     return []

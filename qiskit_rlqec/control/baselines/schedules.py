@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -23,9 +24,10 @@ from .gates import Circuit
 
 # Candidates are compared over at most this many steps, which is enough to rank them.
 _SCREENING_STEPS = 200
+# From this many qubits on, a shorter run and a higher price for states keep the work to seconds.
+_LARGE, _SHORT_RUN, _HIGH_PRICE = 7, 100, 1e-4
 _TOLERANCE = 1.0
 _FEW_STATES, _MANY_STATES = 250, 1100
-_POLISHING_ROUNDS = 2
 _DENSE_NUMBERS = 2**16
 
 
@@ -41,6 +43,7 @@ class Trial(NamedTuple):
 
     loss: float
     flow: Flow
+    hopeless: bool = False  # far behind idling, and so not worth much work
 
 
 def fits(problem: Problem, fixed: Mapping[int, int], step: int, action: int) -> bool:
@@ -78,13 +81,30 @@ def repeated(problem: Problem, opening: Sequence[int], cycle: Sequence[int]) -> 
     return Schedule(first, rest + (IDLE,) * (-len(rest) % len(problem.slots)))
 
 
+def simplified(problem: Problem, circuit: Circuit) -> Circuit:
+    """``circuit`` less the pairs of single-qubit gates that meet and cancel, such as H and H."""
+    if len(problem.slots) > 1:
+        return circuit
+    kept: list[int] = []
+    for index in circuit:
+        action = problem.actions[index]
+        stages = action._stages
+        if kept[-1:] == [index] and len(action.qubits) == len(stages) == 1:
+            gate = stages[0]
+            if isinstance(gate, Channel) and Channel(gate.qubits, gate.ptm @ gate.ptm).is_pauli:
+                kept.pop()
+                continue
+        kept.append(index)
+    return tuple(kept)
+
+
 def then_idle(problem: Problem, opening: Circuit) -> Controller:
-    """Take these actions whatever their outcomes, and then wait."""
-    actions = np.array([*opening, IDLE])
-    following = np.minimum(np.arange(len(actions)) + 1, len(opening))[:, None]
-    counts = np.array([problem.actions[action].num_outcomes for action in actions])
-    exists = np.arange(max_outcomes(problem)) < counts[:, None]
-    return Controller._build(actions, np.where(exists, following, NO_EDGE))
+    """Take these actions, and then wait."""
+    if any(problem.actions[action].measured_qubits for action in opening):
+        return polish(problem, attempt(problem, Schedule(opening, (IDLE,) * len(problem.slots))))
+    successors = np.full((len(opening) + 1, max_outcomes(problem)), NO_EDGE)
+    successors[:, 0] = np.minimum(np.arange(len(successors)) + 1, len(opening))
+    return Controller._build([*opening, IDLE], successors)
 
 
 class _ScheduledEngine(CliffordEngine):
@@ -104,7 +124,8 @@ class _ScheduledEngine(CliffordEngine):
             for slot in problem._slot_noise
         ]
         slots = np.arange(len(actions)) % len(problem.slots)
-        self.original = problem._with_steps(min(problem.steps, _SCREENING_STEPS))
+        run = _SCREENING_STEPS if problem.num_qubits < _LARGE else _SHORT_RUN
+        self.original = problem._with_steps(min(problem.steps, run))
         unrolled = copy.copy(self.original)
         unrolled.slots = tuple(problem.slots[slot] for slot in slots)
         unrolled._slot_noise = tuple(noise[slot] for slot in slots)
@@ -130,8 +151,9 @@ def attempt(problem: Problem, schedule: Schedule, effort: float = 1.0) -> Trial:
     few = _FEW_STATES + 2 * len(engine.actions)
     trial = _judged(trace(engine, rule, tolerance=_TOLERANCE, max_states=few))
     bare = _judged(unfold(CliffordEngine(engine.original), idle_controller(problem))[0])
-    # More states are of no use if the first were enough, or if the schedule is far behind idling.
-    if sum(asked) < few or trial.loss > 1.5 * bare.loss:
+    if trial.loss > 1.5 * bare.loss:
+        return trial._replace(hopeless=True)
+    if sum(asked) < few:
         return trial
     many = few + int(effort * _MANY_STATES)
     return min(trial, _judged(trace(engine, rule, tolerance=_TOLERANCE, max_states=many)), key=loss)
@@ -142,11 +164,19 @@ def polish(problem: Problem, trial: Trial) -> Controller:
     # The exact score of a large non-Clifford problem is dear, and must stay quick.
     most = MAX_STATES if problem.is_clifford else max(_DENSE_NUMBERS >> 2 * problem.num_qubits, 64)
     improver = Improver(trial.flow, np.random.default_rng(0), max_states=most)
-    for _ in improver.shrink():
-        pass
-    for _ in range(_POLISHING_ROUNDS):
+    large = problem.num_qubits >= _LARGE
+    if large:
+        improver.price = _HIGH_PRICE
+    before = math.inf
+    while len(improver.flow.sectors) < 0.85 * before:
+        before = len(improver.flow.sectors)
+        improver.prune()
+    for _ in range(0 if trial.hopeless else 1 if large else 2):
         improver.grow()
         improver.prune()
+    if len(improver.flow.sectors) > most:
+        for _ in improver.shrink():
+            pass
     return tidied(improver.flow).controller
 
 

@@ -118,7 +118,7 @@ class _Tree:
         return float(brentq(excess, 0, high, rtol=1e-5, xtol=1e-300))
 
     def controller(self, problem: Problem, probes: dict[int, Probe]) -> Controller:
-        """A state for each step of the best tree, and each pair of axes that the ancillas are on."""
+        """A state for each step of the best tree, and each pair of the ancillas' axes."""
         values, width = self._values(self.rate), max_outcomes(problem)
         numbers: dict[tuple[int, ...], int] = {}
         rows: list[tuple[int, list[int], list[int], list[float]]] = []
