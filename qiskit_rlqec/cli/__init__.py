@@ -1,0 +1,5 @@
+"""The command ``qiskit-rlqec``."""
+
+from .entry import main
+
+__all__ = ["main"]
