@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit
 from qiskit.circuit import Delay, IfElseOp, Measure, Parameter, Reset
+from qiskit.circuit.classical import expr
 from qiskit.circuit.library import RZGate, SXGate, XGate, get_standard_gate_name_mapping
 from qiskit.providers import BackendV2, Options, QubitProperties
 from qiskit.quantum_info import Pauli
@@ -12,6 +13,10 @@ from qiskit.transpiler import InstructionProperties, Target
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel
 
+from qiskit_rlqec import Policy, Problem
+from qiskit_rlqec.control.controller import Controller
+from qiskit_rlqec.control.decoding import decode
+from qiskit_rlqec.problem.paulis import pack
 from qiskit_rlqec.simulation.bloch import worst_fidelity
 
 DT = 4e-9
@@ -33,7 +38,6 @@ def make_target(
     """A line of qubits with about the timings of a Heron processor. Links have one direction."""
     t1, t2 = np.broadcast_to(t1, count).tolist(), np.broadcast_to(t2, count).tolist()
     target = Target(
-        description="toy",
         num_qubits=count,
         dt=None if "dt" in omit else DT,
         pulse_alignment=alignment,
@@ -65,8 +69,8 @@ class TargetBackend(BackendV2):
 
     max_circuits = None
 
-    def __init__(self, target):
-        super().__init__(name="toy")
+    def __init__(self, target, name="toy"):
+        super().__init__(name=name)
         self._target = target
 
     @property
@@ -82,7 +86,7 @@ class TargetBackend(BackendV2):
 
 
 def aer_estimate(circuit, backend, qubit, *, shots, seed=0, model=None):
-    """The worst-case fidelity of ``qubit`` under Aer's model of the backend, and its standard error.
+    """The worst-case fidelity of ``qubit`` under Aer's model of the backend, and its error bar.
 
     Aer leaves a delay inside a branch free of noise, so its relaxation pass is applied here to
     the branches as well. Three inputs and their opposites give the whole Bloch map.
@@ -103,11 +107,12 @@ def aer_estimate(circuit, backend, qubit, *, shots, seed=0, model=None):
         run = body.copy_empty_like()
         run.u(theta + opposite, phi, 0, qubit)  # not a native gate, so it gets no noise
         run.compose(body, inplace=True)
-        for axis in "XYZ":
-            run.save_expectation_value(Pauli(axis), [qubit], label=axis, pershot=True)
+        # Aer's saved expectation values are for the wrong qubit once it has dropped idle ones.
+        run.save_density_matrix([qubit], label="state", pershot=True)
         runs.append(run)
     result = simulator.run(runs, shots=shots, seed_simulator=1_000_003 * (seed + 1)).result()
-    samples = np.array([[np.resize(result.data(k)[a], shots) for a in "XYZ"] for k in range(6)])
+    states = [np.resize(result.data(k)["state"], (shots, 2, 2)) for k in range(6)]
+    samples = np.einsum("ksij,aji->kas", states, [Pauli(a).to_matrix() for a in "XYZ"]).real
 
     def fidelity(means):
         matrix = (means[0::2] - means[1::2]).T / 2
@@ -135,3 +140,70 @@ def with_preparation(circuit, qubit):
     whole.compose(circuit, inplace=True)
     whole.measure(qubit, result[0])
     return whole
+
+
+def teleporting_policy(target, qubits=(0, 1), duration=6e-6):
+    """Teleport the state to qubit 1 and swap it home, with gates that depend on the outcome."""
+    problem = Problem.from_backend(
+        target, qubits, duration, gate_slots=4, rounds=1, measured=qubits[:1]
+    )
+    known = [action.label for action in problem.actions]
+    out = ["CX 0→1", "H 0", "idle", "idle", "measure 0"]
+    # After outcome 1 the state has an extra Z, which only the last rotation undoes.
+    homes = [["idle", "idle", "CX 1→0", "CX 0→1"], ["H 0", "H 0", "CX 1→0", "CX 0→1"]]
+    actions = [known.index(label) for label in [*out, *homes[0], "idle", *homes[1], "idle"]]
+    successors = [[state + (state not in (9, 14)), -1] for state in range(15)]
+    successors[4] = [5, 10]
+    paulis = np.zeros((15, 2), dtype=int)
+    paulis[4, 1] = pack([("Y", 0)])
+    policy = Policy(problem, Controller._build(actions, successors, paulis))
+    policy._programs[problem.steps] = decode(problem, policy.controller, search=False)
+    return policy
+
+
+def busy_times(circuit, target, outcome):
+    """When each qubit finishes, in dt, if every measurement gives ``outcome``.
+
+    It fails if a qubit would have to wait for another with no delay to say so.
+    """
+    clocks, bits = {}, {}
+
+    def walk(block, places):
+        for item in block.data:
+            on = tuple(places[block.find_bit(qubit).index] for qubit in item.qubits)
+            operation, start = item.operation, {clocks.get(qubit, 0) for qubit in on}
+            assert len(start) <= 1, f"{item.name} on {on} would wait"
+            if item.name == "if_else":
+                taken = operation.params[0 if evaluate(operation.condition, bits) else 1]
+                walk(taken or QuantumCircuit(), on)
+            elif item.name == "store":
+                number = evaluate(operation.rvalue, bits)
+                bits.update({b: number >> k & 1 for k, b in enumerate(_clbits(operation.lvalue))})
+            elif item.name != "barrier":
+                if item.name == "delay":
+                    assert operation.unit == "dt" and isinstance(item.params[0], int)
+                    length = item.params[0]
+                else:
+                    length = round(target[item.name][on].duration / target.dt)
+                bits.update(dict.fromkeys(item.clbits, outcome))
+                clocks.update(dict.fromkeys(on, min(start) + length))
+
+    walk(circuit, range(circuit.num_qubits))
+    return clocks
+
+
+def evaluate(node, bits):
+    """The value of a classical expression, given a dict of the clbits that are set."""
+    if isinstance(node, expr.Value):
+        return int(node.value)
+    if isinstance(node, expr.Var):
+        return sum(bits.get(bit, 0) << k for k, bit in enumerate(_clbits(node)))
+    if isinstance(node, expr.Unary):
+        return int(not evaluate(node.operand, bits))
+    left, right = evaluate(node.left, bits), evaluate(node.right, bits)
+    results = {"AND": left & right, "OR": left | right, "XOR": left ^ right, "EQUAL": left == right}
+    return int(results[node.op.name.split("_")[-1]])
+
+
+def _clbits(node):
+    return list(node.var) if isinstance(node.var, ClassicalRegister) else [node.var]

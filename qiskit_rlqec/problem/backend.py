@@ -54,7 +54,7 @@ def read_backend(
             "if_else", "which feedback needs; measured=[] gives a problem without feedback"
         )
     t1, t2 = calibration.lifetimes()
-    device = calibration.device(positions, calibration.to_dt(latency))
+    device = calibration.device(positions, calibration.to_dt(latency), connected=True)
     gates = native_gates(device)
 
     actions = _gate_actions(gates, t1, t2)

@@ -41,6 +41,8 @@ class Calibration:
     Its messages give physical qubits; its results use positions in ``qubits``.
     """
 
+    NAMELESS = "the target"
+
     def __init__(self, backend: Any, qubits: Sequence[int]) -> None:
         target = backend if isinstance(backend, Target) else getattr(backend, "target", None)
         if not isinstance(target, Target):
@@ -48,7 +50,7 @@ class Calibration:
                 f"backend must be a BackendV2 or a Target, got {type(backend).__name__}"
             )
         self.backend, self.target, self.qubits = backend, target, tuple(qubits)
-        self.name = str(getattr(backend, "name", None) or target.description or "the target")
+        self.name = str(getattr(backend, "name", None) or self.NAMELESS)
         self.width = target.num_qubits or 0
         if max(self.qubits) >= self.width:
             raise ValueError(
@@ -70,10 +72,13 @@ class Calibration:
         if name not in self.target.operation_names:
             raise ValueError(f"{self.name} does not support {name}, {why}")
 
-    def device(self, measured: Sequence[int], feed_forward: int = 0) -> Device:
-        """The native instructions, with measurement on the positions ``measured``."""
+    def device(self, measured: Sequence[int], feed_forward: int, *, connected: bool) -> Device:
+        """The native instructions, with measurement on the positions ``measured``.
+
+        With ``connected``, live links must join all the qubits.
+        """
         self.require("delay", "which is how a qubit waits")
-        natives = self._links()
+        natives = self._links(connected)
         natives += [n for k in range(len(self.qubits)) for n in self._one_qubit_gates(k)]
         natives += [self._native("measure", (k,)) for k in measured]
         natives += [
@@ -163,7 +168,7 @@ class Calibration:
                 )
             yield native
 
-    def _links(self) -> list[Native]:
+    def _links(self, connected: bool) -> list[Native]:
         """One two-qubit gate for each live link, in each direction in which it is offered."""
         count = len(self.qubits)
         found: list[Native] = []
@@ -183,7 +188,8 @@ class Calibration:
             linked[native.qubits] = 1
         _, groups = connected_components(linked, directed=False)
         cause = f"the link {' and the link '.join(dead)} is dead (gate error 1)" if dead else ""
-        if apart := [self.qubits[k] for k in np.flatnonzero(groups != groups[0])]:
+        apart = [self.qubits[k] for k in np.flatnonzero(groups != groups[0])]
+        if apart and connected:
             gates = ", ".join(_TWO_QUBIT_GATES)
             raise ValueError(
                 f"qubits {apart} are not connected to qubit {self.qubits[0]} within "

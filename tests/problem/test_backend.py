@@ -133,7 +133,7 @@ def test_a_dead_link_that_is_not_needed_is_left_out():
         (edited("sx", (2,), 32e-9, None), "no error for sx on qubit 2"),
         (edited("measure", (2,), 2e-6, None), "no error for measure on qubit 2"),
         (edited("cz", (1, 2), 68e-9, 1.0), r"link \(1, 2\) is dead"),
-        (edited("x", (1,), 32e-9, 1.0), "qubit 1 of toy is dead"),
+        (edited("x", (1,), 32e-9, 1.0), "qubit 1 of the target is dead"),
         (make_target(links=[(0, 1), (2, 3)]), r"qubits \[2\] are not connected to qubit 1"),
         (make_target(omit=["if_else"]), "does not support if_else"),
         (make_target(omit=["delay"]), "does not support delay"),

@@ -1,0 +1,127 @@
+"""Train on slots and on device calibrations, and check each result on Aer.
+
+    python tests/benchmarks/devices.py [slots] [kingston] [boston] [biased] [bias-scan]
+
+With --save FOLDER the policies are kept, and one that is already there is not trained again.
+"""
+
+import argparse
+import itertools
+import sys
+import time
+from pathlib import Path
+
+# In front of this script's own folder: both have a devices.py.
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
+from devices import TargetBackend, aer_estimate, make_target, with_preparation
+from qiskit.circuit import Measure
+from qiskit.circuit.library import CXGate
+
+from qiskit_rlqec import (
+    Noise,
+    Policy,
+    Problem,
+    Slot,
+    check_ibm_rules,
+    train_policy,
+    validate,
+    verdict,
+)
+from qiskit_rlqec.circuits.rules import count_broadcasts
+
+
+def trained(name, problem, options):
+    path = options.save and options.save / f"{name}-seed{options.seed}.rlqec"
+    if path and path.exists():
+        policy = Policy.load(path)
+        print(f"\n== {name}: loaded")
+    else:
+        wall, cpu = time.perf_counter(), time.process_time()
+        policy = train_policy(problem, seed=options.seed, progress=False)
+        wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
+        print(f"\n== {name}: trained in {wall:.0f} s ({cpu:.0f} s of CPU), seed {options.seed}")
+        if path:
+            policy.save(path)
+    print(repr(policy), policy.evaluate(), *policy.notes, sep="\n")
+    return policy
+
+
+def check(circuit):
+    broken = [str(violation) for violation in check_ibm_rules(circuit)]
+    share = count_broadcasts(circuit).share
+    print(f"rules broken: {broken or 'none'}; {share:.1%} of a job's broadcasts")
+    print(dict(circuit.count_ops()))
+
+
+def on_device(policy, backend, options):
+    print(verdict(policy))
+    circuit = policy.to_circuit(backend=backend)
+    check(circuit)
+    qubit = circuit.metadata["data_qubit"]
+    # Without a measurement one shot gives the exact density matrix.
+    shots = options.shots if circuit.num_clbits else 1
+    estimate, error = aer_estimate(circuit, backend, qubit, shots=shots, seed=options.seed)
+    print(f"Aer's model of the backend: O_Q = {estimate:.4f} ± {error:.4f} (6 x {shots} shots)")
+    return circuit
+
+
+def slots(options):
+    gates = Slot([(CXGate(), pair) for pair in itertools.permutations(range(4), 2)])
+    problem = Problem(
+        Noise.bit_flip(1 / 1200, num_qubits=4), slots=[gates, gates, Slot([(Measure(), (3,))])]
+    )
+    policy = trained("slots", problem, options)
+    check(policy.to_circuit("ibm"))
+    print(
+        validate(policy, style="ibm", shots=4 * options.shots, seed=options.seed, baselines=False)
+    )
+
+
+def kingston(options):
+    from qiskit_ibm_runtime.fake_provider import FakeKingston
+
+    backend = FakeKingston()
+    problem = Problem.from_backend(backend, qubits=[137, 127], duration=20e-6)
+    on_device(trained("kingston", problem, options), backend, options)
+
+
+def boston(options):
+    from qiskit_ibm_runtime import SamplerV2
+    from qiskit_ibm_runtime.fake_provider import FakeBoston
+
+    backend = FakeBoston()
+    problem = Problem.from_backend(backend, qubits=options.line, duration=20e-6)
+    circuit = on_device(trained("boston", problem, options), backend, options)
+    sampler = SamplerV2(backend, options={"simulator": {"seed_simulator": options.seed + 1}})
+    (result,) = sampler.run([with_preparation(circuit, options.line[0])], shots=1000).result()
+    print("SamplerV2 in local mode, from |1>:", result.data.result.get_counts())
+
+
+def biased(options, bias=None):
+    """A line with a Heron's timings and median errors, T1 = 1 ms, and T2 = T1 / bias."""
+    bias = bias or options.bias
+    target = make_target(4, t1=1e-3, t2=1e-3 / bias)
+    problem = Problem.from_backend(target, [0, 1, 2, 3], 20e-6)
+    on_device(trained(f"bias-{bias:g}", problem, options), TargetBackend(target), options)
+
+
+def bias_scan(options):
+    for bias in options.biases:
+        biased(options, bias)
+
+
+PARTS = {part.__name__: part for part in (slots, kingston, boston, biased)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", default=list(PARTS), help="also: bias-scan")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--shots", type=int, default=500)
+    parser.add_argument("--save", type=Path)
+    parser.add_argument("--line", type=int, nargs=4, default=[11, 12, 13, 14])
+    parser.add_argument("--bias", type=float, default=30)
+    parser.add_argument("--biases", type=float, nargs="+", default=[3, 5, 10])
+    arguments = parser.parse_args()
+    for name in arguments.parts:
+        {**PARTS, "bias-scan": bias_scan}[name](arguments)

@@ -1,0 +1,227 @@
+import numpy as np
+import pytest
+from devices import DT, busy_times, make_target, teleporting_policy
+from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter
+from qiskit.circuit.library import CXGate
+from qiskit.quantum_info import DensityMatrix, state_fidelity
+from qiskit.transpiler import PassManager, generate_preset_pass_manager
+from qiskit_aer import AerSimulator
+from random_problems import scripted_controller
+
+from qiskit_rlqec import Noise, Policy, Problem, ProtectDelays, check_ibm_rules
+
+TARGET = make_target(5, t2=[2e-4, 2e-4, 1e-5, 2e-4, 2e-4])
+
+
+@pytest.fixture(scope="module")
+def teleport():
+    return teleporting_policy(TARGET, (2, 1), 10e-6)
+
+
+@pytest.fixture(scope="module")
+def mover():
+    """For physical qubits 2 and 3, trained on 20 µs."""
+    problem = Problem.from_backend(TARGET, [2, 3], 20e-6)
+    return Policy(problem, scripted_controller(problem, ["CX 0→1", "CX 1→0"]))
+
+
+@pytest.fixture(scope="module")
+def plain():
+    """No device: the data is problem qubit 1, and a step lasts 2."""
+    actions = [(CXGate(), (0, 1)), (CXGate(), (1, 0))]
+    problem = Problem(Noise.bit_flip([1e-5, 1e-2]), actions, steps=10, dt=2, data_qubit=1)
+    return Policy(problem, scripted_controller(problem, ["CX 1→0", "CX 0→1"]))
+
+
+def run(policy, circuit, **options):
+    manager = PassManager(ProtectDelays(policy, **options))
+    return manager.run(circuit), manager.property_set["protected_delays"]
+
+
+def entangled(count, data, partner):
+    circuit = QuantumCircuit(count)
+    circuit.u(1.1, 0.4, 0, partner)
+    circuit.cx(partner, data)
+    circuit.rx(0.3, data)
+    return circuit
+
+
+def final_state(circuit):
+    circuit = circuit.copy()
+    circuit.save_density_matrix()
+    result = AerSimulator(method="density_matrix").run(circuit, shots=30, seed_simulator=2).result()
+    return DensityMatrix(result.data()["density_matrix"])
+
+
+def assert_same_state(first, second):
+    assert state_fidelity(final_state(first), final_state(second)) == pytest.approx(1, abs=1e-7)
+
+
+def waited(circuit, qubit):
+    delays = [item for item in circuit.data if item.name == "delay"]
+    return sum(item.params[0] for item in delays if item.qubits[0] == circuit.qubits[qubit])
+
+
+def test_entanglement_is_kept_and_the_ancilla_ends_in_zero(teleport):
+    circuit = entangled(5, 2, 4)
+    circuit.delay(10, 2, "us")
+    circuit.cx(2, 0)
+    result, used = run(teleport, circuit)
+    assert used == [(2, 1)] and result.count_ops()["measure"] == 1
+    assert check_ibm_rules(result) == []
+    assert_same_state(result, circuit)
+
+
+@pytest.mark.parametrize(
+    ("amount", "unit"), [(5000, "dt"), (7777, "dt"), (12, "us"), (4.1e-5, "s"), (20000, "ns")]
+)
+@pytest.mark.parametrize("needed_later", [False, True])
+def test_the_memory_is_as_long_as_the_delay(mover, amount, unit, needed_later):
+    circuit = QuantumCircuit(5)
+    circuit.delay(amount, 2, unit)
+    if needed_later:
+        circuit.barrier(2, 3)
+    result, used = run(mover, circuit)
+    length = round(amount * {"dt": DT, "us": 1e-6, "s": 1, "ns": 1e-9}[unit] / DT)
+    assert used == [(2, 3)] and result.count_ops()["cz"] >= 3
+    reset = 0 if needed_later else 558
+    assert busy_times(result, TARGET, 0) == {2: length, 3: length + reset}
+
+
+def test_by_default_a_short_delay_is_replaced_only_if_that_helps(mover, plain):
+    def replaced(policy, amount, **options):
+        circuit = QuantumCircuit(5)
+        circuit.delay(amount, 2)
+        return bool(run(policy, circuit, **options)[1])
+
+    assert [replaced(mover, n) for n in (10, 300, 3000)] == [False, False, True]
+    assert not replaced(mover, 3000, min_duration=15e-6)
+    assert [replaced(plain, n) for n in (1, 4, 16)] == [False, False, True]
+    assert replaced(plain, 4, min_duration=0)
+
+
+@pytest.mark.parametrize(
+    ("amount", "unit", "options", "ticks"),
+    [
+        (41, "dt", {}, 20),
+        (3.0, "us", {"time_unit": 1e-7}, 15),
+        (1001, "dt", {"time_unit": 1e-7, "dt": 4e-9}, 20),
+    ],
+)
+def test_a_policy_without_a_device_gets_a_wait_in_each_step(plain, amount, unit, options, ticks):
+    circuit = entangled(3, 0, 1)
+    circuit.delay(amount, 0, unit)
+    result, used = run(plain, circuit, **options)
+    assert used == [(2, 0)] and sum(item.label == "tick" for item in result.data) == ticks
+    assert waited(result, 0) == pytest.approx(amount, rel=1e-12)
+    assert_same_state(result, circuit)
+
+
+def test_a_unit_that_cannot_be_meant_gets_a_warning(plain):
+    circuit = entangled(3, 0, 1)
+    circuit.delay(50, 0, "us")
+    with pytest.warns(UserWarning, match="time_unit"):
+        assert run(plain, circuit)[0] == circuit
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "free"),
+    [
+        ([], [("cx", 0, 2)], True),
+        ([("cx", 0, 2), ("reset", 2)], [], True),
+        ([("h", 2), ("reset", 2)], [("barrier",), ("h", 2)], True),
+        ([("delay", 40, 2)], [], True),
+        ([("cx", 0, 2)], [], False),
+        ([("x", 2), ("barrier",)], [], False),
+        ([], [("h", 2), ("cx", 2, 0)], False),
+        ([("reset", 2), ("h", 2)], [], False),
+        ([("x", 2), ("delay", 3, 2), ("reset", 2)], [], False),
+    ],
+)
+def test_only_a_free_ancilla_is_taken(plain, before, after, free):
+    circuit = entangled(3, 0, 1)
+    for name, *arguments in [*before, ("delay", 40, 0), *after]:
+        getattr(circuit, name)(*arguments)
+    if free:
+        result, used = run(plain, circuit)
+        assert used == [(2, 0)] and waited(result, 2) == 40
+        assert_same_state(result, circuit)
+    else:
+        with pytest.warns(UserWarning, match="needs 1 free ancillas.*found 0"):
+            assert run(plain, circuit)[0] == circuit
+
+
+def test_delays_at_one_time_get_their_own_ancillas_and_later_ones_reuse_them(teleport):
+    circuit = entangled(4, 0, 1)
+    circuit.delay(3600, [0, 1])
+    circuit.cx(0, 1)
+    circuit.delay(3600, 1)
+    result, used = run(teleport, circuit)
+    assert used == [(0, 2), (1, 3), (1, 2)]
+    assert len({register.name for register in result.cregs}) == len(result.cregs)
+    assert_same_state(result, circuit)
+    assert run(teleport, result)[1] == []
+
+
+def test_one_ancilla_serves_only_one_of_two_delays_at_one_time(plain):
+    circuit = entangled(3, 0, 1)
+    circuit.delay(40, [0, 1, 2])
+    with pytest.warns(UserWarning, match="delay on qubit 1"):
+        result, used = run(plain, circuit)
+    assert used == [(2, 0)] and [waited(result, q) for q in range(3)] == [40] * 3
+
+
+def test_a_physical_circuit_uses_only_the_trained_qubits(mover):
+    circuit = entangled(5, 2, 1)
+    circuit.delay(5000, [1, 2])
+    assert run(mover, circuit)[1] == [(2, 3)]
+    assert len(run(mover, circuit, physical=False)[1]) == 2
+    with pytest.raises(ValueError, match=r"physical qubits \[2, 3\]"):
+        run(mover, QuantumCircuit(3), physical=True)
+
+
+def test_some_delays_are_left_alone(plain):
+    circuit = QuantumCircuit(5, 1)
+    circuit.h(0)
+    circuit.delay(Parameter("t"), 0)
+    circuit.delay(40, 1)
+    circuit.measure(0, 0)
+    with circuit.if_test((0, 1)):
+        circuit.delay(40, 0)
+    assert run(plain, circuit) == (circuit, [])
+
+
+def test_the_preset_pass_manager_keeps_the_memory(teleport):
+    circuit = entangled(5, 2, 3)
+    circuit.delay(10, 2, "us")
+    manager = generate_preset_pass_manager(1, target=TARGET, initial_layout=list(range(5)))
+    manager.pre_init = PassManager(ProtectDelays(teleport))
+    result = manager.run(circuit)
+    assert result.count_ops()["measure"] == 1 and result.count_ops()["reset"] == 1
+    assert_same_state(result, circuit)
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.filterwarnings("ignore:ProtectDelays left")
+def test_random_circuits_keep_their_state(plain, seed):
+    rng, circuit = np.random.default_rng(seed), entangled(6, 0, 1)
+    for step in range(14):
+        first, second = rng.choice(min(2 + step // 3, 6), 2, replace=False).tolist()
+        circuit.delay(20, first)
+        circuit.cry(rng.normal(), first, second)
+    result, used = run(plain, circuit.decompose("cry"))
+    assert len(used) >= 3
+    assert_same_state(result, circuit.decompose("cry"))
+
+
+def test_bad_arguments_are_named(plain, mover):
+    for policy, options, message in [
+        ("policy.rlqec", {}, "must be a Policy"),
+        (plain, {"physical": True}, "from_backend"),
+        (plain, {"style": "loop"}, "unknown style"),
+        (plain, {"min_duration": -1}, "min_duration"),
+        (mover, {"dt": 1e-9}, "fixed by the device"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            ProtectDelays(policy, **options)

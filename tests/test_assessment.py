@@ -1,0 +1,75 @@
+import dataclasses
+
+import numpy as np
+import pytest
+from devices import make_target, teleporting_policy
+from qiskit.circuit.library import CXGate
+from random_problems import scripted_controller
+
+from qiskit_rlqec import Noise, Policy, Problem, baselines, scenarios, verdict
+
+
+def mover(**options):
+    problem = Problem.from_backend(make_target(**options), [2, 3], 20e-6)
+    return Policy(problem, scripted_controller(problem, ["CX 0→1", "CX 1→0"]))
+
+
+def test_a_move_beats_the_bare_qubit_but_is_not_error_correction():
+    policy = mover(t1=np.inf, t2=[1, 1, 15e-6, 250e-6])
+    result = verdict(policy)
+    assert result.overlap == pytest.approx(policy.evaluate().overlap)
+    assert result.bare_overlap == pytest.approx((1 + np.exp(-20 / 15)) / 2)
+    assert result.best_qubit_overlap == pytest.approx((1 + np.exp(-20 / 250)) / 2)
+    assert (result.kind, result.data_qubit, result.holder, result.best_qubit) == ("move", 2, 3, 3)
+    assert result.beats_bare_qubit and not result.beats_best_qubit
+    assert result.beats_repetition_code is None and not result.error_correction_pays
+    assert (result.dominant_error, result.worst_qubit) == ("dephasing", 3)
+    for text in (str(result), result._repr_html_()):
+        assert "? No." in text and "not error correction" in text and "none fits" in text
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        result.overlap = 1
+
+
+@pytest.mark.parametrize(
+    ("options", "name"),
+    [
+        ({"gate_error": 0.05}, "gate error"),
+        ({"readout_error": 0.2}, "readout error"),
+        ({"t1": 20e-6, "t2": 40e-6}, "relaxation (T1)"),
+        ({"t2": 20e-6}, "dephasing"),
+    ],
+)
+def test_the_error_that_dominates_is_the_one_made_large(options, name):
+    policy = teleporting_policy(make_target(**options))
+    before = policy.evaluate().overlap
+    assert verdict(policy).dominant_error == name
+    policy._scores.clear()
+    assert policy.evaluate().overlap == before
+
+
+def test_waiting_beats_nothing_and_its_one_error_costs_all_the_loss():
+    problem = Problem(Noise.bit_flip([0.01, 0.01]), [(CXGate(), (0, 1))], steps=10)
+    result = verdict(baselines.idle(problem), steps=20)
+    assert result.kind == "wait" and not result.beats_bare_qubit and not result.beats_best_qubit
+    assert result.error_costs == (("bit flips", pytest.approx((1 - np.exp(-0.4)) / 2)),)
+    assert "they are equal" in str(result)
+
+
+def test_codes_are_told_apart_and_ranked():
+    problem = scenarios.bit_flip("triangle", steps=60, t_dec=600)
+    passive, active = (
+        verdict(baselines.encode_only(problem)),
+        verdict(baselines.repetition(problem)),
+    )
+    assert (passive.kind, active.kind) == ("code", "code with feedback")
+    assert passive.beats_repetition_code is False
+    assert active.error_correction_pays and "? Yes." in str(active)
+    assert active.repetition_overlap >= active.overlap > passive.overlap
+
+
+def test_without_noise_nothing_dominates():
+    problem = Problem(Noise(), [(CXGate(), (0, 1))], steps=3)
+    result = verdict(baselines.idle(problem))
+    assert result.dominant_error is None and "No single source" in str(result)
+    with pytest.raises(TypeError, match="must be a Policy"):
+        verdict(problem)
