@@ -33,7 +33,7 @@ def five_qubit(gates: Gates, *, flagged: bool | None = None) -> Baseline:
     problem = gates.problem
     choices = (False, True) if flagged is None else (flagged,)
     trials = [
-        (flag, attempt(problem, schedule, effort=1.0))
+        (flag, attempt(problem, schedule))
         for flag in choices
         if (schedule := find_schedule(gates, flag))
     ]

@@ -25,7 +25,7 @@ from .gates import Circuit
 # Candidates are compared over at most this many steps, which is enough to rank them.
 _SCREENING_STEPS = 200
 # From this many qubits on, a shorter run and a higher price for states keep the work to seconds.
-_LARGE, _SHORT_RUN, _HIGH_PRICE = 7, 100, 1e-4
+_LARGE, _SHORT_RUN, _HIGH_PRICE = 7, 120, 2e-4
 _TOLERANCE = 1.0
 _FEW_STATES, _MANY_STATES = 250, 1100
 _DENSE_NUMBERS = 2**16
@@ -139,7 +139,7 @@ class _ScheduledEngine(CliffordEngine):
         return step
 
 
-def attempt(problem: Problem, schedule: Schedule, effort: float = 1.0) -> Trial:
+def attempt(problem: Problem, schedule: Schedule) -> Trial:
     """Follow a schedule of Clifford actions, remembering what the outcomes imply."""
     engine = _ScheduledEngine(problem, schedule)
     asked: list[int] = []
@@ -155,7 +155,7 @@ def attempt(problem: Problem, schedule: Schedule, effort: float = 1.0) -> Trial:
         return trial._replace(hopeless=True)
     if sum(asked) < few:
         return trial
-    many = few + int(effort * _MANY_STATES)
+    many = few + (_MANY_STATES if problem.num_qubits < _LARGE else 2 * _MANY_STATES // 3)
     return min(trial, _judged(trace(engine, rule, tolerance=_TOLERANCE, max_states=many)), key=loss)
 
 
@@ -164,14 +164,13 @@ def polish(problem: Problem, trial: Trial) -> Controller:
     # The exact score of a large non-Clifford problem is dear, and must stay quick.
     most = MAX_STATES if problem.is_clifford else max(_DENSE_NUMBERS >> 2 * problem.num_qubits, 64)
     improver = Improver(trial.flow, np.random.default_rng(0), max_states=most)
-    large = problem.num_qubits >= _LARGE
-    if large:
+    if problem.num_qubits >= _LARGE:
         improver.price = _HIGH_PRICE
     before = math.inf
     while len(improver.flow.sectors) < 0.85 * before:
         before = len(improver.flow.sectors)
         improver.prune()
-    for _ in range(0 if trial.hopeless else 1 if large else 2):
+    for _ in range(0 if trial.hopeless else 2):
         improver.grow()
         improver.prune()
     if len(improver.flow.sectors) > most:
