@@ -6,7 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 from qiskit.circuit import Clbit
-from qiskit.circuit.classical import expr
+from qiskit.circuit.classical import expr, types
+
+# Nodes are made directly: expr.logic_and and its kin spend most of an export on checking types.
+_AND, _OR, _XOR = expr.Binary.Op.LOGIC_AND, expr.Binary.Op.LOGIC_OR, expr.Binary.Op.BIT_XOR
+_BOOL = types.Bool()
 
 
 class Logic:
@@ -23,6 +27,7 @@ class Logic:
 
     def __init__(self, bits: Sequence[Clbit], points: np.ndarray) -> None:
         self._bits = [expr.lift(bit) for bit in bits]
+        self._negations = [expr.logic_not(bit) for bit in bits]
         self._points = points
         self._known: dict[tuple[int, int, int], expr.Expr | bool] = {}
 
@@ -41,30 +46,31 @@ class Logic:
         return self._known[key]
 
     def _split(self, rest: int, true: int, false: int) -> expr.Expr | bool:
-        bit, half = self._bits[rest], 1 << rest
+        bit, negation, half = self._bits[rest], self._negations[rest], 1 << rest
         true_0, true_1 = true & ((1 << half) - 1), true >> half
         false_0, false_1 = false & ((1 << half) - 1), false >> half
         rises, falls = false_0 & true_1, true_0 & false_1
         if not rises and not falls:
             return self._tree(rest, true_0 | true_1, false_0 | false_1)
         if rises and falls and not (true_0 & true_1 or false_0 & false_1):
-            return expr.bit_xor(bit, self._tree(rest, true_0 | false_1, false_0 | true_1))
+            low = self._tree(rest, true_0 | false_1, false_0 | true_1)
+            return expr.Binary(_XOR, bit, low, _BOOL)
         low, high = self._tree(rest, true_0, false_0), self._tree(rest, true_1, false_1)
         if low is True:
-            return _either(expr.logic_not(bit), high)
+            return _either(negation, high)
         if high is True:
             return _either(bit, low)
-        return _either(_both(bit, high), _both(expr.logic_not(bit), low))
+        return _either(_both(bit, high), _both(negation, low))
 
 
 def _both(literal: expr.Expr, other: expr.Expr | bool) -> expr.Expr | bool:
-    return other if other is False else expr.logic_and(literal, other)
+    return other if other is False else expr.Binary(_AND, literal, other, _BOOL)
 
 
 def _either(first: expr.Expr | bool, second: expr.Expr | bool) -> expr.Expr | bool:
     if first is False or second is False:
         return second if first is False else first
-    return expr.logic_or(first, second)
+    return expr.Binary(_OR, first, second, _BOOL)
 
 
 def _mask(points: np.ndarray) -> int:

@@ -129,7 +129,7 @@ class _Noise:
         return code
 
     def _misread(self, qubit: int, relay: Qubit) -> Code:
-        """The relay holds a copy of the qubit's bit: flip the copy as that qubit's readout would."""
+        """Flip the relay's copy of a qubit's bit as that qubit's readout would."""
         up, down = self.problem.readout_error[qubit]
         if not up and not down:
             return []

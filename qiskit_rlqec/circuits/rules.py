@@ -135,7 +135,7 @@ class _Survey:
         self.broadcasts = Broadcasts(0, 0)
         self._sent: set[Any] = set()
         self._measured: set[Any] = set()
-        # An unrolled circuit repeats a few large stores. Each is kept, so that its id stays its own.
+        # An unrolled circuit repeats a few large stores. Keeping each one keeps its id unique.
         self._stores: dict[int, tuple[Store, _Reading, _Reading]] = {}
         for self._position, item in enumerate(circuit.data):
             self._visit(item, {}, in_branch=False)

@@ -11,7 +11,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from qiskit.circuit import ClassicalRegister, Clbit, Store
@@ -24,7 +24,7 @@ from . import timeline
 from .logic import Logic
 
 # None stands for "always".
-Condition = expr.Expr | None
+Condition: TypeAlias = expr.Expr | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,12 +100,14 @@ class _Planner:
             codes = [self.codes[layer] for layer in dict.fromkeys(layers[side::2])]
             self.action.append(_register(f"action_{name}", max(len(c.options) for c in codes)))
             self.state.append(_register(f"state_{name}", max(c.ranks.max() + 1 for c in codes)))
-        self.angle = _register("angle", max(len(np.unique(x.angles[x._edges()])) for x in acting))
+        self.angle = _register(
+            "rz_angle", max(len(np.unique(x.angles[x._edges()])) for x in acting)
+        )
         self.flags = ClassicalRegister(max(len(_factors(x.paulis)) for x in acting), "pauli")
         self.uses_flags = False
 
     def used_registers(self) -> tuple[ClassicalRegister, ...]:
-        # The outcome comes last: under a NoiseModel, Aer keeps no clbit above the last measured one.
+        # The outcome comes last: under a NoiseModel, Aer drops clbits above the last measured one.
         flags = [self.flags] * self.uses_flags
         registers = [*self.action, *self.state, self.angle, *flags, self.outcome]
         return tuple(register for register in registers if len(register))
@@ -175,7 +177,11 @@ def _register(name: str, count: int) -> ClassicalRegister:
 
 
 def _tests(register: ClassicalRegister, count: int) -> list[Condition]:
-    return [None] if count == 1 else [expr.equal(register, value) for value in range(count)]
+    if count == 1:
+        return [None]
+    held = expr.lift(register)
+    values = (expr.Value(value, held.type) for value in range(count))
+    return [expr.Binary(expr.Binary.Op.EQUAL, held, value, types.Bool()) for value in values]
 
 
 def _write(

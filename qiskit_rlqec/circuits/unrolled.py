@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cache, cached_property
+
 import numpy as np
 from qiskit import QuantumCircuit, QuantumRegister
 from qiskit.circuit import CircuitInstruction, IfElseOp
@@ -21,60 +23,75 @@ def unrolled_circuit(problem: Problem, program: Program, *, for_ibm: bool) -> Qu
     choices = {tuple(action for _, action in step.actions) for step in distinct}
     if for_ibm and any(needs_relay(problem, actions) for actions in choices):
         circuit.add_register(QuantumRegister(1, "relay"))
-    writer = Writer(problem, circuit.qubits, planned.outcome)
-    written = {step: _step(writer, step, for_ibm) for step in distinct}
+    steps = _Steps(Writer(problem, circuit.qubits, planned.outcome), for_ibm)
+    written = {step: steps.write(step) for step in distinct}
     for step in planned.steps:
         extend(circuit, written[step])
     for condition, unitary in planned.rotations:
-        extend(circuit, _when(condition, writer.rotation(unitary)))
+        extend(circuit, _Branch(steps.writer.rotation(unitary)).when(condition))
     return circuit
 
 
-def _step(writer: Writer, step: Step, for_ibm: bool) -> Code:
-    code: Code = []
-    if for_ibm:
-        code += _staged_actions(writer, step)
-    else:
-        for condition, action in step.actions:
-            code += _when(condition, writer.action(action))
-    code += writer.tick()
-    code += [CircuitInstruction(store) for store in step.stores]
-    for condition, angle in step.angles:
-        code += _when(condition, writer.angle(angle))
-    for condition, letter, qubit in step.paulis:
-        code += _when(condition, writer.pauli(letter, qubit))
-    return code
+class _Branch:
+    """Instructions that may come under a condition."""
+
+    def __init__(self, code: Code) -> None:
+        self.code = code
+
+    @cached_property
+    def body(self) -> QuantumCircuit:
+        bits = [bit for item in self.code for bit in (*item.qubits, *item.clbits)]
+        return extend(QuantumCircuit(list(dict.fromkeys(bits))), self.code)
+
+    def when(self, condition: Condition) -> Code:
+        if condition is None or not self.code:
+            return self.code
+        body = self.body
+        return [CircuitInstruction(IfElseOp(condition, body), body.qubits, body.clbits)]
 
 
-def _staged_actions(writer: Writer, step: Step) -> Code:
-    conditions, actions = zip(*step.actions, strict=True)
-    code: Code = []
-    for stage in stages(writer.problem, actions):
-        branches = [writer.operations(gates) for gates in stage.gates]
-        if not stage.collapses:
-            branches = [b + writer.mark(a) for b, a in zip(branches, actions, strict=True)]
-        # Qiskit's own comparison of gates has a tolerance, and ignores a barrier's label.
-        if len({_spelling(branch) for branch in branches}) == 1:
-            code += branches[0]
+class _Steps:
+    def __init__(self, writer: Writer, for_ibm: bool) -> None:
+        self.writer, self.for_ibm = writer, for_ibm
+        # A block is slow to build, and the same few come back in step after step.
+        self.action = cache(lambda index: _Branch(writer.action(index)))
+        self.angle = cache(lambda angle: _Branch(writer.angle(angle)))
+        self.pauli = cache(lambda letter, qubit: _Branch(writer.pauli(letter, qubit)))
+
+    def write(self, step: Step) -> Code:
+        code: Code = []
+        if self.for_ibm:
+            code += self._staged_actions(step)
         else:
-            for condition, branch in zip(conditions, branches, strict=True):
-                code += _when(condition, branch)
-        code += writer.operations(stage.collapses, stage.bit)
-    return code
+            for condition, action in step.actions:
+                code += self.action(action).when(condition)
+        code += self.writer.tick()
+        code += [CircuitInstruction(store) for store in step.stores]
+        for condition, angle in step.angles:
+            code += self.angle(angle).when(condition)
+        for condition, letter, qubit in step.paulis:
+            code += self.pauli(letter, qubit).when(condition)
+        return code
+
+    def _staged_actions(self, step: Step) -> Code:
+        writer, (conditions, actions) = self.writer, zip(*step.actions, strict=True)
+        code: Code = []
+        for stage in stages(writer.problem, actions):
+            branches = [writer.operations(gates) for gates in stage.gates]
+            if not stage.collapses:
+                branches = [b + writer.mark(a) for b, a in zip(branches, actions, strict=True)]
+            if len({_spelling(branch) for branch in branches}) == 1:
+                code += branches[0]
+            else:
+                for condition, branch in zip(conditions, branches, strict=True):
+                    code += _Branch(branch).when(condition)
+            code += writer.operations(stage.collapses, stage.bit)
+        return code
 
 
 def _spelling(code: Code) -> tuple[object, ...]:
+    """Qiskit's own comparison of instructions has a tolerance, and ignores a barrier's label."""
     return tuple(
         (item.name, item.label, item.qubits, np.array(item.params, dtype=complex).tobytes())
         for item in code
     )
-
-
-def _when(condition: Condition, code: Code) -> Code:
-    """``code`` in an ``if_test`` over just the bits that it uses."""
-    if condition is None or not code:
-        return code
-    qubits = list(dict.fromkeys(qubit for item in code for qubit in item.qubits))
-    clbits = list(dict.fromkeys(clbit for item in code for clbit in item.clbits))
-    body = extend(QuantumCircuit([*qubits, *clbits]), code)
-    return [CircuitInstruction(IfElseOp(condition, body), qubits, clbits)]
