@@ -1,0 +1,131 @@
+"""A policy beside the baselines: over its training, and over the steps of a run."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import cycle
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.figure import Figure
+
+from ..baselines import fitting
+from ..control import scoring
+from ..control.controller import idle_controller
+from ..control.flow import unfold
+from ..policy import Policy
+from ..problem import checks
+from ..simulation.dense import DenseEngine
+from ..simulation.engine import Engine
+from .canvas import BLUE, OTHERS, SKY, add_legend, expect, new_figure, tidy
+
+_MOST_POINTS = 400
+# On the dense engine R_Q is a search of the Bloch sphere for each state, which limits the points.
+_DENSE_NUMBERS = 2**20
+
+
+def learning_curve(policy: Policy, *, baselines: bool | Sequence[Policy] = True) -> Figure:
+    """The lifetime gain during training, with a line for each baseline.
+
+    Args:
+        policy: A policy from ``train_policy``.
+        baselines: True for those that fit the problem, False for none, or a list of policies.
+    """
+    history = expect("policy", policy, [Policy]).history
+    if not history:
+        raise ValueError("this policy has no training history: it is not from train_policy")
+    others = _others(policy, baselines)
+    figure = new_figure(7, 4.4)
+    axes = figure.subplots()
+    seconds = np.array([entry.seconds for entry in history])
+    exact = np.array([entry.lifetime_gain for entry in history])
+    estimated = np.array([entry.estimated_gain for entry in history], dtype=float)
+    (line,) = axes.step(seconds, exact, where="post", color=BLUE, lw=2, marker="o", markevery=[-1])
+    entries: list[tuple[Artist, str]] = [(line, f"best learned controller, exact: {exact[-1]:.4g}")]
+    if np.isfinite(estimated).any():
+        (dots,) = axes.plot(seconds, estimated, ".", color=SKY, ms=5, zorder=1)
+        entries.append((dots, "network, estimated"))
+    gains = [_gain(other) for other in others]
+    for other, gain, colour in zip(others, gains, cycle(OTHERS), strict=False):
+        (level,) = axes.plot(
+            [0, 1], [gain] * 2, "--", color=colour, lw=1.2, transform=axes.get_yaxis_transform()
+        )
+        entries.append((level, f"{other.name}: {gain:.4g}"))
+    # A network's early estimates can be wild, so they do not set the scale.
+    top = max((gain for gain in [1.0, *exact, *gains] if np.isfinite(gain)))
+    axes.set(xlabel="training time (s)", ylabel="lifetime gain", ylim=(0, 1.12 * top))
+    axes.set_xlim(left=0)
+    tidy(axes)
+    add_legend(figure, entries)
+    return figure
+
+
+def information(policy: Policy, *, baselines: bool | Sequence[Policy] = True) -> Figure:
+    """The exact R_Q after each step, and the loss 1 - R_Q on a logarithmic scale.
+
+    Long runs, and large controllers on the dense engine, are shown at fewer steps.
+
+    Args:
+        policy: Any policy.
+        baselines: True for those that fit the problem, False for none, or a list of policies.
+    """
+    expect("policy", policy, [Policy])
+    others = [
+        (other, colour)
+        for other, colour in zip(_others(policy, baselines), cycle(OTHERS), strict=False)
+        if policy.learned or other.name != policy.name
+    ]
+    figure = new_figure(9, 4.2)
+    kept, lost = figure.subplots(1, 2, sharex=True)
+    entries, any_loss = [], False
+    for shown, colour in [(policy, BLUE), *others]:
+        steps, values = _curve(shown)
+        style = {"lw": 2.2, "zorder": 3} if shown is policy else {"lw": 1.3, "ls": "--"}
+        (line,) = kept.plot(steps, values, color=colour, **style)
+        lossy = 1 - values > scoring.NO_LOSS
+        lost.plot(steps[lossy], 1 - values[lossy], color=colour, **style)
+        any_loss |= bool(lossy.any())
+        entries.append((line, f"{shown.name}: {values[-1]:#.5g}"))
+    kept.set(xlabel="step", ylabel="recoverable information $R_Q$")
+    lost.set(xlabel="step", ylabel="loss $1 - R_Q$", yscale="log" if any_loss else "linear")
+    for axes in (kept, lost):
+        axes.set_xlim(left=0)
+        tidy(axes)
+    add_legend(figure, entries)
+    return figure
+
+
+def _others(policy: Policy, baselines: bool | Sequence[Policy]) -> list[Policy]:
+    if isinstance(baselines, bool):
+        return fitting(policy.problem) if baselines else []
+    listed = checks.items("baselines", baselines, "policies (or True or False)")
+    return [expect(f"baselines[{k}]", other, [Policy]) for k, other in enumerate(listed)]
+
+
+def _gain(policy: Policy) -> float:
+    """The lifetime gain, without the search for a decoding that ``evaluate`` would make."""
+    problem = policy.problem
+    own, idle = (
+        scoring.recoverable_information(problem, controller)
+        for controller in (policy.controller, idle_controller(problem))
+    )
+    return scoring.lifetime_gain(own, idle)
+
+
+def _curve(policy: Policy) -> tuple[np.ndarray, np.ndarray]:
+    """Some steps, from 0 to the last, and R_Q after each."""
+    total = policy.problem.steps
+
+    def job(engine: Engine) -> tuple[np.ndarray, np.ndarray]:
+        flow, origins, _ = unfold(engine, policy.controller)
+        points = _MOST_POINTS
+        if isinstance(engine, DenseEngine):
+            points = int(np.clip(_DENSE_NUMBERS // (engine.size * len(origins)), 10, points))
+        steps = np.unique(np.linspace(0, total, points + 1).round().astype(int))
+        vectors, values = flow.start(), []
+        for gap in np.diff(steps, prepend=0):
+            vectors = flow.run(gap, vectors)
+            values.append(scoring._information(flow, origins, vectors))
+        return steps, np.array(values)
+
+    return scoring.on_exact_engine(policy.problem, job)

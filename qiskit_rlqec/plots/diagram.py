@@ -1,0 +1,243 @@
+"""A controller as a state diagram.
+
+The states form a tree, grown from the start along the commonest edges. A state's likeliest outcome
+leads to the right and its others lead down, so no two arrows cross. An edge that is not in the tree
+ends in a tag with the number of the state that it leads to.
+"""
+
+from __future__ import annotations
+
+import heapq
+import textwrap
+from collections import defaultdict
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import FancyArrowPatch, FancyBboxPatch, Patch
+
+from ..control.description import action_words, correction_words, outcome_words
+from ..control.habits import NEVER, Habits
+from ..policy import Policy
+from ..problem import checks, paulis
+from ..problem.problem import IDLE
+from .canvas import (
+    BLUE,
+    GREEN,
+    GREY,
+    INK,
+    PALE_BLUE,
+    PLAIN,
+    add_legend,
+    correction_name,
+    expect,
+    new_figure,
+)
+
+# In inches: the grid, and a state's box.
+_COLUMN, _ROW, _BOX_WIDTH, _BOX_HEIGHT = 1.3, 0.62, 0.74, 0.36
+_COLUMNS = 12
+_MOST_OUTCOMES = 4
+_FILLS = {"opening": PALE_BLUE, "usual cycle": BLUE, "after other outcomes": "white"}
+
+
+class _Link(NamedTuple):
+    """The outcomes of a state that lead to one target."""
+
+    times: float
+    target: int
+    outcomes: list[int]
+
+
+def state_diagram(policy: Policy, *, max_states: int = 40) -> Figure:
+    """The controller's states and edges, with the usual cycle marked. The decoding is not shown.
+
+    Args:
+        policy: Any policy.
+        max_states: The most boxes to draw: the usual path, and then the commonest states. A run
+            of idling is one box.
+    """
+    expect("policy", policy, [Policy])
+    max_states = checks.integer("max_states", max_states, minimum=1, limit=400)
+    tree = _Tree(Habits(policy.problem, policy.controller), max_states)
+    layout = _Layout(tree)
+    columns, rows = (max(cell[k] for cell in layout.cells) + 1 for k in (0, 1))
+    width, height = max(columns * _COLUMN + 0.2, 7), rows * _ROW + 0.35
+    figure = new_figure(width, height + 0.75)
+    axes = figure.subplots()
+    axes.set(xlim=(-0.7, width - 0.7), ylim=(height - 0.6, -0.6))
+    axes.set_axis_off()
+    for state, (column, row) in layout.places.items():
+        _draw_state(axes, tree, state, column * _COLUMN, row * _ROW)
+    for root in layout.roots:
+        y = layout.places[root][1] * _ROW
+        _arrow(axes, (-0.62, y), (-_BOX_WIDTH / 2, y), {"color": GREY, "lw": 1})
+    for state, link, cell in layout.arrows:
+        _draw_link(axes, tree, layout, state, link, cell)
+    shown, total = sum(tree.runs.values()), policy.controller.num_states
+    share = tree.habits.visits[tree.members].sum() / policy.problem.steps
+    title = f"{total:,} controller state{'s' * (total != 1)}"
+    if shown < total:
+        title = f"{shown:,} of {title}, which take up {100 * share:.4g}% of a run"
+    axes.set_title(title, loc="left", fontsize=10)
+    entries = [(Patch(fc=fill, ec=INK, lw=0.8), name) for name, fill in _FILLS.items()]
+    add_legend(
+        figure, [*entries, (Patch(fc=GREEN), correction_name(policy.controller.angles))], columns=4
+    )
+    return figure
+
+
+class _Tree:
+    """The states to draw.
+
+    Attributes:
+        parents: For each box, by its first state, the box from which the tree reaches it.
+        runs: For each box, its number of states; more than one only for idling.
+        links: For each box, the links that leave it, commonest first.
+    """
+
+    def __init__(self, habits: Habits, most: int) -> None:
+        self.habits, controller = habits, habits.controller
+        self.kinds = {edge.state: "opening" for edge in habits.opening}
+        self.kinds |= {edge.state: "usual cycle" for edge in habits.cycle}
+        usual = {edge.state: edge.outcome for edge in habits.opening + habits.cycle}
+        entries = np.bincount(
+            controller.successors[controller._edges()], minlength=len(habits.visits)
+        )
+        entries[0] += 1
+        self.parents: dict[int, int] = {}
+        self.runs: dict[int, int] = {}
+        self.links: dict[int, list[_Link]] = {}
+        self.members: list[int] = []
+        queue = [(-np.inf, 0, -1)]
+        while queue and len(self.parents) < most:
+            _, state, parent = heapq.heappop(queue)
+            if state in self.parents:
+                continue
+            run = [state]
+            while controller.actions[run[-1]] == IDLE and not correction_words(
+                controller, run[-1], 0
+            ):
+                after = int(controller.successors[run[-1], 0])
+                if controller.actions[after] != IDLE or entries[after] > 1:
+                    break
+                run.append(after)
+            links = self._links(run[-1], usual.get(run[-1]))
+            self.parents[state], self.runs[state], self.links[state] = parent, len(run), links
+            self.members += run
+            for rank, link in enumerate(links):
+                weight = np.inf if state in usual and not rank else link.times
+                heapq.heappush(queue, (-weight, link.target, state))
+
+    def _links(self, state: int, usual: int | None) -> list[_Link]:
+        visits, successors = self.habits.visits[state], self.habits.controller.successors[state]
+        grouped = defaultdict(list)
+        for outcome in np.flatnonzero(visits > NEVER).tolist() or [0]:
+            grouped[int(successors[outcome])].append(outcome)
+        links = [_Link(float(visits[o].sum()), target, o) for target, o in grouped.items()]
+        links.sort(key=lambda link: (usual not in link.outcomes, -link.times))
+        return links[:_MOST_OUTCOMES]
+
+
+class _Layout:
+    """A cell of the grid for each box, and for the end of each link."""
+
+    def __init__(self, tree: _Tree) -> None:
+        self.tree = tree
+        self.places: dict[int, tuple[int, int]] = {}
+        self.arrows: list[tuple[int, _Link, tuple[int, int]]] = []
+        self._lowest = np.full(_COLUMNS + 1, -1)
+        # A row that reaches the margin goes on at the left of a later one.
+        self.roots = [0]
+        for root in self.roots:
+            self._place_row(root, 0, None)
+        self.cells = [*self.places.values(), *(cell for _, _, cell in self.arrows)]
+
+    def _place_row(self, state: int, column: int, entry: tuple[int, _Link] | None) -> None:
+        """Place the chain of likeliest outcomes from ``state``, and then what branches off it."""
+        chain, last = [], entry
+        while last is None or self.tree.parents.get(state) == last[0]:
+            if column + len(chain) == _COLUMNS:
+                self.roots.append(state)
+                break
+            chain.append(state)
+            last = state, self.tree.links[state][0]
+            state = last[1].target
+        span = slice(max(column - 1, 0), column + len(chain) + 1)
+        row = self._lowest[span] = int(self._lowest[span].max()) + 1
+        if entry:
+            self.arrows.append((*entry, (column, row)))
+        for k, member in enumerate(chain):
+            self.places[member] = column + k, row
+            self.arrows.append((member, self.tree.links[member][0], (column + k + 1, row)))
+        # From the right, so that nothing lies below a box when its arrows go down.
+        for k, member in reversed(list(enumerate(chain))):
+            for link in self.tree.links[member][1:]:
+                self._place_row(link.target, column + k + 1, (member, link))
+
+
+def _draw_state(axes: Axes, tree: _Tree, state: int, x: float, y: float) -> None:
+    habits, fill = tree.habits, _FILLS[tree.kinds.get(state, "after other outcomes")]
+    corner = x - _BOX_WIDTH / 2, y - _BOX_HEIGHT / 2
+    shape = "round,pad=0,rounding_size=0.06"
+    axes.add_patch(
+        FancyBboxPatch(corner, _BOX_WIDTH, _BOX_HEIGHT, boxstyle=shape, fc=fill, ec=INK, lw=0.8)
+    )
+    label = action_words(habits.problem, habits.controller.actions[state], 22)
+    label += f" ×{tree.runs[state]}" * (tree.runs[state] > 1)
+    lines = textwrap.wrap(label, 11, max_lines=2, placeholder="…")
+    colour = "white" if fill == BLUE else INK
+    _write(axes, x, y, "\n".join(lines), color=colour, fontsize=8, linespacing=1)
+    _write(axes, corner[0] + 0.02, corner[1] - 0.06, str(state), color=GREY, ha="left")
+
+
+def _draw_link(
+    axes: Axes, tree: _Tree, layout: _Layout, state: int, link: _Link, cell: tuple[int, int]
+) -> None:
+    column, row = layout.places[state]
+    x, y = cell[0] * _COLUMN - _BOX_WIDTH / 2, cell[1] * _ROW
+    usual = cell[1] == row and tree.kinds.get(state) == "usual cycle"
+    style: dict[str, Any] = {"color": BLUE if usual else GREY, "lw": 1.8 if usual else 1}
+    start = column * _COLUMN + _BOX_WIDTH / 2 * (cell[1] == row)
+    if cell[1] != row:
+        axes.plot([start, start], [row * _ROW + _BOX_HEIGHT / 2, y], **style)
+    home = layout.places.get(link.target)
+    if usual and home is not None and home[1] == row and home[0] <= column:
+        # The edge that closes the cycle is drawn in full, over the top.
+        back, top = home[0] * _COLUMN, y - _BOX_HEIGHT / 2 - 0.2
+        axes.plot([start, x, x, back], [y, y, top, top], **style)
+        _arrow(axes, (back, top), (back, y - _BOX_HEIGHT / 2), style)
+    else:
+        _arrow(axes, (start, y), (x, y), style)
+        if home != cell:
+            tag = "…" if home is None else f"to {link.target}"
+            colour = BLUE if tree.kinds.get(link.target) == "usual cycle" else INK
+            _write(axes, x + 0.03, y, tag, color=colour, ha="left", fontsize=8, weight="bold")
+
+    problem, controller = tree.habits.problem, tree.habits.controller
+    for _ in range(tree.runs[state] - 1):
+        state = int(controller.successors[state, 0])
+    bits = [outcome_words(problem, controller.actions[state], o) for o in link.outcomes]
+    middle, lines = (start + x) / 2, []
+    _write(axes, middle, y - 0.08, " or ".join(bits) if len(bits) < 3 else "any", fontsize=7.5)
+    for outcome, name in zip(link.outcomes, bits, strict=True):
+        angle, string = controller.angles[state, outcome], controller.paulis[state, outcome]
+        parts = [f"{angle:+.2f}"] * bool(abs(angle) > 1e-9) + [paulis.label(string)] * bool(string)
+        if parts:
+            fix = " ".join([f"{name}:"] * (len(bits) > 1) + parts)
+            lines += textwrap.wrap(fix, 11 if cell[1] == row else 17)
+    text = "\n".join(lines if len(lines) <= 3 else [*lines[:2], "…"])
+    _write(axes, middle, y + 0.05, text, color=GREEN, va="top", linespacing=1)
+
+
+def _arrow(axes: Axes, start: tuple[float, float], end: tuple[float, float], style: Any) -> None:
+    axes.add_patch(
+        FancyArrowPatch(
+            start, end, arrowstyle="-|>", mutation_scale=8, shrinkA=0, shrinkB=0, **style
+        )
+    )
+
+
+def _write(axes: Axes, x: float, y: float, text: str, **style: Any) -> None:
+    axes.text(x, y, text, **{"ha": "center", "va": "center", "fontsize": 6.5, **PLAIN, **style})

@@ -1,0 +1,196 @@
+"""Pictures of results that are already computed: a validation, a sweep, a t-SNE map."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import NullLocator
+
+from .. import analysis
+from ..policy import Policy
+from ..problem import checks
+from ..report import Report
+from .canvas import (
+    BLUE,
+    GREY,
+    INK,
+    ORANGE,
+    PLAIN,
+    RED,
+    add_legend,
+    expect,
+    new_figure,
+    shortened,
+    tidy,
+)
+
+_VALUES = {
+    "lifetime_gain": "lifetime gain",
+    "recoverable_information": "recoverable information $R_Q$",
+    "overlap": "worst-case fidelity $O_Q$",
+    "num_states": "controller states",
+    "seconds": "training time (s)",
+}
+# Rarer actions share one colour on a t-SNE map.
+_COLOURED_ACTIONS = 16
+
+
+def validation(report: Report) -> Figure:
+    """Aer's estimate of O_Q and its interval for each strategy, beside the exact value.
+
+    Args:
+        report: What ``validate`` returned.
+    """
+    estimates = expect("report", report, [Report]).estimates
+    figure = new_figure(9.5, 1.7 + 0.42 * len(estimates))
+    whole, close = figure.subplots(1, 2, sharey=True, width_ratios=[3, 2])
+    for row, estimate in enumerate(estimates):
+        colour, exact = BLUE if estimate.agrees else RED, estimate.exact.overlap
+        low, high = estimate.interval
+        bars = [[max(estimate.overlap - low, 0)], [max(high - estimate.overlap, 0)]]
+        for axes, origin in ((whole, 0.0), (close, exact)):
+            axes.errorbar(
+                estimate.overlap - origin, row, xerr=bars, fmt="o", color=colour, capsize=3, ms=4
+            )
+        whole.plot(exact, row, "|", color=INK, ms=18, mew=1.4, zorder=1)
+    close.axvline(0, color=INK, lw=1.4, zorder=1)
+    whole.set_yticks(range(len(estimates)), [shortened(e.label) for e in estimates], **PLAIN)
+    whole.set(xlabel="worst-case fidelity $O_Q$", ylim=(len(estimates) - 0.5, -0.5))
+    close.set_xlabel("Aer minus exact")
+    for axes in (whole, close):
+        axes.locator_params(axis="x", nbins=5)
+        axes.grid(axis="y", color="#EEEEEE")
+        axes.set_axisbelow(True)
+        tidy(axes)
+    span = f"{100 * report.confidence:.10g}% interval, {estimates[0].shots:,} shots"
+    entries = [(_mark("|", INK, 12), "exact"), (_mark("o", BLUE), f"Aer, with its {span}")]
+    if not report.agrees:
+        entries.append((_mark("o", RED), "Aer disagrees"))
+    add_legend(figure, entries, columns=3)
+    return figure
+
+
+def sweep(
+    rows: Iterable[Mapping[str, Any]], *, value: str = "lifetime_gain", xlabel: str = "problem"
+) -> Figure:
+    """One point for each run of a sweep, with the median over seeds and the strongest baseline.
+
+    Args:
+        rows: What ``sweep`` returned. Problems whose keys are numbers go on a numeric axis.
+        value: ``"lifetime_gain"``, ``"recoverable_information"``, ``"overlap"``, ``"num_states"``
+            or ``"seconds"``. The baseline is shown with the first.
+        xlabel: What the keys of the problems mean.
+    """
+    checks.choice("value", value, _VALUES)
+    listed = _checked_rows(rows, value)
+    keys = list(dict.fromkeys(row["problem"] for row in listed))
+    figure = new_figure(7, 4.4)
+    axes = figure.subplots()
+    places, numeric = _place_problems(axes, keys)
+    done = [row for row in listed if row["status"] == "done"]
+    shown = [row for row in done if row[value] is not None and np.isfinite(row[value])]
+
+    def medians(column: str, among: list[Mapping[str, Any]]) -> tuple[list[float], list[float]]:
+        groups: dict[float, list[float]] = {}
+        for row in among:
+            if row.get(column) is not None:
+                groups.setdefault(places[row["problem"]], []).append(row[column])
+        return sorted(groups), [float(np.median(groups[place])) for place in sorted(groups)]
+
+    entries: list[tuple[Artist, str]] = []
+    for learned, label in ((True, "one seed"), (False, "one seed; it returned a baseline")):
+        if runs := [row for row in shown if bool(row["learned"]) == learned]:
+            x, y = [places[row["problem"]] for row in runs], [row[value] for row in runs]
+            face = BLUE if learned else "none"
+            entries.append((axes.plot(x, y, "o", color=BLUE, mfc=face, alpha=0.6, ms=6)[0], label))
+    joined = (
+        {"marker": "", "ls": "-"} if numeric else {"marker": "_", "ls": "", "ms": 28, "mew": 1.6}
+    )
+    entries.append((axes.plot(*medians(value, shown), color=BLUE, **joined)[0], "median"))
+    if value == "lifetime_gain":
+        joined |= {"marker": "s", "ls": "--", "ms": 4} if numeric else {}
+        (line,) = axes.plot(*medians("baseline_gain", done), color=ORANGE, zorder=1, **joined)
+        entries.append((line, "strongest baseline"))
+        axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
+    left_out = {"failed": len(listed) - len(done), "infinite": len(done) - len(shown)}
+    if notes := [f"{count} {why}" for why, count in left_out.items() if count]:
+        axes.set_title(f"Runs not shown: {', '.join(notes)}", loc="right", fontsize=9, color=RED)
+    axes.set_xlabel(shortened(xlabel, 80), **PLAIN)
+    axes.set_ylabel(_VALUES[value])
+    tidy(axes)
+    add_legend(figure, entries, columns=4)
+    return figure
+
+
+def _checked_rows(rows: Any, value: str) -> list[Mapping[str, Any]]:
+    listed = checks.items("rows", rows, "the rows that sweep returns")
+    if not listed:
+        raise ValueError("rows is empty")
+    for index, row in enumerate(listed):
+        if not isinstance(row, Mapping):
+            raise TypeError(f"rows[{index}] must be a row from sweep, got {type(row).__name__}")
+        if missing := [key for key in ("problem", "status", "learned", value) if key not in row]:
+            raise ValueError(f"rows[{index}] is not a row from sweep: it lacks {missing[0]!r}")
+    return listed
+
+
+def _place_problems(axes: Axes, keys: list[Any]) -> tuple[dict[Any, float], bool]:
+    """Set up the x axis. Returns the place of each problem, and whether the axis is numeric."""
+    if len(keys) > 1 and all(isinstance(key, Real) and np.isfinite(float(key)) for key in keys):
+        sizes = [abs(key) for key in keys if key]
+        if min(keys) >= 0 and max(sizes) >= 30 * min(sizes) and keys != list(range(len(keys))):
+            axes.set_xscale("symlog", linthresh=min(sizes)) if 0 in keys else axes.set_xscale("log")
+        if len(keys) <= 8:
+            axes.set_xticks(keys, [f"{key:g}" for key in keys])
+            axes.xaxis.set_minor_locator(NullLocator())
+        return {key: float(key) for key in keys}, True
+    labels = [shortened(key, 28) for key in keys]
+    slant: dict[str, Any] = (
+        {"rotation": 30, "ha": "right"} if len(keys) * max(map(len, labels)) > 72 else {}
+    )
+    axes.set_xticks(range(len(keys)), labels, **slant, **PLAIN)
+    axes.set_xlim(-0.5, len(keys) - 0.5)
+    return {key: float(place) for place, key in enumerate(keys)}, False
+
+
+def hidden_map(source: Policy | analysis.HiddenMap) -> Figure:
+    """The t-SNE map of a network's last hidden layer, coloured by the likeliest action.
+
+    Larger points were met more often.
+
+    Args:
+        source: What ``analysis.hidden_map`` returned, or a policy to call it on.
+    """
+    expect("source", source, [Policy, analysis.HiddenMap])
+    found = analysis.hidden_map(source) if isinstance(source, Policy) else source
+    figure = new_figure(7, 6.6)
+    axes = figure.subplots()
+    totals = np.bincount(found.actions, found.visits)
+    common = np.argsort(-totals, kind="stable")[: min(np.count_nonzero(totals), _COLOURED_ACTIONS)]
+    # The strong colours of the table first, and none of its greys.
+    colours = [colormaps["tab20"](k) for k in (*range(0, 20, 2), *range(1, 20, 2)) if k // 2 != 7]
+    groups = [
+        (found.actions == action, colour, found.problem.actions[action].label)
+        for action, colour in zip(common, colours, strict=False)
+    ]
+    if (rest := ~np.isin(found.actions, common)).any():
+        groups.append((rest, GREY, "other actions"))
+    sizes = 10 + 110 * np.sqrt(found.visits / found.visits.max()) * (found.visits > 1)
+    for members, colour, _ in groups:
+        axes.scatter(*found.points[members].T, s=sizes[members], color=colour, alpha=0.75, lw=0)
+    axes.set(xticks=[], yticks=[], xlabel="t-SNE 1", ylabel="t-SNE 2")
+    tidy(axes)
+    add_legend(figure, [(_mark("o", c), shortened(label, 20)) for _, c, label in groups], columns=4)
+    return figure
+
+
+def _mark(marker: str, colour: Any, size: float = 6) -> Line2D:
+    return Line2D([], [], ls="", marker=marker, color=colour, ms=size)

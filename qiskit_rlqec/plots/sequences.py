@@ -1,0 +1,198 @@
+"""One run as a circuit, above its R_Q or above the activations of a network."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch, Rectangle
+from matplotlib.ticker import MaxNLocator
+
+from ..analysis import Trajectory, trajectory
+from ..control.stepping import Correction
+from ..policy import Policy
+from ..problem import checks
+from ..problem.actions import Action, Collapse
+from ..problem.paulis import LETTERS
+from .canvas import (
+    BLUE,
+    GREEN,
+    GREY,
+    INK,
+    PALE_BLUE,
+    PLAIN,
+    RED,
+    add_legend,
+    correction_name,
+    expect,
+    new_figure,
+    shortened,
+    tidy,
+)
+
+_USUAL_STEPS, _MOST_STEPS = 36, 400
+# An outcome that is less likely than this is marked as a surprise.
+_SURPRISE = 0.2
+_INCHES_A_STEP, _INCHES_A_QUBIT = 0.3, 0.48
+
+
+def gate_sequence(
+    source: Policy | Trajectory, *, start: int = 0, stop: int | None = None
+) -> Figure:
+    """A sampled run: its gates, outcomes and corrections, and which qubits carry the state.
+
+    Args:
+        source: A policy, to sample with seed 0; or what ``analysis.trajectory`` returned, which
+            takes a seed and can force an unlikely outcome.
+        start: The first step to show.
+        stop: The step after the last. By default 36 steps are shown; at most 400 can be.
+    """
+    expect("source", source, [Policy, Trajectory])
+    run = trajectory(source) if isinstance(source, Policy) else source
+    steps = _window(run, start, stop)
+    figure, below = _circuit_above(run, steps, 1.3)
+    edges = np.arange(steps.start, steps.stop + 1)
+    below.plot(edges - 0.5, run.recoverable_information[edges], color=BLUE, marker=".", ms=4)
+    below.set_ylabel("$R_Q$, given\nthe outcomes")
+    below.ticklabel_format(axis="y", useOffset=False)
+    tidy(below)
+    return figure
+
+
+def activations(
+    source: Policy | Trajectory, *, start: int = 0, stop: int | None = None, units: int = 16
+) -> Figure:
+    """A network's last hidden layer as it chose each action, below the gates of the run.
+
+    Args:
+        source: A policy with a student, to sample with seed 0; or what ``analysis.trajectory``
+            returned for ``agent="student"`` or ``"network"``.
+        start: The first step to show.
+        stop: The step after the last. By default 36 steps are shown; at most 400 can be.
+        units: How many neurons to show. Those that vary most in these steps are taken, and
+            ordered by when they peak.
+    """
+    expect("source", source, [Policy, Trajectory])
+    units = checks.integer("units", units, minimum=1, limit=128)
+    run = trajectory(source, agent="student") if isinstance(source, Policy) else source
+    if run.activations is None:
+        raise ValueError(
+            "a controller has no activations: sample the trajectory with agent='student' or "
+            "agent='network'"
+        )
+    steps = _window(run, start, stop)
+    values = run.activations[steps.start : steps.stop]
+    chosen = np.argsort(-values.std(axis=0), kind="stable")[:units]
+    chosen = chosen[np.argsort(values[:, chosen].argmax(axis=0), kind="stable")]
+    figure, below = _circuit_above(run, steps, 0.4 + 0.16 * len(chosen))
+    reach = float(np.abs(values[:, chosen]).max()) or 1.0
+    image = below.imshow(
+        values[:, chosen].T,
+        cmap="RdBu_r",
+        vmin=-reach,
+        vmax=reach,
+        aspect="auto",
+        interpolation="nearest",
+        extent=(steps.start - 0.5, steps.stop - 0.5, len(chosen) - 0.5, -0.5),
+    )
+    below.set_yticks(range(len(chosen)), list(map(str, chosen)), fontsize=7)
+    below.set_ylabel("neuron")
+    figure.colorbar(image, ax=below, label="activation", pad=0.01)
+    return figure
+
+
+def _window(run: Trajectory, start: int, stop: int | None) -> range:
+    total = len(run.actions)
+    start = checks.integer("start", start, limit=total - 1)
+    stop = start + _USUAL_STEPS if stop is None else checks.integer("stop", stop, minimum=start + 1)
+    steps = range(start, min(stop, total))
+    checks.integer("stop - start", len(steps), limit=_MOST_STEPS)
+    return steps
+
+
+def _circuit_above(run: Trajectory, steps: range, height: float) -> tuple[Figure, Axes]:
+    """A figure with the circuit drawn, and empty axes of this height below it."""
+    count = run.problem.num_qubits
+    tall = _INCHES_A_QUBIT * (count + 0.4)
+    figure = new_figure(max(1.6 + _INCHES_A_STEP * len(steps), 7.5), tall + height + 0.9)
+    axes, below = figure.subplots(2, sharex=True, height_ratios=[tall, height])
+    axes.hlines(range(count), steps.start - 0.5, steps.stop - 0.5, color=GREY, lw=0.8, zorder=1)
+    for step in steps:
+        # A gate sits in the middle of its step: to its left is the state before, to its right after.
+        for half in (0, 1):
+            for qubit in np.flatnonzero(run.carriers[step + half]):
+                corner = (step - 0.5 + half / 2, qubit - 0.2)
+                axes.add_patch(Rectangle(corner, 0.5, 0.4, fc=PALE_BLUE, lw=0, zorder=0))
+        action, outcome = run.actions[step], int(run.outcomes[step])
+        _draw_action(axes, step, action, outcome, run.chances[step] < _SURPRISE)
+        _draw_correction(axes, step, run.corrections[step], run.problem.data_qubit)
+    axes.set_yticks(range(count), [f"qubit {qubit}" for qubit in range(count)])
+    axes.set(xlim=(steps.start - 0.5, steps.stop - 0.5), ylim=(count - 0.4, -0.7))
+    axes.spines[:].set_visible(False)
+    axes.tick_params(length=0)
+    below.set_xlabel("step")
+    below.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+    add_legend(
+        figure,
+        [
+            (Patch(fc=PALE_BLUE), "carries the state"),
+            (Line2D([], [], ls="", marker="o", ms=9, color=INK), "measurement"),
+            (Line2D([], [], ls="", marker="o", ms=9, color=RED), "unlikely outcome"),
+            (
+                Line2D([], [], ls="", marker="$X$", ms=6, color=GREEN),
+                correction_name([fix.angle for fix in run.corrections]),
+            ),
+        ],
+        columns=4,
+    )
+    return figure, below
+
+
+def _draw_action(axes: Axes, step: int, action: Action, outcome: int, surprise: bool) -> None:
+    names = [operation.instruction.name for operation in action._operations]
+    qubits = action.qubits
+    if len(qubits) > 1:
+        axes.plot([step, step], [min(qubits), max(qubits)], color=INK, lw=1.2, zorder=2)
+    if names in (["cx"], ["cz"]):
+        control, target = action._operations[0].qubits
+        dots = [control] if names == ["cx"] else [control, target]
+        axes.plot([step] * len(dots), dots, "o", color=INK, ms=5, zorder=3)
+        if names == ["cx"]:
+            axes.plot(step, target, "o", mec=INK, mfc="white", ms=10, zorder=3)
+            axes.plot(step, target, "+", color=INK, ms=10, zorder=4)
+        return
+    name = names[0].upper() if len(names) == 1 else action.label.split(" ")[0]
+    for qubit in qubits:
+        bits = [str(outcome >> k & 1) for k, q in enumerate(action.measured_qubits) if q == qubit]
+        if bits:
+            disc = {"boxstyle": "circle,pad=0.2", "fc": RED if surprise else INK, "lw": 0}
+            _write(axes, step, qubit, "".join(bits), color="white", weight="bold", bbox=disc)
+            if axis := _measured_axis(action):
+                _write(axes, step, qubit + 0.4, axis, color=INK, style="italic")
+        else:
+            box = {"boxstyle": "square,pad=0.2", "fc": "white", "ec": INK, "lw": 0.9}
+            text = "|0⟩" if names == ["reset"] else shortened(name, 4)
+            _write(axes, step, qubit, text, bbox=box, fontsize=8 if len(text) < 3 else 6)
+
+
+def _measured_axis(action: Action) -> str:
+    """``x`` or ``y`` for a single-qubit measurement along one of those; otherwise nothing."""
+    first = action._stages[0]
+    if len(action.qubits) > 1 or isinstance(first, Collapse):
+        return ""
+    letter = int(np.abs(first.ptm[3]).argmax())
+    return LETTERS[letter].lower() if letter < 3 and abs(first.ptm[3, letter]) > 1 - 1e-9 else ""
+
+
+def _draw_correction(axes: Axes, step: int, correction: Correction, data_qubit: int) -> None:
+    words = dict(correction.paulis)
+    if abs(correction.angle) > 1e-9:
+        words[data_qubit] = f"{correction.angle:+.2f}{words.get(data_qubit, '')}"
+    for qubit, word in words.items():
+        size = 8 if len(word) == 1 else 7
+        _write(axes, step + 0.42, qubit - 0.36, word, color=GREEN, weight="bold", fontsize=size)
+
+
+def _write(axes: Axes, x: float, y: float, text: str, fontsize: float = 8, **style: object) -> None:
+    axes.text(x, y, text, ha="center", va="center", fontsize=fontsize, zorder=5, **PLAIN, **style)
