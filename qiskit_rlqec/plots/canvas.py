@@ -69,7 +69,7 @@ def correction_name(angles: ArrayLike) -> str:
     return "free correction" + " (number: RZ angle)" * bool(np.abs(angles).max() > 1e-9)
 
 
-def expect(name: str, value: Any, kinds: Sequence[type[T]]) -> T:
+def expect(name: str, value: T, kinds: Sequence[type]) -> T:
     """Return ``value`` if it is of one of ``kinds``."""
     if not isinstance(value, tuple(kinds)):
         wanted = " or a ".join(kind.__name__ for kind in kinds)

@@ -52,7 +52,7 @@ def learning_curve(policy: Policy, *, baselines: bool | Sequence[Policy] = True)
         )
         entries.append((level, f"{other.name}: {gain:.4g}"))
     # A network's early estimates can be wild, so they do not set the scale.
-    top = max((gain for gain in [1.0, *exact, *gains] if np.isfinite(gain)))
+    top = max(gain for gain in [1.0, *exact, *gains] if np.isfinite(gain))
     axes.set(xlabel="training time (s)", ylabel="lifetime gain", ylim=(0, 1.12 * top))
     axes.set_xlim(left=0)
     tidy(axes)

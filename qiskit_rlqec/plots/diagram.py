@@ -156,7 +156,8 @@ class _Layout:
 
     def _place_row(self, state: int, column: int, entry: tuple[int, _Link] | None) -> None:
         """Place the chain of likeliest outcomes from ``state``, and then what branches off it."""
-        chain, last = [], entry
+        chain: list[int] = []
+        last = entry
         while last is None or self.tree.parents.get(state) == last[0]:
             if column + len(chain) == _COLUMNS:
                 self.roots.append(state)

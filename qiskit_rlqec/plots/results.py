@@ -111,7 +111,7 @@ def sweep(
             x, y = [places[row["problem"]] for row in runs], [row[value] for row in runs]
             face = BLUE if learned else "none"
             entries.append((axes.plot(x, y, "o", color=BLUE, mfc=face, alpha=0.6, ms=6)[0], label))
-    joined = (
+    joined: dict[str, Any] = (
         {"marker": "", "ls": "-"} if numeric else {"marker": "_", "ls": "", "ms": 28, "mew": 1.6}
     )
     entries.append((axes.plot(*medians(value, shown), color=BLUE, **joined)[0], "median"))
@@ -147,7 +147,10 @@ def _place_problems(axes: Axes, keys: list[Any]) -> tuple[dict[Any, float], bool
     if len(keys) > 1 and all(isinstance(key, Real) and np.isfinite(float(key)) for key in keys):
         sizes = [abs(key) for key in keys if key]
         if min(keys) >= 0 and max(sizes) >= 30 * min(sizes) and keys != list(range(len(keys))):
-            axes.set_xscale("symlog", linthresh=min(sizes)) if 0 in keys else axes.set_xscale("log")
+            if 0 in keys:
+                axes.set_xscale("symlog", linthresh=min(sizes))
+            else:
+                axes.set_xscale("log")
         if len(keys) <= 8:
             axes.set_xticks(keys, [f"{key:g}" for key in keys])
             axes.xaxis.set_minor_locator(NullLocator())
@@ -185,7 +188,8 @@ def hidden_map(source: Policy | analysis.HiddenMap) -> Figure:
         groups.append((rest, GREY, "other actions"))
     sizes = 10 + 110 * np.sqrt(found.visits / found.visits.max()) * (found.visits > 1)
     for members, colour, _ in groups:
-        axes.scatter(*found.points[members].T, s=sizes[members], color=colour, alpha=0.75, lw=0)
+        x, y = found.points[members].T
+        axes.scatter(x, y, s=sizes[members], color=colour, alpha=0.75, lw=0)
     axes.set(xticks=[], yticks=[], xlabel="t-SNE 1", ylabel="t-SNE 2")
     tidy(axes)
     add_legend(figure, [(_mark("o", c), shortened(label, 20)) for _, c, label in groups], columns=4)

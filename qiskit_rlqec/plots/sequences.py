@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -119,7 +121,7 @@ def _circuit_above(run: Trajectory, steps: range, height: float) -> tuple[Figure
     axes, below = figure.subplots(2, sharex=True, height_ratios=[tall, height])
     axes.hlines(range(count), steps.start - 0.5, steps.stop - 0.5, color=GREY, lw=0.8, zorder=1)
     for step in steps:
-        # A gate sits in the middle of its step: to its left is the state before, to its right after.
+        # A gate sits in the middle of its step, between the states before and after it.
         for half in (0, 1):
             for qubit in np.flatnonzero(run.carriers[step + half]):
                 corner = (step - 0.5 + half / 2, qubit - 0.2)
@@ -194,5 +196,5 @@ def _draw_correction(axes: Axes, step: int, correction: Correction, data_qubit: 
         _write(axes, step + 0.42, qubit - 0.36, word, color=GREEN, weight="bold", fontsize=size)
 
 
-def _write(axes: Axes, x: float, y: float, text: str, fontsize: float = 8, **style: object) -> None:
+def _write(axes: Axes, x: float, y: float, text: str, fontsize: float = 8, **style: Any) -> None:
     axes.text(x, y, text, ha="center", va="center", fontsize=fontsize, zorder=5, **PLAIN, **style)

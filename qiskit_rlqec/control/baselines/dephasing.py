@@ -20,7 +20,7 @@ from ...simulation.engine import Maps
 from ..controller import Controller
 from ..tracing import trace
 from .baseline import Baseline, DoesNotFit, scored, strongest
-from .gates import X, Y, Z
+from .gates import X, Y, Z, adaptive_actions
 from .schedules import repeated
 
 # Each step of waiting is a state of the controller.
@@ -36,9 +36,8 @@ class Probe(NamedTuple):
 
 def find_probes(problem: Problem) -> dict[int, Probe]:
     """The ancillas that can be measured along both x and y, and feel the data qubit's noise."""
-    adaptive = problem._allowed[[slot.adaptive for slot in problem.slots]].any(axis=0)
     found: dict[tuple[int, int], tuple[int, int]] = {}
-    for index in np.flatnonzero(adaptive).tolist():
+    for index in np.flatnonzero(adaptive_actions(problem)).tolist():
         action = problem.actions[index]
         if (axis := _measured_axis(action)) is not None:
             found.setdefault((action.qubits[0], axis[0]), (index, axis[1]))

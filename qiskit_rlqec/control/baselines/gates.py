@@ -30,6 +30,11 @@ def anticommutes(string: int, letter: int, qubit: int) -> bool:
     return (string >> 2 * qubit & 3) not in (0, letter)
 
 
+def adaptive_actions(problem: Problem) -> np.ndarray:
+    """(actions,) whether some slot allows the action at a step of our choosing."""
+    return np.asarray(problem._allowed[[slot.adaptive for slot in problem.slots]].any(axis=0))
+
+
 class Gates:
     """The Clifford actions of one problem.
 
@@ -41,7 +46,7 @@ class Gates:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         actions = problem.actions
-        adaptive = problem._allowed[[slot.adaptive for slot in problem.slots]].any(axis=0)
+        adaptive = adaptive_actions(problem)
         self.clifford = [k for k, action in enumerate(actions) if action._is_clifford]
         self.unitary = [
             k

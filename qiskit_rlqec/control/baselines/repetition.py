@@ -216,7 +216,8 @@ def _repeating(moves: Sequence[Move], times: int) -> list[Move]:
 
 def _entered(board: Board, cycle: Cycle, anywhere: bool = False) -> list[Schedule]:
     """The cycle behind its safest opening, which may lead into the middle if ``anywhere``."""
-    needed, word, slot, entries = 0, cycle.word, cycle.slot, {}
+    needed, word, slot = 0, cycle.word, cycle.slot
+    entries: dict[tuple[int, int], int] = {}
     for position, move in enumerate(cycle.moves):
         if anywhere or not position:
             entries.setdefault((word, slot), position)
