@@ -274,7 +274,7 @@ def _plain_gate(gate: Any) -> Gate:
     standard = STANDARD_GATES.get(gate.name)
     if standard is not None and getattr(gate, "base_class", None) is standard.base_class:
         angles = [checks.real(f"a parameter of {gate.name}", float(p)) for p in gate.params]
-        return standard.base_class(*angles)
+        return gate.base_class(*angles)
     try:
         matrix = Operator(gate).data
     except QiskitError:

@@ -114,7 +114,9 @@ def commuting_groups(terms: Sequence[Term]) -> list[list[Term]]:
     overlap, commute = supports[:, None] & supports != 0, kinds @ kinds.T
     linked = (supports[:, None] == supports) | (overlap & ~commute)
     count, labels = connected_components(linked, directed=False)
-    groups = [[terms[i] for i in np.flatnonzero(labels == group)] for group in range(count)]
+    groups = [
+        [terms[i] for i in np.flatnonzero(labels == group).tolist()] for group in range(count)
+    ]
     for group in groups:
         if len(joined := _support(group)) > MAX_CHANNEL_QUBITS:
             raise ValueError(

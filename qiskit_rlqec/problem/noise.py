@@ -141,7 +141,7 @@ class Noise:
         if values[0] == 0:
             raise ValueError("moments[0] must not be zero: t_single is the lifetime of qubit 0")
         root = math.sqrt(checks.positive("t_single", t_single, infinite=True))
-        field = sum(
+        field: qutip.Qobj = sum(
             moment / values[0] * qutip.expand_operator(qutip.sigmaz(), dims=[2] * size, targets=k)
             for k, moment in enumerate(values)
         )

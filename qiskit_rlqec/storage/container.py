@@ -27,6 +27,8 @@ VERSION = 1
 # The high bit and the line ending show a transfer that treated the file as text.
 MAGIC = b"\x89RLQEC\r\n"
 MAX_DOCUMENT_BYTES = 2 * 2**20
+# Lists and objects are what makes parsing slow; counting their brackets bounds them beforehand.
+MAX_BRACKETS = 200_000
 
 # The magic, the version, and the lengths of the document and of the arrays.
 _PREFIX = struct.Struct("<8sIIQ")
@@ -74,6 +76,7 @@ def pack(kind: str, document: Mapping[str, Any]) -> bytes:
 
     text = json.dumps(plain({"kind": kind, **document}, kind, 0), separators=(",", ":")).encode()
     _check_limit("the file's text would have", len(text), MAX_DOCUMENT_BYTES, ValueError)
+    _check_brackets(text, ValueError)
     body = b"".join([_PREFIX.pack(MAGIC, VERSION, len(text), size), text, *blocks])
     _check_limit("the file would have", len(body) + _CHECKSUM_BYTES, MAX_FILE_BYTES, ValueError)
     return body + hashlib.sha256(body).digest()
@@ -85,9 +88,10 @@ def unpack(kind: str, content: bytes) -> dict[str, Any]:
     body = memoryview(content)[:-_CHECKSUM_BYTES]
     if hashlib.sha256(body).digest() != content[-_CHECKSUM_BYTES:]:
         raise FileFormatError("it is damaged: its checksum is wrong")
-    arrays = _Arrays(body[start:])
+    text, arrays = content[_PREFIX.size : start], _Arrays(body[start:])
+    _check_brackets(text, FileFormatError)
     try:
-        document = json.loads(content[_PREFIX.size : start].decode(), object_hook=arrays.restore)
+        document = json.loads(text.decode(), object_hook=arrays.restore)
     except RecursionError:
         raise FileFormatError("it is damaged: its document is nested too deeply") from None
     except ValueError as error:
@@ -158,14 +162,19 @@ def _check_limit(subject: str, size: int, limit: int, error: type[ValueError]) -
         raise error(f"{subject} {size} bytes, above the limit of {limit // 2**20} MiB")
 
 
+def _check_brackets(text: bytes, error: type[ValueError]) -> None:
+    if (count := text.count(b"[") + text.count(b"{")) > MAX_BRACKETS:
+        raise error(f"the document opens {count} brackets, above the limit of {MAX_BRACKETS}")
+
+
 def _check_depth(document: Any) -> None:
-    level = [document]
+    level: list[Any] = [[document]]
     for _ in range(_MAX_DEPTH + 1):
         level = [
             item
             for node in level
-            if isinstance(node, dict | list)
             for item in (node.values() if isinstance(node, dict) else node)
+            if type(item) in (dict, list)
         ]
     if level:
         raise FileFormatError("it is damaged: its document is nested too deeply")

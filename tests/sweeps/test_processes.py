@@ -1,5 +1,6 @@
 """Sweeps in real processes: local ones, and a Dask cluster on this machine."""
 
+import csv
 import json
 import os
 import subprocess
@@ -33,6 +34,16 @@ def test_a_worker_that_dies_costs_only_its_own_task(tmp_path, monkeypatch):
     finally:
         pool.shutdown(wait=False)
     assert all(process.poll() is not None for process in pool._processes)
+
+
+def test_giving_up_ends_running_workers_and_starts_no_more(tmp_path):
+    pool = LocalProcesses(1)
+    running, waiting = [pool.submit(worker_tasks.wait_for_ever, bytes(tmp_path / n)) for n in "ab"]
+    while not (tmp_path / "a").exists() and not running.done():
+        time.sleep(0.01)
+    pool.shutdown(wait=False)
+    assert "killed" in str(running.exception()) and waiting.cancelled()
+    assert os.listdir(tmp_path) == ["a"]
 
 
 def run_script(folder, text, **environment):
@@ -83,7 +94,7 @@ sys.addaudithook(watch)
 """
 
 CLUSTER = """
-import glob, json, os, signal, time
+import contextlib, glob, json, os, signal, sys, time
 from concurrent.futures import ThreadPoolExecutor
 
 def busy(dask_worker):
@@ -99,6 +110,7 @@ def kill_a_busy_worker(client, sweeping):
 if __name__ == "__main__":
     from distributed import Client, LocalCluster
     from qiskit_rlqec import scenarios, sweep
+    from qiskit_rlqec.cli import main
 
     os.mkdir("elsewhere")
     cluster = LocalCluster(
@@ -115,6 +127,9 @@ if __name__ == "__main__":
         killed = kill_a_busy_worker(client, sweeping)
         rows = sweeping.result()
         again = sweep(problem, executor=client.get_executor(), **options | {"seeds": range(7)})
+        line = "sweep --num-qubits 2 --steps 4 --time-budget 0.1 --directory runs --seeds 0 7"
+        with contextlib.redirect_stdout(sys.stderr):
+            main([*line.split(), "--csv", "rows.csv", "--scheduler", cluster.scheduler_address])
     print(json.dumps([killed, rows, again]))
 """
 
@@ -129,6 +144,11 @@ def test_a_dask_cluster_finishes_although_a_worker_is_killed(tmp_path):
     assert [(row["status"], row["error"]) for row in rows + again] == [("done", None)] * 13
     assert [Policy.load(tmp_path / row["path"]).seed for row in rows] == list(range(6))
     assert [row["reused"] for row in again] == [True] * 6 + [False]
+    table = csv.DictReader((tmp_path / "rows.csv").read_text().splitlines())
+    assert [(row["status"], row["reused"]) for row in table] == [
+        ("done", "True"),
+        ("done", "False"),
+    ]
     assert os.listdir(tmp_path / "elsewhere") == []
     pids, hosts = zip(*map(str.split, log.read_text().splitlines()), strict=True)
     assert str(killed) in pids and set(hosts) <= {"127.0.0.1", "::1"}
