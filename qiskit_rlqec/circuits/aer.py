@@ -100,7 +100,7 @@ def work_per_shot(circuit: QuantumCircuit, steps: int) -> float:
         return work, branches
 
     work, branches = survey(circuit)
-    return 20 + work + 0.4 * branches
+    return 20 + work + branches
 
 
 def _with_probe(noisy: QuantumCircuit) -> QuantumCircuit:

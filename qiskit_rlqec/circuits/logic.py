@@ -11,6 +11,7 @@ from qiskit.circuit.classical import expr, types
 # Nodes are made directly: expr.logic_and and its kin spend most of an export on checking types.
 _AND, _OR, _XOR = expr.Binary.Op.LOGIC_AND, expr.Binary.Op.LOGIC_OR, expr.Binary.Op.BIT_XOR
 _BOOL = types.Bool()
+_REMEMBERED_BITS = 3
 
 
 class Logic:
@@ -40,6 +41,9 @@ class Logic:
         """``true`` and ``false`` are disjoint sets of values of the lowest ``count`` bits."""
         if not true or not false:
             return bool(true)
+        # Qiskit copies a subtree into its parent, and a large one seldom comes twice: keep no copy.
+        if count > _REMEMBERED_BITS:
+            return self._split(count - 1, true, false)
         key = count, true, false
         if key not in self._known:
             self._known[key] = self._split(count - 1, true, false)

@@ -8,6 +8,7 @@ turn, since a step reads one while it writes the other. No bit is relied on to s
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -23,6 +24,8 @@ from ..problem.problem import Problem
 from . import timeline
 from .logic import Logic
 
+# Qiskit holds every step's expressions anew, at up to 130 bytes for a term as _terms counts them.
+MAX_TERMS = 50_000_000
 # None stands for "always".
 Condition: TypeAlias = expr.Expr | None
 
@@ -72,6 +75,13 @@ def plan(problem: Problem, program: Program) -> Plan:
     """Work out the classical logic of every step."""
     machine = timeline.join(program)
     layers = timeline.layers(machine, program.steps)
+    terms = sum(_terms(*pair) * count for pair, count in Counter(pairwise(layers)).items())
+    if terms > MAX_TERMS:
+        raise ValueError(
+            f"written out step by step, {program.controller.num_states} states and {program.steps} "
+            f"steps need about {terms:.2g} terms of classical logic, above the limit of "
+            f"{MAX_TERMS:.0e}; use style='loop', fewer steps, or train with a lower max_states"
+        )
     planner = _Planner(problem, layers)
     known: dict[tuple[Controller, Controller, int], Step] = {}
     steps = []
@@ -129,7 +139,7 @@ class _Planner:
         flips: list[tuple[Condition, str, int]] = []
         for flag, (qubit, digit) in zip(self.flags, _factors(layer.paulis), strict=False):
             value = logic.function((layer.paulis[edges] >> 2 * qubit) & 3 == digit)
-            # Qiskit copies a condition into every step that has it, but shares a store.
+            # With a flag, the condition is one bit, however many the function reads.
             if isinstance(value, expr.Binary):
                 stores.append(Store(expr.lift(flag), value))
                 value, self.uses_flags = expr.lift(flag), True
@@ -159,6 +169,14 @@ def _encode(layer: Controller) -> _Code:
     ranks = np.empty_like(choices)
     ranks[order] = np.arange(len(order)) - np.searchsorted(choices[order], choices[order])
     return _Code(options, choices, ranks)
+
+
+def _terms(layer: Controller, following: Controller) -> int:
+    """One for each edge and stored bit; the if_test of an angle weighs as much as 30."""
+    edges = layer._edges()
+    angles = len(np.unique(layer.angles[edges]))
+    bits = _width(following.num_states) + _width(angles) + len(_factors(layer.paulis))
+    return len(edges[0]) * bits + 30 * (angles - 1)
 
 
 def _factors(strings: np.ndarray) -> list[tuple[int, int]]:

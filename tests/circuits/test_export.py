@@ -248,6 +248,13 @@ def test_past_the_broadcasts_export_warns_and_still_works():
     assert [violation.rule for violation in check_ibm_rules(circuit)] == ["broadcasts"]
 
 
+def test_logic_too_large_for_memory_is_refused_with_the_way_out():
+    problem, controller = slotted_bit_flips(1000)
+    program = bare(problem, controller, 10_000)
+    with pytest.raises(ValueError, match="above the limit of 5e.07; use style='loop'"):
+        to_circuit(problem, program)
+
+
 def test_bad_input():
     problem = Problem(Noise.bit_flip(0.1, num_qubits=1), [(XGate(), 0)])
     program = bare(problem, idle_controller(problem), 3)
