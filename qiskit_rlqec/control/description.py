@@ -17,7 +17,7 @@ from .scoring import Score
 
 _WIDTH = 96
 # The most lines of a section, words of a line, characters of a label, and branches shown.
-_LINES, _WORDS, _LABEL, _BRANCHES = 10, 16, 40, 4
+_LINES, _WORDS, _LABEL, _BRANCHES = 10, 20, 40, 4
 _BRANCH_WORDS = 11
 # An outcome that is less likely than this is one of several ordinary ones, not the expected one.
 _EXPECTED = 0.75

@@ -10,10 +10,10 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from itertools import permutations
 
-from .baseline import Baseline, DoesNotFit, scored
+from .baseline import Baseline, DoesNotFit, scored, strongest
 from .gates import Circuit, Gates, X, Z, on
 from .moves import Moves
-from .schedules import Schedule, attempt, loss, polish, repeated
+from .schedules import Schedule, attempt, polish, repeated
 
 # A gate's name and its qubits.
 Step = tuple[str, *tuple[int, ...]]
@@ -42,8 +42,18 @@ def five_qubit(gates: Gates, *, flagged: bool | None = None) -> Baseline:
             "it needs five code qubits linked to each other and to a measured ancilla (and a "
             "second one for a flag), with gates that make H, CX and CZ, in adaptive slots"
         )
-    flag, trial = min(trials, key=lambda entry: loss(entry[1]))
-    return scored(problem, "five-qubit code" + " (flagged)" * flag, polish(problem, trial))
+    # The flagged cycle is longer, so it gains more from polishing than its first loss tells.
+    plain, last = trials[0][1], trials[-1][1]
+    if last.loss < plain.loss:
+        trials = trials[-1:]
+    elif last.hopeless or last.loss > 1.5 * plain.loss:
+        trials = trials[:1]
+    return strongest(
+        [
+            scored(problem, "five-qubit code" + " (flagged)" * flag, polish(problem, trial))
+            for flag, trial in trials
+        ]
+    )
 
 
 def find_schedule(gates: Gates, flagged: bool) -> Schedule | None:

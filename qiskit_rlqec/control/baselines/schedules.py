@@ -25,7 +25,7 @@ from .gates import Circuit
 # Candidates are compared over at most this many steps, which is enough to rank them.
 _SCREENING_STEPS = 200
 # From this many qubits on, a shorter run and a higher price for states keep the work to seconds.
-_LARGE, _SHORT_RUN, _HIGH_PRICE = 7, 120, 2e-4
+_LARGE, _SHORT_RUN, _HIGH_PRICE = 8, 120, 2e-4
 _TOLERANCE = 1.0
 _FEW_STATES, _MANY_STATES = 250, 1100
 _DENSE_NUMBERS = 2**16
