@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
 from .control.agents import Agent, ControllerAgent
@@ -15,6 +14,7 @@ from .policy import Policy
 from .problem import checks
 from .simulation.choice import exact_engine
 from .simulation.dense import DenseEngine
+from .training import check_options
 
 __all__ = ["train_student"]
 
@@ -76,11 +76,12 @@ def train_student(
     most = room // (4 * len(problem.actions) + 32)
     checks.integer("batch_size", batch_size, limit=min(most, room // (96 * units)))
 
-    from .learning.devices import torch_device
+    check_options(device=device)
+
+    from .learning.run import single_threaded
     from .learning.student_training import StudentTrainer
 
-    place = torch_device(device)
-    with threadpool_limits(1):
+    with single_threaded():
         engine, countdown = exact_engine(problem), 0
         agent: Agent = ControllerAgent(problem, policy.controller)
         if teacher == "network":
@@ -91,7 +92,7 @@ def train_student(
         count = min(max(updates * batch_size // _REUSE, batch_size), most)
         lessons = give_lessons(engine, agent, count, rng, greedy=greedy)
         trainer = StudentTrainer(
-            problem, lessons, rng, countdown=countdown, units=units, dropout=dropout, device=place
+            problem, lessons, rng, countdown=countdown, units=units, dropout=dropout, device=device
         )
         with tqdm(range(updates), desc="student", disable=not progress) as bar:
             for update in bar:

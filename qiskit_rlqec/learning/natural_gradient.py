@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.special import entr
 
 from ..control import scoring
 from ..control.controller import Controller, idle_controller
@@ -33,6 +34,8 @@ from .state_aware import StateAwareAgent, View
 
 # Epochs from one tracing of the network to the next.
 _REVIEW = 50
+# A loss that falls to this share of itself renews the patience.
+_MARKED = 0.98
 # The bytes that one epoch's activations may take.
 _MAX_EPOCH_BYTES = 2**31
 # States in one backward pass: more would fall out of the processor's cache.
@@ -56,7 +59,8 @@ class _Best(NamedTuple):
 
     loss: float  # 1 - R_Q of the controller, or with the recovery reward 1 - O_Q of the network
     gain: float
-    milestone: float  # the loss at the last marked improvement
+    milestone: float  # the loss when it last fell markedly
+    sampled_milestone: float  # the same for the episodes' loss
     milestone_epoch: int
     reviewed_epoch: int
     controller: Controller
@@ -92,7 +96,7 @@ class NaturalGradient(Learner):
         self._run = _Run(0, start, 0 * start, 0 * start, np.zeros(problem.steps), 1.0)
         idle = idle_controller(problem)
         self._idle = scoring.recoverable_information(problem, idle)
-        self._best = _Best(np.inf, 1.0, np.inf, 0, -1, idle, self._agent.weights())
+        self._best = _Best(np.inf, 1.0, np.inf, np.inf, 0, -1, idle, self._agent.weights())
         self._work: Iterator[None] = iter(())
 
     @property
@@ -143,7 +147,7 @@ class NaturalGradient(Learner):
         means = np.where(counts > 0, (returns * chose).sum(axis=1) / counts.clip(1), run.baseline)
         # From a warm start, a baseline of zero would shake the network apart.
         baseline = means if run.epoch == 0 else run.baseline
-        entropy = settings.entropy * max(0, 1 - run.epoch / settings.entropy_epochs)
+        entropy = settings._entropy_at(run.epoch)
         direction = natural_gradient(
             self._agent, rollout, returns - baseline[:, None], entropy, settings, rng
         )
@@ -166,8 +170,11 @@ class NaturalGradient(Learner):
         if self._settings.recovery:
             _, final = sample(self._engine, agent, 512, self._rng(2, 0), greedy=True)
             loss = 1 - bloch.worst_fidelity(final)
-        if loss < 0.99 * best.milestone:
+        if loss < _MARKED * best.milestone:
             best = best._replace(milestone=loss, milestone_epoch=epoch)
+        # The likeliest actions can stand still for hundreds of epochs while the chances improve.
+        if self._run.loss < _MARKED * best.sampled_milestone:
+            best = best._replace(sampled_milestone=self._run.loss, milestone_epoch=epoch)
         if loss < best.loss:
             gain = scoring.lifetime_gain(information, self._idle)
             best = best._replace(
@@ -230,30 +237,36 @@ def natural_gradient(
     settings: NaturalGradientSettings,
     rng: np.random.Generator,
 ) -> torch.Tensor:
-    """(F + damping)^-1 times the gradient of λ_pol advantage + λ_entr entropy, per step."""
+    """The paper's g: λ_pol F^-1 (policy gradient) + λ_entr (entropy gradient), as means per step."""
     network, (inputs, hidden, policy) = agent.network, rollout.distinct()
     tensor = partial(torch.tensor, dtype=torch.float32, device=network.device)
+
+    def gradient(credit: np.ndarray) -> torch.Tensor:
+        """Of the sum of credit[s, a] ln π(a|s)."""
+        signal = tensor(credit - policy * credit.sum(axis=1, keepdims=True))
+        total = torch.zeros_like(network.parameters)
+        for start in range(0, len(policy), _CHUNK):
+            part = slice(start, start + _CHUNK)
+            total += Linearised(network, inputs[part], [h[part] for h in hidden]).pull(signal[part])
+        return total
+
     chose = rollout.states != NO_STATE
     states, count = rollout.states[chose], chose.sum()
     visits = np.bincount(states, minlength=len(policy)) / count
     pairs = states * policy.shape[1] + rollout.actions[chose]
     credit = np.bincount(pairs, advantages[chose] / count, policy.size).reshape(policy.shape)
-    # Both gradients with respect to the logits, summed over the visits of each state.
-    credit = settings.reward_scale * credit
-    credit -= entropy * visits[:, None] * policy * np.log(np.maximum(policy, 1e-300))
-    signal = tensor(credit - policy * credit.sum(axis=1, keepdims=True))
-    gradient = torch.zeros_like(network.parameters)
-    for start in range(0, len(policy), _CHUNK):
-        part = slice(start, start + _CHUNK)
-        gradient += Linearised(network, inputs[part], [h[part] for h in hidden]).pull(signal[part])
-    if not settings.solver_iterations:
-        return gradient
-
-    # A state adds to F only as far as the network is undecided in it.
-    rows, chances = thin(visits * (1 - (policy**2).sum(axis=1)), settings.fisher_states, rng)
-    batch = Linearised(network, inputs[rows], [h[rows] for h in hidden])
-    product = partial(batch.fisher_product, tensor(policy[rows]), tensor(visits[rows] / chances))
-    return conjugate_gradients(product, gradient, settings.damping, settings.solver_iterations)
+    direction = gradient(settings.reward_scale * credit)
+    if settings.solver_iterations:
+        # A state adds to F only as far as the network is undecided in it.
+        rows, chances = thin(visits * (1 - (policy**2).sum(axis=1)), settings.fisher_states, rng)
+        batch = Linearised(network, inputs[rows], [h[rows] for h in hidden])
+        fisher = partial(batch.fisher_product, tensor(policy[rows]), tensor(visits[rows] / chances))
+        direction = conjugate_gradients(
+            fisher, direction, settings.damping, settings.solver_iterations
+        )
+    if entropy:
+        direction += gradient(entropy * visits[:, None] * entr(policy))
+    return direction
 
 
 def adam(

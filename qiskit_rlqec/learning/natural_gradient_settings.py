@@ -31,7 +31,8 @@ class NaturalGradientSettings:
         components: The eigenstates of each density matrix that the network sees.
         batch_size: The episodes of one epoch, which makes one update.
         epochs: The most epochs.
-        patience: Stop after this many epochs in which the best network has not got 1% better.
+        patience: Stop after this many epochs in which neither the best result nor the sampled
+            episodes have cut their loss by 2%.
         learning_rate: Adam's η.
         beta1: Adam's β_1.
         beta2: Adam's β_2.
@@ -39,7 +40,8 @@ class NaturalGradientSettings:
         baseline_discount: κ, for the baseline.
         punishment: P, for an action that destroys the state.
         reward_scale: λ_pol.
-        entropy: λ_entr at the start.
+        entropy: λ_entr at the start. By default, as in the paper, 0.005 with ``recovery`` and
+            otherwise 0.
         entropy_epochs: λ_entr falls linearly to zero over this many epochs.
         recovery: Add the recovery reward and the countdown, so that the network learns to decode.
         countdown: T - T_signal, the steps for decoding.
@@ -58,7 +60,7 @@ class NaturalGradientSettings:
     components: int = 6
     batch_size: int = 64
     epochs: int = 25_000
-    patience: int = 1000
+    patience: int = 500
     learning_rate: float = 1e-4 * 10**0.5
     beta1: float = 0.9
     beta2: float = 0.999
@@ -66,7 +68,7 @@ class NaturalGradientSettings:
     baseline_discount: float = 0.9
     punishment: float = 0.1
     reward_scale: float = 4.0
-    entropy: float = 5e-3
+    entropy: float | None = None
     entropy_epochs: int = 12_000
     recovery: bool = False
     countdown: int = Recovery.countdown
@@ -97,8 +99,10 @@ class NaturalGradientSettings:
             values[name] = checks.integer(name, getattr(self, name), minimum=1)
         for name in ("learning_rate", "reward_scale", "damping"):
             values[name] = checks.positive(name, getattr(self, name))
-        for name in ("punishment", "entropy", "decoding_reward", "correction_reward"):
+        for name in ("punishment", "decoding_reward", "correction_reward"):
             values[name] = checks.non_negative(name, getattr(self, name))
+        if self.entropy is not None:
+            values["entropy"] = checks.non_negative("entropy", self.entropy)
         for name in ("beta1", "beta2", "discount", "baseline_discount"):
             values[name] = checks.non_negative(name, getattr(self, name))
             if values[name] >= 1:
@@ -108,6 +112,10 @@ class NaturalGradientSettings:
                 raise TypeError(f"{name} must be True or False, got {getattr(self, name)!r}")
         for name, value in values.items():
             object.__setattr__(self, name, value)
+
+    def _entropy_at(self, epoch: int) -> float:
+        start = 5e-3 * self.recovery if self.entropy is None else self.entropy
+        return start * max(0, 1 - epoch / self.entropy_epochs)
 
     @property
     def _recovery(self) -> Recovery | None:

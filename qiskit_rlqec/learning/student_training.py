@@ -27,7 +27,7 @@ class StudentTrainer:
         countdown: int,
         units: int,
         dropout: float,
-        device: torch.device,
+        device: str,
     ) -> None:
         self._problem, self._lessons, self._rng = problem, lessons, rng
         self._dropout, self._device = dropout, device

@@ -14,6 +14,8 @@ COMPONENTS = 6
 NO_ACTION = -1
 # Eigenvalues closer than this are tied.
 _TIE = 1e-10
+# Far above rounding errors, and far below any eigenvalue that shows in the input.
+_NUDGE = 1e-8
 _CACHE_BYTES = 2**27
 
 
@@ -25,7 +27,7 @@ def eigenstates(engine: Engine, maps: Maps, count: int) -> tuple[np.ndarray, np.
     """
     states = _density_matrices(engine, maps)
     size = states.shape[-1]
-    nudge = _TIE * np.diag(1 - np.sqrt(np.arange(size) / size))
+    nudge = _NUDGE * np.diag(1 - np.sqrt(np.arange(size) / size))
     vectors = np.linalg.eigh(states + nudge)[1][..., : -count - 1 : -1]
     values = (vectors.conj() * (states @ vectors)).sum(axis=-2).real
     return np.maximum(values, 0), _fix_phases(vectors.swapaxes(-1, -2))
