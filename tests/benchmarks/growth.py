@@ -24,17 +24,17 @@ def peak_megabytes():
     return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
 
-def measure(job):
+def measure(job, program, short_program):
     """CPU seconds and megabytes of one call."""
 
     def child():
-        # The first call pays for what is loaded or copied once in a process.
-        job()
+        # A short call pays for what a process loads once, and leaves little memory to reuse.
+        job(short_program)
         # Memory that is free but still resident would hide what the job needs.
         ctypes.CDLL(None).malloc_trim(0)
         Path("/proc/self/clear_refs").write_text("5")
         before, start = peak_megabytes(), time.process_time()
-        result = job()
+        result = job(program)
         results.put((time.process_time() - start, peak_megabytes() - before))
         del result
 
@@ -66,7 +66,7 @@ def main():
         **{f"export {style}": partial(build, problem, style=style) for style in STYLES},
     }
     for name, job in jobs.items():
-        figures = [measure(partial(job, program)) for program in programs]
+        figures = [measure(job, program, policy._program(12)) for program in programs]
         print(f"{name:16}" + "".join(f"{s:10.3f} s {m:6.1f} MB" for s, m in figures), flush=True)
 
 
