@@ -77,9 +77,9 @@ def train_policy(
     max_states = None if max_states is None else int(max_states)
     options = {"method": method, "seed": seed, "max_states": max_states, "settings": settings}
 
-    from .learning.run import run, single_threaded
+    from .learning.run import INTERRUPTED, deferred_interrupt, run, single_threaded
 
-    with single_threaded():
+    with single_threaded(), deferred_interrupt() as interrupted:
         learner = _learner(problem, device=device, **options)
         history = [] if checkpoint is None else _resume(learner, checkpoint, problem, options)
 
@@ -90,21 +90,26 @@ def train_policy(
                 # The run itself is still worth more than its checkpoint.
                 warnings.warn(f"the checkpoint was not updated: {error}", stacklevel=4)
 
-        # Built first, so that the time budget covers them.
-        baselines.fitting(problem)
+        if time_budget is not None:
+            # Built first, so that the budget covers them.
+            baselines.fitting(problem)
         notes = run(
             learner,
             history,
             began=began,
+            interrupted=interrupted,
             time_budget=time_budget,
             callback=callback,
             progress=progress,
             save=None if checkpoint is None else save,
         )
         policy = Policy(problem, learner.controller)
-        if method == "value-iteration":
-            policy = _best_with_baselines(policy, max_states or MAX_STATES)
-        notes += _comparison(policy, history[-1].lifetime_gain)
+        try:
+            if method == "value-iteration":
+                policy = _best_with_baselines(policy, max_states or MAX_STATES)
+            notes += _comparison(policy, history[-1].lifetime_gain)
+        except KeyboardInterrupt:
+            notes = [INTERRUPTED, "It has not been compared with the baselines."]
     policy.method, policy.seed, policy.notes = method, seed, tuple(notes)
     policy.history, policy.weights = tuple(history), learner.weights()
     return policy

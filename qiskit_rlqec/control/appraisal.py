@@ -13,6 +13,9 @@ from .scoring import NO_LOSS
 
 # Longer runs are judged by this many steps: by then a controller has settled.
 _HORIZON = 400
+# R_Q at one moment depends on where in its cycle a controller happens to be, by more than most
+# improvements gain. So a search is judged on the mean map over this last share of the run.
+_WINDOW = 0.4
 # The mean loss of the three axes counts this much beside the worst, which alone has plateaus.
 _TIE_BREAK = 0.02
 
@@ -26,27 +29,35 @@ class Appraisal:
 
     Attributes:
         loss: -ln R_Q, taking each state's worst axis, plus a little of the other axes' loss.
+            It is averaged over the last steps if ``smooth``.
         decay: (4,) the mean factor by which each operator's norm falls in a step.
     """
 
-    def __init__(self, flow: Flow, decay: np.ndarray | None = None) -> None:
-        self.flow, engine = flow, flow.engine
+    def __init__(self, flow: Flow, decay: np.ndarray | None = None, *, smooth: bool = True) -> None:
+        self.flow, self.smooth, engine = flow, smooth, flow.engine
         self.steps = min(engine.problem.steps, _HORIZON)
         if decay is None:
-            decay = Appraisal(flow, np.ones(4)).decay
+            decay = Appraisal(flow, np.ones(4), smooth=smooth).decay
         vectors = flow.start()
         self._total, fade = np.zeros_like(vectors), np.tile(decay, (engine.size, 1))
-        for _ in range(self.steps):
+        window, late = max(1, int(smooth * _WINDOW * self.steps)), np.zeros_like(vectors)
+        for step in range(self.steps):
             self._total *= fade
             self._total += vectors
             vectors = flow.forward(vectors)
-        norms = engine.axis_norms(occupied(flow, vectors)[1])
+            if step >= self.steps - window:
+                late += vectors
+        norms = engine.axis_norms(occupied(flow, late / window)[1])
         self._axis_losses = -np.log(np.clip(norms.sum(axis=0), 1e-250, 1))
         worst = -np.log(np.clip(norms.min(axis=1).sum(), 1e-250, 1))
         self.loss = float(worst + _TIE_BREAK * self._axis_losses.mean() + NO_LOSS)
-        self.decay = np.exp(-np.append(0, self._axis_losses) / self.steps)
+        self.decay = np.exp(-np.append(0, self._axis_losses) / (self.steps - (window - 1) / 2))
         self._final = vectors
         self.guess: np.ndarray | None = None
+
+    def of(self, flow: Flow) -> Appraisal:
+        """Appraise a similar controller in the same way."""
+        return Appraisal(flow, self.decay, smooth=self.smooth)
 
     @cached_property
     def beliefs(self) -> Maps:

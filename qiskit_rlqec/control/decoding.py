@@ -144,7 +144,7 @@ def _last_layer(engine: Engine, maps: Maps) -> _Layer:
     weights = np.zeros((len(rows), 3, 4))
     weights[:, :, 1:] = rotations[rows].transpose(0, 2, 1)
     forms = Maps(maps.sectors[rows], engine.bloch_forms(maps.sectors[rows], weights))
-    return _Layer(idle_controller(engine.problem, len(rows)), Library(engine, forms))
+    return _Layer(idle_controller(engine.problem, len(rows)), Library(engine, forms, tune=True))
 
 
 def _layer_before(library: Library, maps: Maps, allowed: np.ndarray) -> _Layer:
@@ -152,7 +152,8 @@ def _layer_before(library: Library, maps: Maps, allowed: np.ndarray) -> _Layer:
     rows = np.flatnonzero(np.isfinite(values))
     rows = rows[distinct_steps(maps.sectors[rows], rows_of(steps, rows))[0]]
     steps = rows_of(steps, rows)
-    return _Layer(steps, Library(library.engine, library.compose(maps.sectors[rows], steps)))
+    forms = library.compose(maps.sectors[rows], steps)
+    return _Layer(steps, Library(library.engine, forms, tune=True))
 
 
 def _assemble(

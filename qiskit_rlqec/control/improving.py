@@ -7,36 +7,27 @@ the price of the states that it adds.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from ..problem.limits import MAX_STATES
-from ..simulation.engine import Maps, pick, row_keys
+from ..simulation.engine import row_keys
 from . import graph
 from .appraisal import Appraisal
-from .controller import NO_EDGE, Controller, concatenate
+from .controller import NO_EDGE
+from .detours import Adviser, Plans, with_detours
 from .flow import Flow
 from .options import actions_beside
-from .plans import Choice, Library, distinct_steps, rows_of
+from .plans import Choice, Library, rows_of
+from .waits import Waits
 
 # A state must lower the loss by this share to be worth having.
 PRICE = 3e-5
-# Each round tries detours from this many edges, of up to this many steps.
-DETOURS, DETOUR_STEPS = 64, 8
 # Stop when this many rounds together gain less than this share of the loss.
 PATIENCE, PROGRESS = 5, 5e-4
 _TRIALS = 6
-
-Adviser = Callable[[Maps], np.ndarray]
-
-
-class _Plans(NamedTuple):
-    """A controller's states followed by any new ones, with their values."""
-
-    controller: Controller
-    values: Maps
 
 
 class Improver:
@@ -46,7 +37,8 @@ class Improver:
         flow: The controller to start from.
         rng: Picks the detours to try.
         adviser: Proposes an action for each map, along detours.
-        max_states: Add no state past this.
+        max_states: Add no state past this, and drop states down to it.
+        smooth: Whether to judge by the last part of the run, or by its very end.
     """
 
     def __init__(
@@ -56,13 +48,15 @@ class Improver:
         *,
         adviser: Adviser | None = None,
         max_states: int = MAX_STATES,
+        smooth: bool = True,
     ) -> None:
-        self.now, self.engine = Appraisal(flow), flow.engine
+        self.now, self.engine = Appraisal(flow, smooth=smooth), flow.engine
         self.rng, self.adviser, self.max_states = rng, adviser, max_states
         self.allowed = actions_beside(flow)
         self.price = PRICE
         # How often a change to each edge has failed; such edges are tried less often.
         self._strikes = np.zeros(flow.controller.successors.shape)
+        self._realign()
 
     @property
     def flow(self) -> Flow:
@@ -77,11 +71,13 @@ class Improver:
     def _cost(self, appraisal: Appraisal) -> float:
         return float(np.log(appraisal.loss) + self.price * len(appraisal.flow.sectors))
 
-    def rounds(self, patience: int = PATIENCE) -> Iterator[None]:
+    def rounds(self, patience: int = PATIENCE, progress: float = PROGRESS) -> Iterator[None]:
         """Improve until little is gained, pausing after each round."""
+        # A controller fresh from a network is large and poor. Its rare states may yet be needed.
+        self.grow()
         yield from self.shrink()
         costs = [self.cost]
-        while len(costs) <= patience or costs[-patience - 1] - costs[-1] > PROGRESS:
+        while len(costs) <= patience or costs[-patience - 1] - costs[-1] > progress:
             self.grow()
             yield
             self.prune()
@@ -107,7 +103,7 @@ class Improver:
         """Point edges at better states, old or new."""
         now, count = self.now, len(self.flow.sectors)
         choice = now.library.choose(now.arrivals, guesses=2)
-        plans = self._with_detours()
+        plans = with_detours(now, self.allowed, self.adviser, self.rng)
         worth = self.price * now.loss
         new = Library(self.engine, plans.values[count:]).choose(now.arrivals, guesses=2)
         new = new._replace(plans=new.plans + count)
@@ -132,7 +128,9 @@ class Improver:
         labels = np.where(choice.plans[edges] >= count, -choice.plans[edges], edges)
         changes = [edges[labels == label] for label in np.unique(labels)]
         changes.sort(key=lambda change: -gains[change].sum())
-        self._attempt(plans, choice, changes)
+        waits = Waits(self.flow, plans.controller)
+        changes = waits.without_clashes(self._untried(changes), choice.plans, unroll=True)
+        self._attempt(Plans(waits.controller(), plans.values[waits.originals]), choice, changes)
 
     def prune(self) -> None:
         """Send the edges into a state elsewhere, where that loses less than the state's price."""
@@ -156,15 +154,21 @@ class Improver:
                 needed |= instead
                 changes.append(incoming[state])
         if count > self.max_states and self.price > PRICE:
-            changes = changes[: (count - self.max_states + 1) // 2]
-        self._attempt(_Plans(flow.controller, now.values), choice, changes)
+            changes = self._untried(changes)[: (count - self.max_states + 1) // 2]
+        else:
+            waits = Waits(flow, flow.controller)
+            changes = waits.without_clashes(self._untried(changes), choice.plans, unroll=False)
+        self._attempt(Plans(flow.controller, now.values), choice, changes)
 
-    def _attempt(self, plans: _Plans, choice: Choice, changes: list[np.ndarray]) -> None:
+    def _untried(self, changes: list[np.ndarray]) -> list[np.ndarray]:
+        """Leave out, at random, changes to edges on which changes have failed."""
+        strikes = self._strikes[self.flow.sources, self.flow.outcomes]
+        return [edges for edges in changes if self.rng.random() < 0.5 ** strikes[edges].max()]
+
+    def _attempt(self, plans: Plans, choice: Choice, changes: list[np.ndarray]) -> None:
         """Try all the changes, each a set of edges; on failure try them by halves."""
         start, strikes = self.now, self._strikes
         sources, outcomes = start.flow.sources, start.flow.outcomes
-        chances = [0.5 ** strikes[sources[edges], outcomes[edges]].max() for edges in changes]
-        changes = [c for c, p in zip(changes, chances, strict=True) if self.rng.random() < p]
         pending, accepted = [changes] if changes else [], []
         states = np.arange(len(strikes))
         for trial in range(_TRIALS):
@@ -179,7 +183,7 @@ class Improver:
                 table[sources[edges], outcomes[edges]] = column[edges]
             kept = graph.reachable(whole)
             flow = Flow(self.engine, graph.keep(whole, kept)[0], plans.values.sectors[kept])
-            tried = Appraisal(flow, start.decay)
+            tried = start.of(flow)
             fits = len(kept) <= max(self.max_states, len(start.flow.sectors))
             if fits and self._cost(tried) < self.cost:
                 tried.guess = plans.values.vectors[kept]
@@ -192,64 +196,27 @@ class Improver:
         padded = np.zeros((len(plans.values), strikes.shape[1]))
         padded[: len(strikes)] = 0.95 * strikes
         self._strikes = padded[states]
+        if accepted:
+            self._realign()
 
-    def _with_detours(self) -> _Plans:
-        """Walk on from some edges, then build the best plan for each map on the way, backwards."""
-        now, engine = self.now, self.engine
-        plans = _Plans(self.flow.controller, now.values)
-        for maps in reversed(self._detours()):
-            ahead = Library(engine, Maps(plans.values.sectors, plans.values.vectors * now.discount))
-            steps, values = ahead.backup(maps, self.allowed[maps.slots])
-            rows = np.flatnonzero(np.isfinite(values))
-            rows = rows[distinct_steps(maps.sectors[rows], rows_of(steps, rows))[0]]
-            if not len(rows):
-                continue
-            maps, steps = maps[rows], rows_of(steps, rows)
-            forms = ahead.compose(maps.sectors, steps).vectors + now.reward(maps)
-            # A plan that an existing one matches would only be a second copy of it.
-            gains = np.einsum("bij,bij->b", forms, maps.vectors)
-            gains -= Library(engine, plans.values).match(maps).values
-            rows = np.flatnonzero(gains > 1e-4 * now.loss / now.steps)
-            plans = _Plans(
-                concatenate([plans.controller, rows_of(steps, rows)]),
-                Maps.join([plans.values, Maps(maps.sectors, forms)[rows]]),
-            )
-        return plans
+    def _realign(self) -> None:
+        """Set each edge's RZ angle to undo the phase that the edge adds.
 
-    def _detours(self) -> list[Maps]:
-        """For each depth, the normalised maps that the detours have reached."""
-        now, engine, rng = self.now, self.engine, self.rng
-        weights = np.maximum(engine.probabilities(now.corrected), 0)
-        # Rare edges lead to the riskiest maps, so they are picked more often than they are taken.
-        keys = weights**0.4 / rng.exponential(size=len(weights))
-        edges = np.argsort(-keys)[: min(DETOURS, np.count_nonzero(weights > 1e-14))]
-        maps = now.corrected[edges].scaled(1 / weights[edges])
-        levels = [maps]
-        for depth in range(DETOUR_STEPS - 1):
-            # Most gains are one or two steps deep, so ever fewer detours go on.
-            maps = maps[rng.permutation(len(maps))[: max(DETOURS // 4, 3 * len(maps) // 4)]]
-            allowed = self.allowed[maps.slots]
-            actions = (allowed * (1 + rng.random(allowed.shape))).argmax(axis=1)
-            guided = rng.random(len(maps)) > (0.5 if depth == 0 else 0.1)
-            if guided.any():
-                actions[guided] = self._advice(maps[guided])
-            after, choices, outcomes = engine.branch(maps, actions)
-            chances = np.maximum(engine.probabilities(after), 0) * ~engine.is_lost(after.sectors)
-            rows = pick(chances, choices, outcomes, rng.random(len(maps)))
-            rows = rows[chances[rows] > 0]
-            if not len(rows):
-                break
-            maps = after[rows].scaled(1 / chances[rows])
-            maps = engine.correct(maps, *engine.frames(maps))
-            levels.append(maps)
-        return levels
-
-    def _advice(self, maps: Maps) -> np.ndarray:
-        if self.adviser is not None:
-            return self.adviser(maps)
-        plans = self.now.library.match(maps).plans
-        waits = self.allowed[maps.slots].argmax(axis=1)
-        return np.where(plans == NO_EDGE, waits, self.flow.controller.actions[plans])
+        A drift of the logical phase costs no R_Q, but values assume that there is none.
+        """
+        if not self.engine.turns:
+            return
+        now, flow = self.now, self.flow
+        before, after = (self.engine.frames(maps)[1] for maps in (now.beliefs, now.corrected))
+        added = after - before[flow.sources]
+        if np.abs(added).max() < 1e-6:
+            return
+        angles = flow.controller.angles.copy()
+        angles[flow.sources, flow.outcomes] += added
+        turned = replace(flow.controller, angles=np.where(np.abs(angles) < 1e-9, 0, angles))
+        tried = now.of(Flow(self.engine, turned, flow.sectors))
+        if self._cost(tried) < self.cost + PROGRESS:
+            tried.guess, self.now = now.guess, tried
 
 
 def tidied(flow: Flow) -> Flow:

@@ -41,8 +41,9 @@ def evaluate(forms: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 class Library:
     """Plans, grouped by sector so that the best one for a map is one matrix product away."""
 
-    def __init__(self, engine: Engine, forms: Maps) -> None:
-        self.engine, self.forms = engine, forms
+    def __init__(self, engine: Engine, forms: Maps, *, tune: bool = False) -> None:
+        """With ``tune``, RZ angles are fitted to the chosen plan, and not only to the map."""
+        self.engine, self.forms, self._tunes = engine, forms, tune and engine.turns
         flat = forms.vectors.reshape(len(forms), 4 * engine.size)
         self._used = np.flatnonzero(flat.any(axis=0))
         self._groups = {
@@ -79,7 +80,7 @@ class Library:
         best = choices[0]
         for choice in choices[1:]:
             best = best.or_better(choice, 1e-14 * np.abs(np.nan_to_num(best.values, neginf=0)))
-        return self._tune(maps, best) if self.engine.turns else best
+        return self._tune(maps, best) if self._tunes else best
 
     def _tune(self, maps: Maps, choice: Choice) -> Choice:
         """The value is c + a cos θ + b sin θ in the RZ angle, so its best is a closed form."""

@@ -53,7 +53,8 @@ def trace(
     start = engine.start()
     queue = [(-1.0, 0, NO_EDGE, 0, 0, start, states.signatures(start)[0])]
     while queue:
-        floor, born = queue[0][0] / 4, []
+        born: list[tuple[int, float, int, Maps]] = []
+        floor = queue[0][0] / 4
         while queue and queue[0][0] <= floor and len(born) < _WAVE:
             weight, _, parent, outcome, memory, found, signature = heapq.heappop(queue)
             forced = len(states.actions) >= max_states or -weight < rarest

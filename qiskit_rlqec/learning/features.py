@@ -18,7 +18,9 @@ from ..simulation.clifford import CliffordEngine
 from ..simulation.engine import Engine, Maps, row_keys
 
 _MOST_PATTERNS = 320
-FLOOR, POWER, GAIN = 0.05, 1, 8.0
+# Errors far less likely than one step's worth look alike, and the logarithms of the others span
+# this range. With a finer floor or a smaller range, the network often encodes and then only waits.
+_FLOOR, _RANGE = 0.05, 8.0
 _SURVEY_WALKERS, _SURVEY_STEPS = 32, 40
 
 
@@ -43,7 +45,7 @@ class Features:
         maps = self.normalised(maps, engine.axis_norms(maps, self.axes))
 
         if isinstance(engine, CliffordEngine):
-            self._floor = max(FLOOR * fastest_decay(engine.problem) ** POWER, 1e-15)
+            self._floor = _FLOOR * fastest_decay(engine.problem)
             self._columns = _patterns(engine.problem.num_qubits)
         else:
             self._columns = (4 * np.arange(engine.size)[:, None] + 1 + self.axes).ravel()
@@ -55,7 +57,7 @@ class Features:
         self._columns = self._columns[distinct]
         # Sizes of dense components depend on the problem; those of logarithms do not.
         spread = max(np.sqrt(np.mean(raw[:, distinct] ** 2)), 1e-6) if len(distinct) else 1.0
-        self._scale = np.float32(GAIN if isinstance(engine, CliffordEngine) else 0.5 / spread)
+        self._scale = np.float32(_RANGE if isinstance(engine, CliffordEngine) else 0.5 / spread)
         self.width = len(distinct) + len(engine.problem.slots)
 
     def normalised(self, maps: Maps, norms: np.ndarray) -> Maps:
@@ -116,7 +118,7 @@ def _patterns(num_qubits: int) -> np.ndarray:
     return np.array([*singles, *((string, 0) for string in chosen)])
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, error_model="numpy")
 def _log_weights(
     sectors: np.ndarray, vectors: np.ndarray, patterns: np.ndarray, shares: np.ndarray, floor: float
 ) -> np.ndarray:
@@ -129,6 +131,12 @@ def _log_weights(
     totals, frames = kernels.norms(vectors), kernels.likeliest_effects(vectors, 0)
     result = np.empty((len(vectors), len(patterns)), np.float32)
     factors, rows = np.empty((2, 4, 4)), np.empty(width, np.int64)
+    # An effect is linear in the bits of the error, so all patterns take a few vector operations.
+    masks = np.empty((2 * width - 2, len(patterns)), np.int16)
+    for bit in range(len(masks)):
+        for p in range(len(patterns)):
+            masks[bit, p] = -(patterns[p, 0] >> bit & 1)
+    effects = np.empty(len(patterns), np.int16)
     scale = 1 / (2.0**23 * np.log2(1 / floor))
     for b in range(len(vectors)):
         for i in range(width):
@@ -138,8 +146,13 @@ def _log_weights(
             for flips in range(4):
                 for mix in range(2):
                     factors[mix, flips, k] = shares[mix, k] * kernels.SIGNS[flips, k] * unit
+        effects.fill(frames[b])
+        for bit in range(len(masks)):
+            single = np.int16(tableau.effect(rows, 1 << bit))
+            for p in range(len(patterns)):
+                effects[p] ^= masks[bit, p] & single
         for p in range(len(patterns)):
-            bits = tableau.effect(rows, patterns[p, 0]) ^ frames[b]
+            bits = np.int64(effects[p])
             s, flips = np.uint64(bits & size - 1), np.uint64(bits >> width - 2)
             mix, value = np.uint64(patterns[p, 1]), 0.0
             for k in range(1, 4):

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import torch
 from threadpoolctl import threadpool_limits
@@ -18,6 +19,7 @@ from .progress import Progress
 CHECKPOINT_SECONDS = 3.0
 # The history also gets an entry whenever a figure changes.
 _HISTORY_SECONDS = 2.0
+INTERRUPTED = "Training was interrupted; this is the best policy up to then."
 
 
 def run(
@@ -25,6 +27,7 @@ def run(
     history: list[Progress],
     *,
     began: float,
+    interrupted: threading.Event,
     time_budget: float | None,
     callback: Callable[[Progress], object] | None,
     progress: bool,
@@ -53,10 +56,9 @@ def run(
         bar.update(now.iteration - bar.n)
         return now
 
-    with (
-        tqdm(bar_format=layout, disable=not progress, mininterval=0.5, miniters=0) as bar,
-        _deferred_interrupt() as interrupted,
-    ):
+    # A log file gets a line now and then, and a terminal a live one.
+    pause = 0.3 if sys.stderr is not None and sys.stderr.isatty() else 2.0
+    with tqdm(bar_format=layout, disable=not progress, mininterval=pause, miniters=0) as bar:
         try:
             while not (learner.done or notes):
                 learner.advance()
@@ -64,7 +66,7 @@ def run(
                 if learner.done:
                     pass
                 elif interrupted.is_set():
-                    notes.append(_INTERRUPTED)
+                    notes.append(INTERRUPTED)
                 elif time_budget is not None and time.monotonic() - began > time_budget:
                     notes.append(f"The time budget of {time_budget:g} s ended training early.")
                 due = notes or learner.done or time.monotonic() > saved + CHECKPOINT_SECONDS
@@ -74,15 +76,13 @@ def run(
                 if callback is not None:
                     callback(now)
         except KeyboardInterrupt:
-            notes = [_INTERRUPTED]
+            notes = [INTERRUPTED]
         if not learner.done:
-            learner.wrap_up()
+            with suppress(KeyboardInterrupt):
+                learner.wrap_up()
             if (now := report()) is not history[-1]:
                 history.append(now)
     return notes
-
-
-_INTERRUPTED = "Training was interrupted; this is the best policy up to then."
 
 
 @contextmanager
@@ -102,7 +102,7 @@ def single_threaded() -> Iterator[None]:
 
 
 @contextmanager
-def _deferred_interrupt() -> Iterator[threading.Event]:
+def deferred_interrupt() -> Iterator[threading.Event]:
     """Turn the first Ctrl-C into a flag, so that it cannot land inside a compiled kernel."""
     flag = threading.Event()
     ours = threading.current_thread() is threading.main_thread()

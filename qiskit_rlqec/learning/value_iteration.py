@@ -31,12 +31,12 @@ from .value_network import ValueNetwork
 # Gradient steps in a round, per qubit squared; half as many on the slower dense engine.
 ROUND_LENGTH = 36
 # A track ends after this many rounds that each gain less than PROGRESS, or after MOST_ROUNDS.
-STALLS, PROGRESS, MOST_ROUNDS = 3, 2e-3, 10
+STALLS, PROGRESS, MOST_ROUNDS = 2, 3e-3, 8
 # From its second round on, a track that is this far behind the best is dropped.
 BEHIND = 0.02
 # Controllers traced from each network. Improving finds only the nearest optimum, so small ones,
 # which take a fraction of a second each, get several starts.
-STARTS, SMALL_CONTROLLER = 4, 4096
+STARTS, SMALL_CONTROLLER = 5, 2048
 _PIECE = 10
 
 
@@ -100,7 +100,7 @@ class ValueIteration(Learner):
             self.rounds[at.track] += 1
             at.track, at.step = at.track + 1, 0
             yield
-        if not at.polished and scoring.NO_LOSS < 1 - self._information:
+        if not at.polished and 1 - self._information > scoring.NO_LOSS:
             yield from self._polish()
         at.polished = 1
 
@@ -116,11 +116,13 @@ class ValueIteration(Learner):
         for start in range(STARTS):
             flow = self._trace(network, heat=0.02 * start)
             if start == 0:
-                self._network_gain = scoring.lifetime_gain(self._score(flow.controller), self._idle)
+                information = self._score(flow.controller)
+                self._network_gain = scoring.lifetime_gain(information, self._idle)
+                lowest = self._keep_if_best(flow.controller, information)
             improver = self._improver = Improver(
                 flow, self.rng, adviser=network.actions, max_states=self.max_states
             )
-            yield from improver.rounds()
+            yield from improver.rounds(progress=PROGRESS)
             lowest = min(lowest, self._offer(improver.flow))
             if len(improver.flow.sectors) * network.engine.size > SMALL_CONTROLLER:
                 break
@@ -135,9 +137,13 @@ class ValueIteration(Learner):
         except NeedsDenseEngine:
             return
         adviser = network.actions if network.engine is self.exact else None
-        self._improver = Improver(flow, self.rng, adviser=adviser, max_states=self.max_states)
-        yield from self._improver.rounds((3 if adviser else 1) * PATIENCE)
-        self._offer(self._improver.flow)
+        for smooth, patience in [(True, (2 if adviser else 1) * PATIENCE), (False, PATIENCE)]:
+            self._improver = Improver(
+                flow, self.rng, adviser=adviser, max_states=self.max_states, smooth=smooth
+            )
+            yield from self._improver.rounds(patience)
+            flow = self._improver.flow
+            self._offer(flow)
         self._improver = None
 
     def _trace(self, network: ValueNetwork, heat: float = 0.0, states: int = 400) -> Flow:
@@ -156,9 +162,11 @@ class ValueIteration(Learner):
     def _offer(self, flow: Flow) -> float:
         """Keep the controller if it is the best so far on the true problem; returns its cost."""
         controller = tidied(flow).controller
+        return self._keep_if_best(controller, self._score(controller))
+
+    def _keep_if_best(self, controller: Controller, information: float) -> float:
         if controller.num_states > self.max_states:
             return math.inf
-        information = self._score(controller)
         cost = self._cost(information, controller)
         if cost < self._cost(self._information, self.controller):
             self.controller, self._information = controller, information

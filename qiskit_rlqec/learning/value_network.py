@@ -79,12 +79,13 @@ class ValueNetwork:
         parents, actions = np.nonzero(allowed)
         branches = after, choices, _ = engine.branch(maps, actions, parents)
         norms = engine.axis_norms(after, self.features.axes)
-        features = self.features(after, norms)
-        with torch.inference_mode():
-            logarithms = self.layers(self._tensor(features))[:, 0].cpu().numpy()
-        # No future can lose more than everything.
-        future = np.exp(np.minimum(logarithms, -np.log(self.unit)), dtype=float)
         shares = norms.mean(axis=1)
+        alive, future = np.flatnonzero(shares > 0), np.zeros(len(after))
+        features = self._tensor(self.features(after[alive], norms[alive]))
+        with torch.inference_mode():
+            logarithms = self.layers(features)[:, 0].cpu().numpy()
+        # No future can lose more than everything.
+        future[alive] = np.exp(np.minimum(logarithms, -np.log(self.unit)))
         loss = np.maximum((1 - np.bincount(choices, shares)) / self.unit, 0) + SMALLEST_COST
         survives = np.bincount(choices, norms.min(axis=1)) > 1e-9
         total = loss + DISCOUNT * np.bincount(choices, shares * future)
@@ -148,7 +149,7 @@ def _build_layers(inputs: int, rng: np.random.Generator) -> torch.nn.Sequential:
         for name, shape in [("weight", (after, before)), ("bias", (after,))]:
             values = rng.uniform(-1, 1, shape) / np.sqrt(before)
             setattr(layer, name, torch.nn.Parameter(torch.tensor(values, dtype=torch.float32)))
-        layers += [layer, torch.nn.SiLU()]
+        layers += [layer, torch.nn.SiLU(inplace=True)]
     return torch.nn.Sequential(*layers[:-1])
 
 

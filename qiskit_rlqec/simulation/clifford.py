@@ -14,6 +14,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import hadamard
 
 from ..problem import paulis as pauli_strings
@@ -57,6 +58,18 @@ class CliffordEngine(Engine):
             raise ValueError("RZ corrections need the dense engine")
         return _CliffordTransitions(self.tables, sectors, actions, outcomes, paulis)
 
+    def step(self, maps: Maps, actions: ArrayLike, draws: np.ndarray) -> tuple[Maps, np.ndarray]:
+        # The outcome is drawn first, so that only its branch is computed.
+        taken, vectors = self._checked(actions, len(maps)), np.ascontiguousarray(maps.vectors)
+        outcomes, sectors = np.zeros_like(taken), np.ascontiguousarray(maps.sectors)
+        step = _CliffordTransitions(self.tables, sectors, taken, outcomes, np.zeros_like(taken))
+        outcomes[:] = kernels.draw(
+            self.tables.confusion, self.outcome_counts, step.plans, taken, vectors, draws
+        )
+        vectors = step.apply(vectors, np.arange(len(maps)))
+        kernels.normalise(vectors)
+        return Maps(step.sectors, vectors), outcomes
+
     def probabilities(self, maps: Maps) -> np.ndarray:
         return self._norms(maps)[:, 0]
 
@@ -97,8 +110,8 @@ class _CliffordTransitions(Transitions):
         outcomes: np.ndarray,
         paulis: np.ndarray,
     ) -> None:
-        self.sectors, plans = kernels.plan(tables, sectors, actions)
-        self._steps = tables, sectors, self.sectors, plans, actions, outcomes, paulis
+        self.sectors, self.plans = kernels.plan(tables, sectors, actions)
+        self._steps = tables, sectors, self.sectors, self.plans, actions, outcomes, paulis
 
     def _accumulate(
         self,

@@ -15,6 +15,7 @@ from numba import njit
 from ..problem.limits import MAX_ACTION_MEASUREMENTS
 from . import tableau
 from .engine import NO_STEP
+from .intrinsics import add_product, load, repeat, store, times
 from .tableau import GATE, MEASURE, ONE, top_bit
 
 SLOT, DESTROYED, TABLEAU = 0, 1, 2
@@ -67,15 +68,17 @@ def plan(tables: Tables, sectors: np.ndarray, actions: np.ndarray) -> tuple[np.n
             tableau.canonicalise(rows, forms)
         plans[b, 0] = coins
         for i in range(outputs):
-            plans[b, 1] |= (forms[i] // ONE) << i
-            for variable in range(width - 2 + coins):
-                plans[b, 2 + variable] |= (forms[i] >> variable & 1) << i
+            plans[b, 1] |= (forms[i] >= ONE) << i
+            variables = forms[i] & ONE - 1
+            while variables:
+                plans[b, np.uint64(2 + top_bit(variables & -variables))] |= 1 << i
+                variables &= variables - 1
         for i in range(width):
             after[b, TABLEAU + i] = rows[i]
     return after, plans
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@njit(cache=True, nogil=True, error_model="numpy")
 def accumulate(
     tables: Tables,
     before: np.ndarray,
@@ -97,70 +100,99 @@ def accumulate(
     """
     size, width = vectors.shape[1], after.shape[1] - TABLEAU
     low, logical = size - 1, width - 2
-    confusion, factor_bounds, term_bounds = (
-        tables.confusion,
-        tables.factor_bounds,
-        tables.term_bounds,
-    )
-    errors, chances = tables.errors, tables.chances
-    work, rows = np.empty((2, size, 4)), np.empty(width, np.int64)
+    confusion, factor_bounds = tables.confusion, tables.factor_bounds
+    term_bounds, errors, chances = tables.term_bounds, tables.errors, tables.chances
+    # Two halves, of which the one at row ``now`` is current.
+    work, rows = np.empty((2 * size, 4)), np.empty(width, np.int64)
+    signs, zero, one = SIGNS.copy(), repeat(0.0), repeat(1.0)
+    survivors = np.array([[1.0, 1.0, 1.0, 1.0], [1.0, 0.0, 0.0, 0.0]])
     for b in range(len(sources)):
-        source, target, action, now = sources[b], targets[b], actions[b], 0
+        source, target, action, now = sources[b] * size, targets[b] * size, actions[b], 0
         for i in range(width):
             rows[i] = after[b, TABLEAU + i]
-        kept = 1 if after[b, DESTROYED] else 4
+        kept = load(survivors, after[b, DESTROYED])
         correction = tableau.effect(rows, paulis[b]) if paulis[b] else 0
         for s in range(size):
-            for k in range(4):
-                work[0, s, k] = vectors[source, s, k] if adjoint else 0.0
+            store(work, s, load(vectors, source + s) if adjoint else zero)
         for part in range(2):
             if part == adjoint:
                 # The action: visit every syndrome and coin in Gray-code order.
                 image, share = plans[b, 1] ^ correction, 1.0 / (1 << plans[b, 0])
                 for m in range(size << plans[b, 0]):
                     if m:
-                        image ^= plans[b, 2 + top_bit(m & -m)]
+                        image ^= plans[b, np.uint64(2 + top_bit(m & -m))]
                     scale = share
                     if action != NO_STEP:
                         scale *= confusion[action, np.uint64(image >> width), outcomes[b]]
-                    if scale == 0:
-                        continue
-                    old, new = np.uint64((m ^ m >> 1) & low), np.uint64(image & low)
-                    flips = np.uint64(image >> logical & 3)
-                    for k in range(kept):
-                        if adjoint:
-                            out[target, old, k] += scale * SIGNS[flips, k] * work[now, new, k]
-                        else:
-                            work[0, new, k] += scale * SIGNS[flips, k] * vectors[source, old, k]
+                    gain = times(times(repeat(scale), kept), load(signs, image >> logical & 3))
+                    old, new = (m ^ m >> 1) & low, now + (image & low)
+                    if adjoint:
+                        old += target
+                        store(out, old, add_product(load(out, old), gain, load(work, new)))
+                    else:
+                        old += source
+                        store(work, new, add_product(load(work, new), gain, load(vectors, old)))
             elif action != NO_STEP:
                 for owner in (action, len(confusion) + before[b, SLOT]):
                     for factor in range(factor_bounds[owner], factor_bounds[owner + 1]):
-                        first = term_bounds[factor]
+                        # The first error brings the identity's share along; the others add to it.
+                        first, other = term_bounds[factor], size - now
+                        base, stay = now, repeat(chances[first])
                         for term in range(first + 1, term_bounds[factor + 1]):
                             bits = tableau.effect(rows, errors[term])
-                            flips, p, fresh = bits >> logical, chances[term], term == first + 1
-                            _mix(work, now, bits & low, p, flips, chances[first], fresh)
-                        now = 1 - now
+                            gain = times(repeat(chances[term]), load(signs, bits >> logical))
+                            for s in range(size):
+                                total = times(stay, load(work, base + s))
+                                moved = load(work, now + (s ^ bits & low))
+                                store(work, other + s, add_product(total, gain, moved))
+                            base, stay = other, one
+                        now = other
         if not adjoint:
             for s in range(size):
-                for k in range(4):
-                    out[target, s, k] += work[now, s, k]
+                store(out, target + s, add_product(load(out, target + s), one, load(work, now + s)))
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"}, inline="always")
-def _mix(
-    work: np.ndarray, now: int, shift: int, p: float, flips: int, stay: float, fresh: bool
-) -> None:
-    """Add one error's share to the other half of ``work``, after the identity's if ``fresh``."""
-    x, y, z = p * SIGNS[flips, 1], p * SIGNS[flips, 2], p * SIGNS[flips, 3]
-    old, new = np.uint64(now), np.uint64(1 - now)
-    base, keep = (old, stay) if fresh else (new, 1.0)
-    for s in range(work.shape[1]):
-        t = np.uint64(s ^ shift)
-        work[new, s, 0] = keep * work[base, s, 0] + p * work[old, t, 0]
-        work[new, s, 1] = keep * work[base, s, 1] + x * work[old, t, 1]
-        work[new, s, 2] = keep * work[base, s, 2] + y * work[old, t, 2]
-        work[new, s, 3] = keep * work[base, s, 3] + z * work[old, t, 3]
+@njit(cache=True, nogil=True, error_model="numpy")
+def draw(
+    confusion: np.ndarray,
+    counts: np.ndarray,
+    plans: np.ndarray,
+    actions: np.ndarray,
+    vectors: np.ndarray,
+    draws: np.ndarray,
+) -> np.ndarray:
+    """The outcome that each uniform draw picks. Only ρ_0 is needed, and no noise."""
+    size, width = vectors.shape[1], plans.shape[1] - MAX_ACTION_MEASUREMENTS
+    outcomes, totals = np.zeros(len(draws), np.int64), np.empty(confusion.shape[2])
+    for b in range(len(draws)):
+        if counts[actions[b]] == 1:
+            continue
+        totals.fill(0)
+        image = plans[b, 1]
+        for m in range(size << plans[b, 0]):
+            if m:
+                image ^= plans[b, 2 + top_bit(m & -m)]
+            weight = vectors[b, (m ^ m >> 1) & size - 1, 0]
+            for outcome in range(len(totals)):
+                totals[outcome] += weight * confusion[actions[b], image >> width, outcome]
+        for outcome in range(1, len(totals)):
+            totals[outcome] += totals[outcome - 1]
+        for total in totals:
+            outcomes[b] += total < totals[-1] and total <= draws[b] * totals[-1]
+    return outcomes
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def normalise(vectors: np.ndarray) -> None:
+    """Scale each map, in place, to a trace of 1."""
+    size = vectors.shape[1]
+    for b in range(len(vectors)):
+        trace = 0.0
+        for s in range(size):
+            trace += vectors[b, s, 0]
+        scale = repeat(1 / trace)
+        for row in range(b * size, (b + 1) * size):
+            store(vectors, row, times(scale, load(vectors, row)))
 
 
 @njit(cache=True, nogil=True)
@@ -178,7 +210,7 @@ def norms(vectors: np.ndarray) -> np.ndarray:
     return result
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, error_model="numpy")
 def likeliest_effects(vectors: np.ndarray, rank: int) -> np.ndarray:
     """The syndrome and logical flips of the likeliest error (``rank`` 0) or of the next one.
 

@@ -7,16 +7,15 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 
 from ..problem import paulis as pauli_strings
 from ..problem.limits import MAX_DENSE_QUBITS
 from ..problem.paulis import LOW_BITS
 from ..problem.problem import Problem
+from . import dense_kernels as kernels
 from . import operators, trace_norms
 from .engine import NO_STEP, Engine, Maps, Transitions
-from .tableau import parity
 
 
 class _Pool(NamedTuple):
@@ -112,7 +111,7 @@ class DenseEngine(Engine):
 
     def frames(self, maps: Maps, rank: int = 0) -> tuple[np.ndarray, np.ndarray]:
         shift = 2 * self.problem.data_qubit if self.turns else -1
-        angles, merits = _align(np.ascontiguousarray(maps.vectors), shift)
+        angles, merits = kernels.align(np.ascontiguousarray(maps.vectors), shift)
         # A string that does not commute with the noise changes the physics, and does not merely
         # relabel it. So the first choice is a symmetry, and only the second is any string.
         strings = self._symmetries if rank == 0 else self._strings
@@ -159,6 +158,7 @@ class _DenseTransitions(Transitions):
     ) -> None:
         self.sectors = sectors
         self._pools = engine._pools
+        self._steps: tuple[np.ndarray, np.ndarray, np.ndarray, int]
         self._steps = chains, paulis, angles, 2 * engine.problem.data_qubit
 
     def _accumulate(
@@ -169,7 +169,8 @@ class _DenseTransitions(Transitions):
         out: np.ndarray,
         adjoint: bool,
     ) -> None:
-        _accumulate(*self._pools[adjoint], *self._steps, vectors, sources, targets, out, adjoint)
+        (starts, columns, values), steps = self._pools[adjoint], self._steps
+        kernels.accumulate(starts, columns, values, *steps, vectors, sources, targets, out, adjoint)
 
 
 def _stack(matrices: Sequence[sparse.sparray]) -> _Pool:
@@ -177,121 +178,3 @@ def _stack(matrices: Sequence[sparse.sparray]) -> _Pool:
     stacked.eliminate_zeros()
     # Unsigned indices spare the kernel a test for wrap-around on every access.
     return _Pool(stacked.indptr.astype(np.uint32), stacked.indices.astype(np.uint32), stacked.data)
-
-
-@njit(cache=True, nogil=True, fastmath={"contract"})
-def _multiply(
-    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, x: np.ndarray, out: np.ndarray
-) -> None:
-    for row in range(len(out)):
-        a = b = c = d = 0.0
-        for k in range(starts[row], starts[row + 1]):
-            value, column = values[k], columns[k]
-            a += value * x[column, 0]
-            b += value * x[column, 1]
-            c += value * x[column, 2]
-            d += value * x[column, 3]
-        out[row, 0], out[row, 1], out[row, 2], out[row, 3] = a, b, c, d
-
-
-@njit(cache=True, nogil=True)
-def _turn(x: np.ndarray, angle: float, shift: int) -> None:
-    """RZ mixes the components with X and with Y on the qubit whose digit is at ``shift``."""
-    if angle == 0:
-        return
-    cos, sin = np.cos(angle), np.sin(angle)
-    for high in range(0, len(x), 4 << shift):
-        for low in range(1 << shift):
-            i, j = np.uint32(high + low + (1 << shift)), np.uint32(high + low + (2 << shift))
-            for k in range(4):
-                x[i, k], x[j, k] = cos * x[i, k] - sin * x[j, k], sin * x[i, k] + cos * x[j, k]
-
-
-@njit(cache=True, nogil=True)
-def _add_conjugated(x: np.ndarray, pauli: int, out: np.ndarray) -> None:
-    """A Pauli gate changes the sign of the components that anticommute with it."""
-    swapped = (pauli & LOW_BITS) << 1 | (pauli >> 1) & LOW_BITS
-    for string in range(len(x)):
-        sign = 1.0 - 2.0 * parity(string & swapped)
-        for k in range(4):
-            out[string, k] += sign * x[string, k]
-
-
-@njit(cache=True, nogil=True)
-def _accumulate(
-    starts: np.ndarray,
-    columns: np.ndarray,
-    values: np.ndarray,
-    chains: np.ndarray,
-    paulis: np.ndarray,
-    angles: np.ndarray,
-    shift: int,
-    vectors: np.ndarray,
-    sources: np.ndarray,
-    targets: np.ndarray,
-    out: np.ndarray,
-    adjoint: bool,
-) -> None:
-    """A chain is the matrix of an outcome and a range of noise matrices; the adjoint reverses."""
-    size = vectors.shape[1]
-    buffers = np.empty((2, size, 4))
-    for i in range(len(sources)):
-        first, noise, stop = chains[i, 0], chains[i, 1], chains[i, 2]
-        length = 0 if first == NO_STEP else 1 + stop - noise
-        x = vectors[sources[i]]
-        if adjoint or length == 0:
-            buffers[1].fill(0)
-            _add_conjugated(x, paulis[i] if adjoint else 0, buffers[1])
-            x = buffers[1]
-        if adjoint:
-            _turn(x, -angles[i], shift)
-        for k in range(length):
-            place = length - 1 - k if adjoint else k
-            matrix = first if place == 0 else noise + place - 1
-            _multiply(starts[matrix * size :], columns, values, x, buffers[k % 2])
-            x = buffers[k % 2]
-        if not adjoint:
-            _turn(x, angles[i], shift)
-        _add_conjugated(x, 0 if adjoint else paulis[i], out[targets[i]])
-
-
-@njit(cache=True, nogil=True)
-def _align(vectors: np.ndarray, shift: int) -> tuple[np.ndarray, np.ndarray]:
-    """The angle that turns the first large component of δρ_x onto X (none if ``shift`` < 0).
-
-    Also a merit for each Pauli string, highest for those that make the large components positive:
-    the sum of the cubes of all components of the three δρ, each δρ scaled to at most 1.
-    """
-    size = vectors.shape[1]
-    angles, merits = np.zeros(len(vectors)), np.zeros((len(vectors), size))
-    x, largest = np.empty((size, 4)), np.empty(4)
-    for b in range(len(vectors)):
-        largest[:] = 1e-300
-        for i in range(size):
-            for k in range(4):
-                x[i, k] = vectors[b, i, k]
-                largest[k] = max(largest[k], abs(x[i, k]))
-        for i in range(size if shift >= 0 else 0):
-            if (i >> shift) & 3 == 1 and np.hypot(x[i, 1], x[i + (1 << shift), 1]) > largest[1] / 2:
-                # Half turns are left to the Paulis.
-                angle = -np.arctan2(x[i + (1 << shift), 1], x[i, 1])
-                angle -= np.pi * np.round(angle / np.pi)
-                angles[b] = angle if abs(angle) > 1e-12 else 0.0
-                break
-        _turn(x, angles[b], shift)
-        merit = merits[b]
-        for k in range(1, 4):
-            scale = 1 / largest[k]
-            for i in range(size):
-                merit[i] += (scale * x[i, k]) ** 3
-        # A Walsh transform, one qubit at a time, gives the sum for every string at once.
-        stride = 1
-        while stride < size:
-            for high in range(0, size, 4 * stride):
-                for i in range(high, high + stride):
-                    one, p = merit[i], merit[i + stride]
-                    q, r = merit[i + 2 * stride], merit[i + 3 * stride]
-                    merit[i], merit[i + stride] = one + p + q + r, one + p - q - r
-                    merit[i + 2 * stride], merit[i + 3 * stride] = one - p + q - r, one - p - q + r
-            stride *= 4
-    return angles, merits

@@ -40,6 +40,9 @@ class Maps:
         return len(self.sectors)
 
     def __getitem__(self, index: Any) -> Maps:
+        if isinstance(index, np.ndarray) and index.dtype.kind == "i":
+            # Several times faster than indexing.
+            return Maps(self.sectors.take(index, axis=0), self.vectors.take(index, axis=0))
         return Maps(self.sectors[index], self.vectors[index])
 
     def scaled(self, factors: np.ndarray) -> Maps:
@@ -194,11 +197,13 @@ class Engine(ABC):
     def branch(self, maps: Maps, actions: ArrayLike, parents: ArrayLike | None = None) -> Branches:
         """Every outcome of ``actions[i]`` on ``maps[parents[i]]``, with the noise after it."""
         sources = np.arange(len(maps)) if parents is None else _ints(parents)
-        taken = np.full(len(sources), actions, dtype=np.int64)
+        taken = self._checked(actions, len(sources))
         counts = self.outcome_counts[taken]
         choices = np.repeat(np.arange(len(taken)), counts)
         outcomes = np.arange(len(choices)) - (np.cumsum(counts) - counts)[choices]
-        step = self.transitions(maps.sectors[sources[choices]], taken[choices], outcomes)
+        step = self.transitions(
+            maps.sectors.take(sources[choices], axis=0), taken[choices], outcomes
+        )
         vectors = step.apply(maps.vectors, sources[choices])
         return Branches(Maps(step.sectors, vectors), choices, outcomes)
 
@@ -211,6 +216,13 @@ class Engine(ABC):
         chances = np.maximum(self.probabilities(after), 0)
         picked = pick(chances, choices, outcomes, draws)
         return after[picked].scaled(1 / chances[picked]), outcomes[picked]
+
+    def _checked(self, actions: ArrayLike, count: int) -> np.ndarray:
+        """One action for each map. The kernels trust these indices."""
+        taken = np.full(count, actions, dtype=np.int64)
+        if count and not 0 <= taken.min() <= taken.max() < len(self.outcome_counts):
+            raise ValueError(f"actions must be from 0 to {len(self.outcome_counts) - 1}")
+        return taken
 
     def correct(self, maps: Maps, paulis: ArrayLike, angles: ArrayLike = 0.0) -> Maps:
         """Apply RZ on the data qubit and then a Pauli string to each map."""

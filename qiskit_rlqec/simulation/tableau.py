@@ -8,13 +8,11 @@ does to every syndrome at once.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
-from numba import njit, types
-from numba.extending import intrinsic
+from numba import njit
 
 from ..problem.paulis import LOW_BITS
+from .intrinsics import leading_zeros, population
 
 # The bit of a form that stands for the constant 1.
 ONE = 1 << 30
@@ -22,35 +20,22 @@ ONE = 1 << 30
 GATE, MEASURE, RESET = 0, 1, 2
 
 
-@intrinsic
-def _population(context: Any, value: Any) -> Any:
-    return types.int64(types.int64), lambda _, builder, __, args: builder.ctpop(args[0])
-
-
-@intrinsic
-def _leading_zeros(context: Any, value: Any) -> Any:
-    def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
-        return builder.ctlz(args[0], _.get_constant(types.boolean, False))
-
-    return types.int64(types.int64), generate
-
-
 @njit(cache=True, inline="always")
 def parity(bits: int) -> int:
     """1 if an odd number of bits are set."""
-    return _population(bits) & 1
+    return population(bits) & 1
 
 
 @njit(cache=True, inline="always")
 def top_bit(bits: int) -> int:
     """The position of the highest set bit."""
-    return 63 - _leading_zeros(bits)
+    return 63 - leading_zeros(bits)
 
 
 @njit(cache=True, inline="always")
 def weight(pauli: int) -> int:
     """The number of qubits on which a string acts."""
-    return _population((pauli | pauli >> 1) & LOW_BITS)
+    return population((pauli | pauli >> 1) & LOW_BITS)
 
 
 @njit(cache=True, inline="always")
@@ -65,7 +50,7 @@ def product_phase(a: int, b: int) -> int:
     a0, a1, b0, b1 = a & LOW_BITS, a >> 1 & LOW_BITS, b & LOW_BITS, b >> 1 & LOW_BITS
     clash = (a0 & b1) ^ (a1 & b0)
     forward = clash & ~((b0 ^ a1) | (b1 ^ a0 ^ a1))
-    return (2 * _population(forward) - _population(clash)) & 3
+    return (2 * population(forward) - population(clash)) & 3
 
 
 @njit(cache=True, inline="always")

@@ -116,7 +116,7 @@ def _descend(deltas: np.ndarray, start: np.ndarray) -> float:
         values[k] = _norm_along(deltas, points[k])
     trial, flat = np.empty(3), 0
     for _ in range(400):
-        best, worst = np.argmin(values), np.argmax(values)
+        best, worst = int(np.argmin(values)), int(np.argmax(values))
         # Three corners can be level by symmetry, so ask for it several times in a row.
         flat = flat + 1 if values[worst] - values[best] <= 1e-13 * values[worst] else 0
         if flat > 3:

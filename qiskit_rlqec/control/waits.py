@@ -1,0 +1,83 @@
+"""Keep simultaneous changes from spoiling a wait: a run of states that measure nothing.
+
+Values say that every edge of a wait that is too short would gain from going back a step. Taken
+together those changes overshoot, and any one of them closes a loop that never measures again.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .controller import Controller
+from .flow import Flow
+from .plans import rows_of
+
+
+class Waits:
+    """The waits of ``plans``, whose first states are those of ``flow``, as changes are added.
+
+    Attributes:
+        originals: For each state of ``plans`` and then each copy, the state that it copies.
+    """
+
+    def __init__(self, flow: Flow, plans: Controller) -> None:
+        self._flow, self._plans = flow, plans
+        self._silent = (flow.engine.outcome_counts[plans.actions] == 1).tolist()
+        self._before = plans.successors[:, 0].tolist()
+        self._after = list(self._before)
+        self.originals = list(range(plans.num_states))
+
+    def without_clashes(
+        self, changes: list[np.ndarray], targets: np.ndarray, *, unroll: bool
+    ) -> list[np.ndarray]:
+        """Keep the first change on each wait, where edge e is to lead to ``targets[e]``.
+
+        One that would close a loop is dropped, or with ``unroll`` is sent (in ``targets``) to a
+        copy of the loop that is passed only once.
+        """
+        changed: set[int] = set()
+        behind: set[int] = set()
+        kept = []
+        for change in changes:
+            edges = []
+            for edge in change.tolist():
+                source = int(self._flow.sources[edge])
+                if self._silent[source]:
+                    rest = self._wait(source, self._before)
+                    if source in behind or not changed.isdisjoint(rest):
+                        continue
+                    path = self._wait(int(targets[edge]), self._after)
+                    if source in path and not unroll:
+                        continue
+                    if source in path:
+                        targets[edge] = self._copy(path[: path.index(source) + 1])
+                    self._after[source] = int(targets[edge])
+                    changed.add(source)
+                    behind.update(rest)
+                edges.append(edge)
+            # A state is dropped only if all its edges can go elsewhere.
+            if len(edges) >= (1 if unroll else len(change)):
+                kept.append(np.array(edges))
+        return kept
+
+    def controller(self) -> Controller:
+        """The plans as they were, followed by the copies."""
+        whole = rows_of(self._plans, np.array(self.originals))
+        whole.successors[:, 0] = self._before
+        return whole
+
+    def _wait(self, state: int, following: list[int]) -> list[int]:
+        path: dict[int, None] = {}
+        while self._silent[state] and state not in path:
+            path[state] = None
+            state = following[state]
+        return list(path)
+
+    def _copy(self, path: list[int]) -> int:
+        first = len(self.originals)
+        links = [*range(first + 1, first + len(path)), self._before[path[-1]]]
+        self.originals += [self.originals[state] for state in path]
+        self._silent += [True] * len(path)
+        self._before += links
+        self._after += links
+        return first
