@@ -155,6 +155,14 @@ def test_a_line_whose_ancilla_waits_along_z():
     assert gain(baselines.repetition(problem)) > 2 * gain(baselines.encode_only(problem))
 
 
+def test_the_checks_themselves_encode_where_no_gate_can():
+    xcx = circuit(2, ("h", 0), ("cx", 0, 1), ("h", 0))
+    gates = Slot([(xcx, (qubit, 1)) for qubit in (0, 2, 3)], duration=0.001)
+    slots = [gates, gates, Slot(each(Measure(), [1]))]
+    policy = baselines.repetition(Problem(PHASE_FLIPS, slots=slots, steps=150), parities=3)
+    assert policy.name.startswith("phase-flip") and gain(policy) > 10
+
+
 @pytest.mark.parametrize(
     "gates",
     [

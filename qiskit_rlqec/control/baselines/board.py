@@ -15,6 +15,9 @@ from .gates import Circuit, Z, mean_flips, on
 from .moves import Move, Moves, qubits_of
 from .schedules import fits, lay_out
 
+# A cost above that of any opening made of gates.
+_LAST_RESORT = 100.0
+
 
 class Place(NamedTuple):
     """A word, the slot of the next step, and the mask of qubits already in the code's basis."""
@@ -27,12 +30,15 @@ class Place(NamedTuple):
 class Board:
     """The moves as they can be played in each slot, once the fixed slots have their actions.
 
+    Args:
+        checked: Whether parity checks will follow the opening.
+
     Attributes:
         options: For each slot, the moves that can start there; their circuits include any waits.
     """
 
-    def __init__(self, code: Moves, fixed: Mapping[int, int]) -> None:
-        self.code, self.fixed = code, fixed
+    def __init__(self, code: Moves, fixed: Mapping[int, int], *, checked: bool = True) -> None:
+        self.code, self.fixed, self._checked = code, fixed, checked
         self.problem: Problem = code.problem
         self.options = [
             [placed for move in code.moves if (placed := self.play(move, slot))]
@@ -90,7 +96,8 @@ class Board:
             found[place] = circuit
             for extra, word, ready in self._steps_from(place):
                 after = Place(word, (place.slot + len(extra)) % len(self.options), ready)
-                total = cost + (len(extra) - 1) * risks[place.word] + risks[word]
+                risk = (len(extra) - 1) * risks[place.word] + risks[word]
+                total = cost + (risk if extra else _LAST_RESORT)
                 if total < costs.get(after, np.inf):
                     costs[after] = total
                     heapq.heappush(queue, (total, circuit + extra, after))
@@ -110,6 +117,11 @@ class Board:
         for qubit, circuit in self._preparations[place.slot]:
             if not place.ready >> qubit & 1:
                 yield circuit, place.word, place.ready | 1 << qubit
+        # A fresh qubit's bit along X is random, so it may count as a copy that the checks will
+        # put right. That encodes where no gate can, as across an ancilla that is always measured.
+        for qubit in range(self.problem.num_qubits if self._checked else 0):
+            if not place.ready >> qubit & 1:
+                yield (), place.word | 1 << qubit, place.ready | 1 << qubit
         # A fixed slot measures before the code is set up, too. Along Z, a fresh qubit stays fresh.
         forced = self.problem.actions[action := self.fixed.get(place.slot, IDLE)]
         if forced._stages and all(

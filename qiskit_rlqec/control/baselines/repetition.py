@@ -40,7 +40,7 @@ class RepetitionCode:
 
     def encode_only(self) -> Baseline:
         """Spread the state over the best odd number of qubits, and wait."""
-        openings = Board(self.code, {}).openings
+        openings = Board(self.code, {}, checked=False).openings
         options = []
         for length in range(3, self.problem.num_qubits + 1, 2):
             # The quietest qubits; and among equals, those that are reached most safely.
