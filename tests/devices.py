@@ -148,9 +148,10 @@ def teleporting_policy(target, qubits=(0, 1), duration=6e-6):
         target, qubits, duration, gate_slots=4, rounds=1, measured=qubits[:1]
     )
     known = [action.label for action in problem.actions]
-    out = ["CX 0→1", "H 0", "idle", "idle", "measure 0"]
-    # After outcome 1 the state has an extra Z, which only the last rotation undoes.
-    homes = [["idle", "idle", "CX 1→0", "CX 0→1"], ["H 0", "H 0", "CX 1→0", "CX 0→1"]]
+    out = ["H 1; CX 1→0", "idle", "idle", "idle", "measure 0"]
+    # After outcome 1 the state has an extra X, which only the last rotation undoes.
+    swap = ["CX 0→1", "CX 1→0", "CX 0→1"]
+    homes = [["idle", *swap], [*swap, "idle"]]
     actions = [known.index(label) for label in [*out, *homes[0], "idle", *homes[1], "idle"]]
     successors = [[state + (state not in (9, 14)), -1] for state in range(15)]
     successors[4] = [5, 10]

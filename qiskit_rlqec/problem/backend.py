@@ -6,9 +6,10 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Measure
-from qiskit.circuit.library import CXGate, HGate
+from scipy.sparse.csgraph import shortest_path
 
 from . import checks
 from .actions import Action, Slot
@@ -61,7 +62,8 @@ def read_backend(
     measurements = [Action(Measure(), position) for position in positions]
     # Every slot ends with room for a Pauli correction, and the last for the final rotation too.
     correction = gates.correction_length()
-    lengths = [max(max(_length(gates, a) for a in actions) + correction, device.alignment)] * width
+    slowest = max((_length(gates, action) for action in actions), default=0)
+    lengths = [max(slowest + correction, device.alignment)] * width
     lengths[-1] += gates.rotation_length(0)
     wait = max((_length(gates, m) + device.feed_forward for m in measurements), default=0)
     wait = max(wait + correction, device.alignment)
@@ -104,22 +106,33 @@ def _length(gates: NativeGates, action: Action) -> int:
 
 
 def _gate_actions(gates: NativeGates, t1: Sequence[float], t2: Sequence[float]) -> list[Action]:
-    """CX both ways and XCX on each link, and H on each qubit."""
-    # XCX flips either qubit if the other is in |->. It copies an X parity onto an ancilla that
-    # then waits, and is measured, along Z, where dephasing cannot reach it.
-    xcx = QuantumCircuit(2)
+    """On each link: CX both ways, XCX, and H and then CX from the end farther from the data.
+
+    H alone is left out. It costs almost nothing and gains nothing by itself, so a learner that
+    has it wanders among the many states that it leads to, and rarely finds a code.
+    """
+    cx, spread, xcx = QuantumCircuit(2), QuantumCircuit(2), QuantumCircuit(2)
+    cx.cx(0, 1)
+    # From a control in 0, this copies the target's value along X, as CX does its control's along Z.
+    spread.h(0)
+    spread.cx(0, 1)
+    # This copies an X parity onto an ancilla that stays along Z, where dephasing cannot reach it.
+    xcx.compose(spread, inplace=True)
     xcx.h(0)
-    xcx.cx(0, 1)
-    xcx.h(0)
-    links = sorted({tuple(sorted(on)) for _, on in gates.natives if len(on) == 2})
-    ideal = [Action(CXGate(), way) for a, b in links for way in ((a, b), (b, a))]
-    ideal += [Action(xcx, (a, b), label=f"XCX {a},{b}") for a, b in links]
-    ideal += [Action(HGate(), qubit) for qubit in range(len(t1))]
+
+    linked = np.zeros((len(t1), len(t1)))
+    for _, on in gates.natives:
+        linked[on[0], on[-1]] = 1
+    distances = shortest_path(linked, directed=False, indices=0)
+
+    def noisy(circuit: QuantumCircuit, qubits: Sequence[int], label: str | None = None) -> Action:
+        native = gates.translate(Action(circuit, qubits)._operations)
+        return Action(circuit, qubits, error=gate_error(gates, native, qubits, t1, t2), label=label)
+
     actions = []
-    for action in ideal:
-        error = gate_error(gates, gates.translate(action._operations), action.qubits, t1, t2)
-        gate = xcx if len(action._operations) > 1 else action._operations[0].instruction
-        actions.append(Action(gate, action.qubits, error=error, label=action.label))
+    for a, b in np.argwhere(np.triu(linked + linked.T, 1)).tolist():
+        actions += [noisy(cx, (a, b)), noisy(cx, (b, a)), noisy(xcx, (a, b), f"XCX {a},{b}")]
+        actions.append(noisy(spread, (a, b) if distances[a] > distances[b] else (b, a)))
     return actions
 
 

@@ -107,9 +107,9 @@ class Problem:
     ) -> Problem:
         """Keep a state alive on some qubits of a device, as its calibration describes them.
 
-        A round is some gate slots, which offer CX, XCX and H with their calibrated errors, and
-        then one long slot for a measurement. The run ends with the gate slots once more, to bring
-        the state home. Problem qubit k is ``qubits[k]``, and times are in seconds.
+        A round is some gate slots, which offer two-qubit gates with their calibrated errors,
+        and then one long slot for a measurement. The run ends with the gate slots once more, to
+        bring the state home. Problem qubit k is ``qubits[k]``, and times are in seconds.
 
         Args:
             backend: A ``BackendV2`` or a ``Target``.

@@ -1,6 +1,6 @@
 """Train on slots and on device calibrations, and check each result on Aer.
 
-    python tests/benchmarks/devices.py [slots] [kingston] [boston] [biased] [bias-scan]
+    python tests/benchmarks/devices.py [slots] [kingston] [boston] [biased] [scan]
 
 With --save FOLDER the policies are kept, and one that is already there is not trained again.
 """
@@ -29,6 +29,7 @@ from qiskit_rlqec import (
     verdict,
 )
 from qiskit_rlqec.circuits.rules import count_broadcasts
+from qiskit_rlqec.control.diagnosis import idle_overlap
 
 
 def trained(name, problem, options):
@@ -98,30 +99,41 @@ def boston(options):
     print("SamplerV2 in local mode, from |1>:", result.data.result.get_counts())
 
 
-def biased(options, bias=None):
-    """A line with a Heron's timings and median errors, T1 = 1 ms, and T2 = T1 / bias."""
-    bias = bias or options.bias
-    target = make_target(4, t1=1e-3, t2=1e-3 / bias)
-    problem = Problem.from_backend(target, [0, 1, 2, 3], 20e-6)
-    on_device(trained(f"bias-{bias:g}", problem, options), TargetBackend(target), options)
+def biased_device(bias):
+    """A junction of a heavy-hex lattice, with a Heron's timings and errors and T2 = T1 / bias."""
+    target = make_target(4, t1=1e-3, t2=1e-3 / bias, links=[(0, 1), (1, 2), (1, 3)])
+    return target, Problem.from_backend(target, [0, 1, 2, 3], 100e-6, measured=[1])
 
 
-def bias_scan(options):
+def biased(options):
+    target, problem = biased_device(options.bias)
+    on_device(trained(f"bias-{options.bias:g}", problem, options), TargetBackend(target), options)
+
+
+def scan(options):
+    """Score the controller of ``biased`` at other biases. Training at each can only do better."""
+    controller = trained(
+        f"bias-{options.bias:g}", biased_device(options.bias)[1], options
+    ).controller
+    print("T1 / T2, O_Q of the code, O_Q of a single qubit, lifetime gain")
     for bias in options.biases:
-        biased(options, bias)
+        problem = biased_device(bias)[1]
+        score = Policy(problem, controller).evaluate()
+        bare = idle_overlap(problem, 0, problem.steps)
+        print(f"{bias:6g} {score.overlap:8.4f} {bare:8.4f} {score.lifetime_gain:7.3f}")
 
 
-PARTS = {part.__name__: part for part in (slots, kingston, boston, biased)}
+PARTS = {part.__name__: part for part in (slots, kingston, boston, biased, scan)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", default=list(PARTS), help="also: bias-scan")
+    parser.add_argument("parts", nargs="*", default=list(PARTS))
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--shots", type=int, default=500)
     parser.add_argument("--save", type=Path)
     parser.add_argument("--line", type=int, nargs=4, default=[11, 12, 13, 14])
-    parser.add_argument("--bias", type=float, default=30)
-    parser.add_argument("--biases", type=float, nargs="+", default=[3, 5, 10])
+    parser.add_argument("--bias", type=float, default=15)
+    parser.add_argument("--biases", type=float, nargs="+", default=[2, 3, 4, 5, 6, 8, 30])
     arguments = parser.parse_args()
     for name in arguments.parts:
-        {**PARTS, "bias-scan": bias_scan}[name](arguments)
+        PARTS[name](arguments)

@@ -76,7 +76,7 @@ def test_idling_decays_with_t1_and_t2_of_the_physical_qubit():
 
 
 @pytest.mark.parametrize("gate", ["cz", "ecr", "cx"])
-@pytest.mark.parametrize("label", ["CX 0→1", "CX 1→0", "XCX 0,1"])
+@pytest.mark.parametrize("label", ["CX 0→1", "CX 1→0", "XCX 0,1", "H 1; CX 1→0"])
 def test_gates_have_the_error_that_aer_gives_them(gate, label):
     target = make_target(2, t1=[40e-6, 70e-6], t2=[40e-6, 70e-6], gate=gate, gate_error=0.02)
     problem = Problem.from_backend(target, [0, 1], 20e-6)
@@ -168,6 +168,11 @@ def test_bad_arguments_are_named(options, message):
     arguments = {"backend": make_target(), "qubits": [0, 1], "duration": 20e-6, **options}
     with pytest.raises((ValueError, TypeError), match=message):
         Problem.from_backend(**arguments)
+
+
+def test_one_qubit_can_only_wait():
+    problem = Problem.from_backend(make_target(), [2], 20e-6)
+    assert len(problem.actions) == 1 and problem.duration == pytest.approx(20e-6)
 
 
 def test_without_measurements_no_if_else_is_needed():
