@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import time
 import warnings
@@ -191,10 +192,12 @@ def _comparison(policy: Policy, learned_gain: float) -> list[str]:
     bar = lifetime_gain(best.recoverable_information, found[0].recoverable_information)
     if learned_gain <= 1 + 2 * _TIE:
         notes = ["Learning gained nothing over idling."]
-    elif learned_gain <= bar * (1 + _TIE) or bar == learned_gain:
+    elif math.isclose(learned_gain, bar, rel_tol=_TIE):
+        notes = [f"Learning matched the baseline '{best.name}', and did not beat it."]
+    elif learned_gain < bar:
         notes = [
-            f"Learning reached a gain of {learned_gain:.4g}, and did not beat the baseline "
-            f"'{best.name}' ({bar:.4g})."
+            f"Learning reached a gain of {learned_gain:.5g}, and did not beat the baseline "
+            f"'{best.name}' ({bar:.5g})."
         ]
     elif not policy.learned:
         notes = [

@@ -51,7 +51,9 @@ class Appraisal:
         self._axis_losses = -np.log(np.clip(norms.sum(axis=0), 1e-250, 1))
         worst = -np.log(np.clip(norms.min(axis=1).sum(), 1e-250, 1))
         self.loss = float(worst + _TIE_BREAK * self._axis_losses.mean() + NO_LOSS)
-        self.decay = np.exp(-np.append(0, self._axis_losses) / (self.steps - (window - 1) / 2))
+        rates = np.append(0, self._axis_losses) / (self.steps - (window - 1) / 2)
+        # The floor keeps values finite when next to nothing survives a step.
+        self.decay = np.maximum(np.exp(-rates), 0.7)
         self._final = vectors
         self.guess: np.ndarray | None = None
 
@@ -104,8 +106,11 @@ class Appraisal:
         """For each state, its discounted value as a linear form; ``guess`` speeds this up."""
         reward = self.reward(self.beliefs)
         discount = np.tile(self.discount, (self.flow.engine.size, 1))
-        forms = reward / self._stop if self.guess is None else self.guess
-        for _ in range(self.steps * (3 if self.guess is None else 1)):
+        if self.guess is None or np.abs(self.guess).max() > 1e6:
+            forms, sweeps = reward / self._stop, 3 * self.steps
+        else:
+            forms, sweeps = self.guess, self.steps
+        for _ in range(sweeps):
             forms = self.flow.backward(forms)
             forms *= discount
             forms += reward

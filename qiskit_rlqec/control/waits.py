@@ -1,4 +1,4 @@
-"""Keep simultaneous changes from spoiling a wait: a run of states that measure nothing.
+"""Changes to waits: runs of states that measure nothing.
 
 Values say that every edge of a wait that is too short would gain from going back a step. Taken
 together those changes overshoot, and any one of them closes a loop that never measures again.
@@ -6,9 +6,12 @@ together those changes overshoot, and any one of them closes a loop that never m
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from .controller import Controller
+from ..problem.problem import IDLE, Problem
+from .controller import Controller, concatenate, idle_controller, outcome_counts
 from .flow import Flow
 from .plans import rows_of
 
@@ -81,3 +84,21 @@ class Waits:
         self._before += links
         self._after += links
         return first
+
+
+def openings(problem: Problem, controller: Controller, longest: int = 40) -> Iterator[Controller]:
+    """Controllers that begin with the same gates, stop after some of them, and wait for ever.
+
+    No change of one edge leads to these, because it would have to close a loop.
+    """
+    counts, states = outcome_counts(problem), [0]
+    while len(states) <= longest and counts[action := controller.actions[states[-1]]] == 1:
+        if action != IDLE:
+            if not problem.slots[(len(states) - 1) % len(problem.slots)].adaptive:
+                return
+            opening = concatenate([rows_of(controller, np.array(states)), idle_controller(problem)])
+            opening.successors[:, 0] = np.minimum(np.arange(len(states) + 1) + 1, len(states))
+            yield opening
+        if (following := int(controller.successors[states[-1], 0])) in states:
+            return
+        states.append(following)

@@ -18,6 +18,7 @@ from ..control.controller import Controller, idle_controller
 from ..control.flow import Flow, NeedsDenseEngine, unfold
 from ..control.improving import PATIENCE, PRICE, Improver, tidied
 from ..control.tracing import trace
+from ..control.waits import openings
 from ..problem.limits import MAX_STATES
 from ..problem.problem import Problem
 from ..simulation.choice import exact_engine
@@ -28,15 +29,15 @@ from .progress import Progress
 from .tracks import tracks
 from .value_network import ValueNetwork
 
-# Gradient steps in a round, per qubit squared; half as many on the slower dense engine.
-ROUND_LENGTH = 36
+# Gradient steps in a round, by the number of qubits; half as many on the slower dense engine.
+ROUND_LENGTHS = {1: 40, 2: 140, 3: 320, 4: 580, 5: 740, 6: 900, 7: 1060, 8: 1200}
 # A track ends after this many rounds that each gain less than PROGRESS, or after MOST_ROUNDS.
 STALLS, PROGRESS, MOST_ROUNDS = 2, 3e-3, 8
 # From its second round on, a track that is this far behind the best is dropped.
 BEHIND = 0.02
-# Controllers traced from each network. Improving finds only the nearest optimum, so small ones,
-# which take a fraction of a second each, get several starts.
-STARTS, SMALL_CONTROLLER = 5, 2048
+# Improving finds only the nearest optimum. So a network is traced once for each qubit, each time
+# with more noise, while states x vector size x actions stays below this and a start is quick.
+QUICK_START = 50_000
 _PIECE = 10
 
 
@@ -86,7 +87,7 @@ class ValueIteration(Learner):
         while self._information < 1 - scoring.NO_LOSS and (live := self._live_tracks()).any():
             at.track = int(np.flatnonzero(np.tile(live, 2)[at.track :])[0] + at.track) % len(live)
             network = self.networks[at.track]
-            length = ROUND_LENGTH * self.problem.num_qubits**2
+            length = ROUND_LENGTHS[self.problem.num_qubits]
             length //= 2 if isinstance(network.engine, DenseEngine) else 1
             while at.step < length:
                 network.fit(1 - at.step / length)
@@ -113,18 +114,20 @@ class ValueIteration(Learner):
     def _harvest(self, network: ValueNetwork) -> Generator[None, None, float]:
         """Turn the network into improved controllers; returns the lowest cost among them."""
         lowest = math.inf
-        for start in range(STARTS):
+        for start in range(self.problem.num_qubits):
             flow = self._trace(network, heat=0.02 * start)
             if start == 0:
                 information = self._score(flow.controller)
                 self._network_gain = scoring.lifetime_gain(information, self._idle)
                 lowest = self._keep_if_best(flow.controller, information)
+                lowest = min(lowest, self._offer_openings(flow.controller))
             improver = self._improver = Improver(
                 flow, self.rng, adviser=network.actions, max_states=self.max_states
             )
             yield from improver.rounds(progress=PROGRESS)
             lowest = min(lowest, self._offer(improver.flow))
-            if len(improver.flow.sectors) * network.engine.size > SMALL_CONTROLLER:
+            actions = network.allowed.sum(axis=1).mean()
+            if len(improver.flow.sectors) * network.engine.size * actions > QUICK_START:
                 break
         self._improver = None
         return lowest
@@ -144,6 +147,7 @@ class ValueIteration(Learner):
             yield from self._improver.rounds(patience)
             flow = self._improver.flow
             self._offer(flow)
+        self._offer_openings(self.controller)
         self._improver = None
 
     def _trace(self, network: ValueNetwork, heat: float = 0.0, states: int = 400) -> Flow:
@@ -163,6 +167,10 @@ class ValueIteration(Learner):
         """Keep the controller if it is the best so far on the true problem; returns its cost."""
         controller = tidied(flow).controller
         return self._keep_if_best(controller, self._score(controller))
+
+    def _offer_openings(self, controller: Controller) -> float:
+        costs = [self._keep_if_best(c, self._score(c)) for c in openings(self.problem, controller)]
+        return min(costs, default=math.inf)
 
     def _keep_if_best(self, controller: Controller, information: float) -> float:
         if controller.num_states > self.max_states:

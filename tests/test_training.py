@@ -1,0 +1,148 @@
+import itertools
+import random
+import signal
+
+import numpy as np
+import pytest
+import qutip
+import torch
+from qiskit.circuit import Measure
+from qiskit.circuit.library import CXGate, HGate, RXXGate, SwapGate, TGate
+
+from qiskit_rlqec import Noise, Policy, Problem, Slot, baselines, scenarios, train_policy, validate
+
+
+def train(problem, **options):
+    return train_policy(problem, progress=False, **options)
+
+
+def all_cx(count):
+    return [(CXGate(), pair) for pair in itertools.permutations(range(count), 2)]
+
+
+def same(a, b):
+    tables = ("actions", "successors", "paulis", "angles")
+    return all(
+        np.array_equal(getattr(a.controller, t), getattr(b.controller, t)) for t in tables
+    ) and all(np.array_equal(a.weights[name], b.weights[name]) for name in a.weights)
+
+
+def test_the_main_job_from_training_to_aer(tmp_path):
+    """Strong noise and few steps, so that few shots tell."""
+    problem, passed = scenarios.bit_flip(t_dec=150, steps=40), []
+    bar = baselines.strongest(problem).evaluate().lifetime_gain
+
+    def stop_once_ahead(progress):
+        if progress.lifetime_gain > bar and not passed:
+            passed.append(progress)
+            signal.raise_signal(signal.SIGINT)
+
+    policy = train(problem, callback=stop_once_ahead)
+    assert policy.learned and policy.evaluate().lifetime_gain > bar
+    assert "interrupted" in policy.notes[0]
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    policy.save(tmp_path / "policy.rlqec")
+    loaded = Policy.load(tmp_path / "policy.rlqec")
+    assert loaded.evaluate() == policy.evaluate()
+    assert validate(loaded, shots=1500, baselines=False).agrees
+
+
+def test_a_seed_repeats_and_nothing_global_changes():
+    problem = scenarios.correlated_dephasing((1, 4), steps=30)
+
+    def snapshot():
+        legacy = np.random.get_state()[1].tobytes()  # noqa: NPY002
+        return torch.get_rng_state().tolist(), legacy, random.getstate(), torch.get_num_threads()
+
+    before, seen = snapshot(), []
+    first = train(problem, seed=3, callback=seen.append)
+    assert snapshot() == before
+    assert same(first, train(problem, seed=3))
+    assert not same(first, train(problem, seed=4))
+    assert seen[-1] == first.history[-1] and first.history[-1].lifetime_gain > 1.4
+    assert (first.method, first.seed) == ("value-iteration", 3)
+
+
+@pytest.mark.parametrize(("rate", "dt"), [(1e-6, 1), (1e-1, 1), (2e4, 50e-9)])
+def test_the_state_moves_to_a_quiet_qubit_at_any_rate(rate, dt):
+    noise = Noise.depolarizing([rate / 20, rate])
+    policy = train(Problem(noise, [(SwapGate(), (0, 1))], data_qubit=1, dt=dt, steps=30))
+    assert policy.learned
+    assert policy.evaluate().lifetime_gain == pytest.approx(20, rel=1e-6)
+
+
+@pytest.mark.parametrize("coupling", [0, 0.02])
+def test_non_pauli_noise_is_scored_on_the_true_channel(coupling):
+    noise = Noise.thermal_relaxation([50, 5000], [30, 4000])
+    noise += Noise(H=coupling * qutip.tensor(qutip.sigmaz(), qutip.sigmaz()))
+    policy = train(Problem(noise, [*all_cx(2), (TGate(), 0)], steps=40))
+    assert policy.history[-1].lifetime_gain > 15
+    assert policy.evaluate().overlap > baselines.idle(policy.problem).evaluate().overlap + 0.2
+
+
+def test_a_non_clifford_gate_is_used_when_nothing_else_helps():
+    # Two of these make the Clifford gate that copies a phase onto the quiet qubit.
+    actions = [(RXXGate(np.pi / 4), (0, 1))]
+    policy = train(Problem(Noise.phase_flip([0.01, 0]), actions, steps=30))
+    assert policy.learned and policy.evaluate().lifetime_gain > 1.1
+
+
+def test_phase_flips_need_hadamards():
+    actions = all_cx(3) + [(gate, q) for gate in (HGate(), Measure()) for q in range(3)]
+    problem = Problem(Noise.phase_flip(2e-3, num_qubits=3), actions, steps=40)
+    assert train(problem, max_states=30).history[-1].lifetime_gain > 2.5
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        Problem(Noise(), all_cx(2), steps=5),
+        Problem(Noise.amplitude_damping([0.01]), steps=5),
+        Problem(Noise.bit_flip([1e3]), [(Measure(), 0)], steps=3),
+        Problem(Noise.bit_flip([0.01]), slots=[Slot(), Slot([(Measure(), 0)])], steps=5),
+    ],
+    ids=["no noise", "no actions", "nothing survives", "only harm"],
+)
+def test_no_gain_is_said_plainly(problem):
+    policy = train(problem)
+    assert (policy.name, policy.learned, policy.evaluate().lifetime_gain) == ("idle", False, 1)
+    assert "gained nothing" in str(policy)
+
+
+def test_a_run_cut_short_falls_back_on_a_baseline_and_says_so():
+    policy = train(scenarios.bit_flip(steps=50), time_budget=1e-9)
+    assert not policy.learned and "repetition" in policy.name
+    assert "time budget" in str(policy) and "not learned" in str(policy)
+    assert policy.evaluate() == baselines.strongest(policy.problem).evaluate()
+
+
+def test_max_states_holds_for_baselines_too():
+    policy = train(scenarios.bit_flip(steps=50), time_budget=1e-9, max_states=5)
+    assert policy.controller.num_states <= 5 and policy.evaluate().lifetime_gain > 2
+
+
+def test_the_progress_bar_goes_to_standard_error(capsys):
+    train_policy(Problem(Noise.bit_flip([0.01]), steps=5))
+    printed = capsys.readouterr()
+    assert not printed.out and "lifetime gain" in printed.err
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"method": "value_iteration"}, "Did you mean 'value-iteration'"),
+        ({"seed": -1}, "seed must be at least 0"),
+        ({"seed": 1.5}, "seed must be an integer"),
+        ({"time_budget": 0}, "time_budget must be positive"),
+        ({"time_budget": float("nan")}, "time_budget must be a number"),
+        ({"max_states": 10**6}, "max_states is 1000000, above the limit"),
+        ({"callback": 3}, "callback must be a function"),
+        ({"device": "abacus"}, "device 'abacus' cannot be used"),
+        ({"device": "meta"}, "device 'meta' cannot be used"),
+        ({"settings": {}}, "settings must be NaturalGradientSettings"),
+        ({"checkpoint": "no/such/folder/run"}, "no/such/folder"),
+    ],
+)
+def test_bad_options_are_refused(options, message):
+    with pytest.raises((TypeError, ValueError, OSError), match=message):
+        train(scenarios.bit_flip(), **options)
