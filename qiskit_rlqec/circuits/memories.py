@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from numbers import Real
 from typing import TYPE_CHECKING
 
@@ -86,7 +87,7 @@ class Memories:
         """Whether a delay is long enough to be replaced."""
         if length not in self._worthwhile:
             try:
-                self.circuit(length, "dt", hurried=True)
+                self.circuit(length, "dt", hurried=False)
             except TooShort:
                 self._worthwhile[length] = False
             else:
@@ -115,9 +116,15 @@ class Memories:
         return self.policy.to_circuit(self.style, steps=self.steps(length)).num_qubits
 
     def circuit(self, length: float, unit: str, *, hurried: bool) -> QuantumCircuit:
-        """The memory. If ``hurried``, the ancillas' resets too are over within ``length``."""
+        """The memory. If ``hurried``, the ancillas' resets too are over within ``length``.
+
+        Where there is no room for that, they still come afterwards.
+        """
         if self.device:
-            return self._on_device(length, hurried)
+            with suppress(TooShort):
+                if hurried:
+                    return self._on_device(length, hurried=True)
+            return self._on_device(length, hurried=False)
         steps = self.steps(length)
         memory = to_circuit(self.problem, self.policy._program(steps), self.style)
         result, step, elapsed, written = memory.copy_empty_like(), 0, 0.0, 0.0
@@ -141,7 +148,7 @@ class Memories:
                 result.reset(qubit)
         return result
 
-    def _on_device(self, length: float, hurried: bool) -> QuantumCircuit:
+    def _on_device(self, length: float, *, hurried: bool) -> QuantumCircuit:
         assert self.device is not None
         gates, ancillas = native_gates(self.device), range(1, self.problem.num_qubits)
         resets = gates.length(Operation(Reset(), (qubit,)) for qubit in ancillas)

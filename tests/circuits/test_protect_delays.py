@@ -89,13 +89,25 @@ def test_the_memory_is_as_long_as_the_delay(mover, amount, unit, needed_later):
     assert busy_times(result, TARGET, 0) == {2: length, 3: length + reset}
 
 
+def test_a_delay_with_no_room_for_the_reset_is_still_protected(mover):
+    circuit = QuantumCircuit(5)
+    circuit.delay(500, 2)
+    circuit.barrier(2, 3)
+    result, used = run(mover, circuit, min_duration=0)
+    result.data.pop()
+    assert used == [(2, 3)] and busy_times(result, TARGET, 0) == {2: 500, 3: 500 + 558}
+
+
 def test_by_default_a_short_delay_is_replaced_only_if_that_helps(mover, plain):
     def replaced(policy, amount, **options):
         circuit = QuantumCircuit(5)
         circuit.delay(amount, 2)
         return bool(run(policy, circuit, **options)[1])
 
-    assert [replaced(mover, n) for n in (10, 300, 3000)] == [False, False, True]
+    assert [replaced(mover, n) for n in (10, 150, 3000)] == [False, False, True]
+    even = Problem.from_backend(make_target(5, t2=[2e-4, 2e-4, 2e-4, 2e-5, 2e-4]), [2, 3], 20e-6)
+    pointless = Policy(even, mover.controller)
+    assert [replaced(pointless, n) for n in (3000, 5000)] == [False, True]
     assert not replaced(mover, 3000, min_duration=15e-6)
     assert [replaced(plain, n) for n in (1, 4, 16)] == [False, False, True]
     assert replaced(plain, 4, min_duration=0)
