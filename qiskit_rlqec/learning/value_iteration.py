@@ -31,8 +31,12 @@ from .value_network import ValueNetwork
 
 # Gradient steps in a round, by the number of qubits; half as many on the slower dense engine.
 ROUND_LENGTHS = {1: 40, 2: 140, 3: 320, 4: 580, 5: 740, 6: 900, 7: 1060, 8: 1200}
-# A track ends after this many rounds that each gain less than PROGRESS, or after MOST_ROUNDS.
-STALLS, PROGRESS, MOST_ROUNDS = 2, 3e-3, 8
+# A track ends after this many rounds that each gain less than PROGRESS, or after MOST_ROUNDS
+# (half as many on the slower dense engine).
+STALLS, PROGRESS, MOST_ROUNDS = 2, 3e-3, 6
+# A short horizon is the easiest to learn. After a round with no gain, the next looks further, in
+# case something pays only late.
+DISCOUNTS = 0.95, 0.985
 # From its second round on, a track that is this far behind the best is dropped.
 BEHIND = 0.02
 # Improving finds only the nearest optimum. So a network is traced once for each qubit, each time
@@ -87,8 +91,8 @@ class ValueIteration(Learner):
         while self._information < 1 - scoring.NO_LOSS and (live := self._live_tracks()).any():
             at.track = int(np.flatnonzero(np.tile(live, 2)[at.track :])[0] + at.track) % len(live)
             network = self.networks[at.track]
-            length = ROUND_LENGTHS[self.problem.num_qubits]
-            length //= 2 if isinstance(network.engine, DenseEngine) else 1
+            length = ROUND_LENGTHS[self.problem.num_qubits] // _slowness(network)
+            network.discount = DISCOUNTS[min(self.stalls[at.track], 1)]
             while at.step < length:
                 network.fit(1 - at.step / length)
                 at.step, at.iteration = at.step + 1, at.iteration + 1
@@ -109,7 +113,8 @@ class ValueIteration(Learner):
         behind = (self.rounds >= 2) & (self.costs > self.costs.min() + BEHIND)
         # Tracks that tie, as all do when nothing helps, need not all be followed to the end.
         behind |= (self.stalls >= 1) & (np.arange(len(self.costs)) != self.costs.argmin())
-        return (self.stalls < STALLS) & (self.rounds < MOST_ROUNDS) & ~behind
+        most = [MOST_ROUNDS // _slowness(network) for network in self.networks]
+        return (self.stalls < STALLS) & (self.rounds < most) & ~behind
 
     def _harvest(self, network: ValueNetwork) -> Generator[None, None, float]:
         """Turn the network into improved controllers; returns the lowest cost among them."""
@@ -134,16 +139,13 @@ class ValueIteration(Learner):
 
     def _polish(self) -> Iterator[None]:
         """Improve the best controller for longer, and on the true noise."""
-        network = self.networks[self.position.best_track]
         try:
             flow = unfold(self.exact, self.controller)[0]
         except NeedsDenseEngine:
             return
-        adviser = network.actions if network.engine is self.exact else None
-        for smooth, patience in [(True, (2 if adviser else 1) * PATIENCE), (False, PATIENCE)]:
-            self._improver = Improver(
-                flow, self.rng, adviser=adviser, max_states=self.max_states, smooth=smooth
-            )
+        twirled = self.networks[self.position.best_track].engine is not self.exact
+        for smooth, patience in [(True, 3 if twirled else 2 * PATIENCE), (False, 3)]:
+            self._improver = Improver(flow, self.rng, max_states=self.max_states, smooth=smooth)
             yield from self._improver.rounds(patience)
             flow = self._improver.flow
             self._offer(flow)
@@ -233,6 +235,10 @@ class ValueIteration(Learner):
         self._information = self._score(self.controller)
         for track, network in enumerate(self.networks):
             network.restore(_group(f"track{track}", state))
+
+
+def _slowness(network: ValueNetwork) -> int:
+    return 2 if isinstance(network.engine, DenseEngine) else 1
 
 
 def _prefixed(group: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:

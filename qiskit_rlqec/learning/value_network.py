@@ -18,7 +18,6 @@ from .features import Features
 
 WALKERS = 128
 HIDDEN = 96
-DISCOUNT = 0.95
 LEARNING_RATE = 5e-3
 RANDOM_ACTIONS = 0.1
 RESTARTS = 0.01
@@ -53,6 +52,7 @@ class ValueNetwork:
             self.layers.parameters(), betas=BETAS, fused=device.type == "cpu"
         )
         self.walkers = engine.start(WALKERS)
+        self.discount = 0.95
 
     def fit(self, rate: float) -> None:
         """One gradient step at ``rate`` times the full learning rate; then the walkers move."""
@@ -88,7 +88,7 @@ class ValueNetwork:
         future[alive] = np.exp(np.minimum(logarithms, -np.log(self.unit)))
         loss = np.maximum((1 - np.bincount(choices, shares)) / self.unit, 0) + SMALLEST_COST
         survives = np.bincount(choices, norms.min(axis=1)) > 1e-9
-        total = loss + DISCOUNT * np.bincount(choices, shares * future)
+        total = loss + self.discount * np.bincount(choices, shares * future)
         costs, safe = np.full(allowed.shape, np.inf), np.zeros_like(allowed)
         costs[allowed], safe[allowed] = np.where(survives, total, 2 / self.unit), survives
         choice_of = allowed.cumsum().reshape(allowed.shape) - 1

@@ -104,7 +104,7 @@ class DenseEngine(Engine):
         signs = np.sign(values) * (np.abs(values) > floor)
         observables = (bases * signs[..., None, :]) @ bases.conj().swapaxes(-1, -2)
         table = operators.pauli_matrices(self.problem.num_qubits)
-        forms = (observables.conj().reshape(-1, self.size) @ table.T).real / values.shape[-1]
+        forms = (table @ observables.conj().reshape(-1, self.size).T).T.real / values.shape[-1]
         gradients = np.zeros_like(maps.vectors)
         gradients[:, :, 1:] = forms.reshape(len(maps), 3, self.size).transpose(0, 2, 1)
         return gradients

@@ -83,7 +83,7 @@ TABLES = {
         "rate-0.1": (lambda: own_problem(flips(0.1)), None),
     },
     "depolarizing": {
-        f"depolarizing-{count}": (partial(depolarizing_problem, count, 1e-4, 1000), None)
+        f"depolarizing-{count}": (partial(depolarizing_problem, count, 1e-5), None)
         for count in (6, 7)
     },
 }

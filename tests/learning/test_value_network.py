@@ -23,7 +23,7 @@ def fitted(problem, steps):
 def test_the_value_of_a_bare_qubit_is_a_geometric_series():
     network = fitted(scenarios.bit_flip(num_qubits=1, t_dec=100), 400)
     cost = network._look_ahead(network.engine.start()).costs.min()
-    assert cost == pytest.approx(1 / (1 - value_network.DISCOUNT * np.exp(-2 / 100)), rel=0.02)
+    assert cost == pytest.approx(1 / (1 - network.discount * np.exp(-2 / 100)), rel=0.02)
 
 
 def test_the_network_itself_learns_to_encode():
