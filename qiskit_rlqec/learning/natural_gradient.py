@@ -40,6 +40,11 @@ _MARKED = 0.98
 _MAX_EPOCH_BYTES = 2**31
 # States in one backward pass: more would fall out of the processor's cache.
 _CHUNK = 1024
+# A network that has only ever protected would never try the gates that decode. So a countdown
+# that is new to it is played at a higher temperature at first, and its rewards count only for its
+# own steps: otherwise the quickest way to earn them is to stop encoding.
+_WARM_HEAT, _COOLING_EPOCHS = 3, 150
+_COUNTDOWN_WEIGHT = 0.3
 _CONTROLLER_TABLES = ("actions", "successors", "paulis", "angles")
 
 
@@ -88,8 +93,9 @@ class NaturalGradient(Learner):
             settings.components, settings.countdown * settings.recovery, settings.align_frames
         )
         self._agent = StateAwareAgent(self._engine, view, settings.hidden, torch.device(device))
+        self._new_countdown = False
         if isinstance(settings.warm_start, Mapping):
-            _warm_start(self._agent, settings.warm_start)
+            self._new_countdown = _warm_start(self._agent, settings.warm_start, self._rng(0, 0))
         else:
             self._agent.network.initialise(self._rng(0, 0))
         start = self._agent.network.parameters.clone()
@@ -135,14 +141,16 @@ class NaturalGradient(Learner):
         episodes = Episodes(
             self._engine, settings.batch_size, self._decay, settings.punishment, settings._recovery
         )
-        rollout = Rollout(self._agent, episodes, rng)
+        heat = self._new_countdown * _WARM_HEAT * max(0, 1 - run.epoch / _COOLING_EPOCHS)
+        rollout = Rollout(self._agent, episodes, rng, 1 + heat)
         pause = 1000 if isinstance(self._engine, CliffordEngine) else 5
         while not rollout.done:
             rollout.step()
             if rollout.time % pause == 0:
                 yield
 
-        returns, chose = rollout.returns(settings.discount), rollout.states != NO_STATE
+        first = self._new_countdown * (self._problem.steps - settings.countdown)
+        returns, chose = rollout.returns(settings.discount, first), rollout.states != NO_STATE
         counts = chose.sum(axis=1)
         means = np.where(counts > 0, (returns * chose).sum(axis=1) / counts.clip(1), run.baseline)
         # From a warm start, a baseline of zero would shake the network apart.
@@ -237,7 +245,7 @@ def natural_gradient(
     settings: NaturalGradientSettings,
     rng: np.random.Generator,
 ) -> torch.Tensor:
-    """The paper's g: λ_pol F^-1 (policy gradient) + λ_entr (entropy gradient), as means per step."""
+    """The paper's g: λ_pol F^-1 (policy gradient) + λ_entr (entropy gradient), per step."""
     network, (inputs, hidden, policy) = agent.network, rollout.distinct()
     tensor = partial(torch.tensor, dtype=torch.float32, device=network.device)
 
@@ -288,8 +296,10 @@ def adam(
     )
 
 
-def _warm_start(agent: StateAwareAgent, weights: Mapping[str, np.ndarray]) -> None:
-    """Copy an earlier network. Inputs of a countdown that it did not have get no weight."""
+def _warm_start(
+    agent: StateAwareAgent, weights: Mapping[str, np.ndarray], rng: np.random.Generator
+) -> bool:
+    """Copy an earlier network; return whether the agent has a countdown that is new to it."""
     try:
         earlier = StateAwareAgent.from_weights(agent.engine, weights, agent.network.device)
     except ValueError as error:
@@ -308,6 +318,13 @@ def _warm_start(agent: StateAwareAgent, weights: Mapping[str, np.ndarray]) -> No
         changed = k == 0 and earlier.view.countdown != agent.view.countdown
         rows = len(weight) - agent.view.countdown * changed
         weight[:rows], bias[:] = old_weight[:rows], old_bias
+    if agent.view.countdown in (0, earlier.view.countdown):
+        return False
+    # With weights near zero, the network could not tell the countdown from the steps before it.
+    first = agent.network.layers[0][0]
+    signal = rng.normal(0, _COUNTDOWN_WEIGHT, first.shape[1])
+    first[-agent.view.countdown :] = torch.tensor(signal, dtype=first.dtype, device=first.device)
+    return True
 
 
 def _check_size(problem: Problem, settings: NaturalGradientSettings) -> None:

@@ -20,25 +20,30 @@ NO_STATE = -1
 class Rollout:
     """Episodes of the stochastic network. One ends when its state is destroyed.
 
+    During the countdown, the logits are divided by ``temperature``.
+
     Attributes:
         states: (steps, episodes) the number of the input on which each action was chosen, or -1
             where there was no choice.
         actions: (steps, episodes).
-        spread: (steps, episodes) the rewards that count for earlier actions too.
-        immediate: (steps, episodes) the punishments.
+        protection, punishment, recovery: (steps, episodes) the rewards.
         loss: The episodes' mean loss of R_Q.
         time: The steps taken so far.
     """
 
     def __init__(
-        self, agent: StateAwareAgent, episodes: Episodes, rng: np.random.Generator
+        self,
+        agent: StateAwareAgent,
+        episodes: Episodes,
+        rng: np.random.Generator,
+        temperature: float = 1.0,
     ) -> None:
-        self._agent, self._episodes = agent, episodes
+        self._agent, self._episodes, self._temperature = agent, episodes, temperature
         shape = (agent.engine.problem.steps, len(episodes.nodes))
         self._draws, self._running = rng.random((2, *shape)), np.arange(shape[1])
         self.states, self.actions = np.full(shape, NO_STATE), np.zeros(shape, dtype=np.int64)
-        self.spread, self.immediate, self.loss = np.zeros(shape), np.zeros(shape), 0.0
-        self.time = 0
+        self.protection, self.punishment, self.recovery = np.zeros((3, *shape))
+        self.loss, self.time = 0.0, 0
         self._numbers: dict[int, int] = {}
         self._policy = np.empty((self.states.size, agent.network.sizes[-1]))
         self._inputs: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
@@ -59,8 +64,8 @@ class Rollout:
             self.states[now] = states = self._number(inputs)[episodes.nodes]
             actions = draw(self._policy[states], self._draws[0][now])
         step = episodes.step(actions, self._draws[1][now])
-        self.actions[now], self.immediate[now] = actions, step.punishment
-        self.spread[now] = step.protection + step.recovery
+        self.actions[now], self.punishment[now] = actions, step.punishment
+        self.protection[now], self.recovery[now] = step.protection, step.recovery
         self.loss += step.loss.sum() / self.states.shape[1]
         self.time += 1
         if not (alive := episodes.alive).all():
@@ -80,13 +85,17 @@ class Rollout:
             self._inputs.append(nonzeros(inputs, rows))
             *hidden, logits = self._agent.network.forward(*self._inputs[-1])
             self._hidden.append(hidden)
+            if self._episodes.remaining[0] <= self._agent.view.countdown:
+                logits /= self._temperature
             slot = self._episodes.maps.slots[0]
             self._policy[known : len(table)] = self._agent.policy(logits, slot)
         return numbers
 
-    def returns(self, discount: float) -> np.ndarray:
-        """(steps, episodes) the paper's R_t, with the recovery return added."""
-        return rewards.returns(self.spread, self.immediate, discount)
+    def returns(self, discount: float, recovery_from: int = 0) -> np.ndarray:
+        """(steps, episodes) the paper's R_t, plus its recovery return from some step on."""
+        recovery = rewards.returns(self.recovery, 0 * self.recovery, discount)
+        recovery[:recovery_from] = 0
+        return rewards.returns(self.protection, self.punishment, discount) + recovery
 
     def distinct(self) -> tuple[sparse.csr_array, list[torch.Tensor], np.ndarray]:
         """For the distinct states: the inputs, each hidden layer's activations, and the policy."""

@@ -36,7 +36,7 @@ class StateAwareAgent(Agent):
 
     With ``view.align_frames`` it sees each map with the likeliest Pauli error undone. If it has no
     countdown, that free correction is really applied. If it has one it must do its own correcting:
-    nothing is applied, and during the countdown the error on the data qubit stays in view.
+    nothing is applied, and in the countdown's last quarter the data qubit's error stays in view.
 
     Attributes:
         allowed: (slots, actions) the actions from which it picks.
@@ -92,7 +92,9 @@ class StateAwareAgent(Agent):
         """(batch, inputs) what the network sees with ``remaining`` steps to go."""
         if self.view.align_frames and not self.corrects:
             paulis, angles = self.engine.frames(maps)
-            if remaining <= self.view.countdown:
+            # Shown any sooner, a flipped state becomes a refuge from the habit of encoding the
+            # start state, and the network learns to flip the qubit and never to flip it back.
+            if remaining <= max(1, self.view.countdown // 4):
                 paulis, angles = paulis & ~(3 << 2 * self.engine.problem.data_qubit), 0 * angles
             maps = corrected(self.engine, maps, paulis, angles)
         return self.observer(maps, last, remaining)

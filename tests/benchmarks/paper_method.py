@@ -18,9 +18,10 @@ from qiskit_rlqec import (
 )
 
 TARGET_GAIN = 20
+STEPS = 200
 
 
-def train(folder, name, seed, settings):
+def train(folder, name, steps, seed, settings):
     began, reported = time.process_time(), set()
 
     def report(progress):
@@ -35,7 +36,7 @@ def train(folder, name, seed, settings):
             )
 
     policy = train_policy(
-        scenarios.bit_flip(),
+        scenarios.bit_flip(steps=steps),
         method="natural-gradient",
         seed=seed,
         settings=settings,
@@ -45,12 +46,18 @@ def train(folder, name, seed, settings):
     )
     print(f"{time.process_time() - began:.0f} s of CPU in all")
     policy.save(folder / f"paper-{name}.rlqec")
+    return policy
+
+
+def score(policy):
     print(f"controller, {policy.controller.num_states} states, exact: {policy.evaluate()}")
     for label, greedy in [("likeliest", True), ("drawn", False)]:
-        score = analysis.sampled_score(policy, greedy=greedy, seed=1)
-        print(f"network, {label} actions: {score}")
-        if settings.recovery:
-            print(f"    2 O_Q - 1 = {2 * score.overlap - 1:.4f} ± {2 * score.overlap_error:.4f}")
+        found = analysis.sampled_score(policy, greedy=greedy, seed=1)
+        print(f"network, {label} actions: {found}")
+        print(
+            f"    2 O_Q - 1 = {2 * found.overlap - 1:.4f} ± {2 * found.overlap_error:.4f}",
+            flush=True,
+        )
 
 
 def student(folder, path, seed):
@@ -60,9 +67,9 @@ def student(folder, path, seed):
     taught.save(folder / f"paper-student-of-{path.stem}.rlqec")
     agent = "network" if policy.method == "natural-gradient" else "controller"
     teacher = analysis.sampled_score(policy, agent=agent, seed=1)
-    score = taught.student.evaluate(seed=1)
-    print(f"teacher ({agent}): {teacher}\nstudent: {score}")
-    print(f"the student keeps {score.lifetime_gain / teacher.lifetime_gain:.1%} of the gain")
+    found = taught.student.evaluate(seed=1)
+    print(f"teacher ({agent}): {teacher}\nstudent: {found}")
+    print(f"the student keeps {found.lifetime_gain / teacher.lifetime_gain:.1%} of the gain")
 
 
 def main():
@@ -70,19 +77,26 @@ def main():
     parser.add_argument("stage", choices=["protect", "recover", "student", "default-learner"])
     parser.add_argument("folder", type=Path)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--epochs", type=int, help="by default 1400 to protect, 600 to recover")
+    parser.add_argument("--epochs", type=int, help="by default 700 to protect, 200 to recover")
     parser.add_argument("--start", type=Path, help="a policy in place of that of 'protect'")
     options = parser.parse_args()
     folder, seed = options.folder, options.seed
     folder.mkdir(parents=True, exist_ok=True)
     start = options.start or folder / "paper-protect.rlqec"
     if options.stage == "protect":
-        train(folder, "protect", seed, NaturalGradientSettings(epochs=options.epochs or 1400))
+        settings = NaturalGradientSettings(epochs=options.epochs or 700)
+        score(train(folder, "protect", STEPS, seed, settings))
     elif options.stage == "recover":
-        settings = NaturalGradientSettings(
-            epochs=options.epochs or 600, recovery=True, warm_start=Policy.load(start)
+        # Only the end of an episode is new, so short ones teach it; whole ones then restore the
+        # protection that this has blunted.
+        short = NaturalGradientSettings(
+            epochs=200, batch_size=128, recovery=True, warm_start=Policy.load(start)
         )
-        train(folder, "recover", seed, settings)
+        decoder = train(folder, "countdown", 40, seed, short)
+        whole = NaturalGradientSettings(
+            epochs=options.epochs or 200, recovery=True, warm_start=decoder
+        )
+        score(train(folder, "recover", STEPS, seed, whole))
     elif options.stage == "student":
         student(folder, start, seed)
     else:

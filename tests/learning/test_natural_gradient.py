@@ -83,8 +83,8 @@ def test_adam_has_no_bias_correction():
 def test_the_baseline_is_a_decaying_average_of_the_mean_returns(monkeypatch):
     means, returns = [], Rollout.returns
 
-    def spy(rollout, discount):
-        result = returns(rollout, discount)
+    def spy(rollout, *arguments):
+        result = returns(rollout, *arguments)
         means.append(np.mean(result, axis=1, where=rollout.states != NO_STATE))
         return result
 
@@ -122,12 +122,11 @@ def test_with_the_recovery_reward_it_brings_the_state_home():
     assert after.overlap > 0.97
 
 
-def test_a_warm_start_keeps_the_network_and_ignores_the_new_countdown():
+def test_a_warm_start_keeps_the_network():
     settings = small(recovery=True, countdown=3, warm_start=refuge_policy())
     weights = NaturalGradient(refuge(), seed=1, device="cpu", settings=settings).weights()
     earlier = refuge_policy().weights
     assert np.array_equal(weights["network/0.weight"][:-3], earlier["network/0.weight"])
-    assert not weights["network/0.weight"][-3:].any()
     assert np.array_equal(weights["network/2.bias"], earlier["network/2.bias"])
     with pytest.raises(ValueError, match=r"hidden=\(24, 24\), but the settings say \(8,\)"):
         train(refuge(), dataclasses.replace(settings, hidden=(8,)))

@@ -83,11 +83,11 @@ def test_flags_and_last_action_of_a_repetition_code():
 
 
 def test_rounding_errors_change_neither_phases_nor_the_order_of_ties():
-    """Idle qubits with equal rates give threefold ties."""
+    """Idle qubits with equal rates give ties."""
     engine = DenseEngine(scenarios.bit_flip(t_dec=10))
     maps = engine.branch(engine.start(), index_of(engine.problem, "CX 0→2")).maps
     values, states = eigenstates(engine, maps, 6)
-    assert values[0, 1, 1] == pytest.approx(values[0, 1, 2])
+    assert values[0, 1, 2] == pytest.approx(values[0, 1, 3])
     for seed in range(3):
         noise = 1e-16 * np.random.default_rng(seed).normal(size=maps.vectors.shape)
         _, again = eigenstates(engine, type(maps)(maps.sectors, maps.vectors + noise), 6)
