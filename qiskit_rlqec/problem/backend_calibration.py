@@ -124,7 +124,11 @@ class Calibration:
         entries = report.qubit_property(self.qubits[position]) if report is not None else {}
         up, down = (entries.get(n, [math.nan])[0] for n in ("prob_meas1_prep0", "prob_meas0_prep1"))
         # If they disagree, the target was edited or is newer, and it is what the user means.
-        return (up, down) if abs((up + down) / 2 - mean) <= 0.02 * mean else (mean, mean)
+        if not abs((up + down) / 2 - mean) <= 0.02 * mean:
+            return mean, mean
+        # A reported 0 is only below the calibration's resolution. Taken at its word, it would let
+        # a strategy do anything at all after a misreading.
+        return up or mean / 10, down or mean / 10
 
     def _physical(self, positions: Sequence[int]) -> tuple[int, ...]:
         return tuple(self.qubits[k] for k in positions)

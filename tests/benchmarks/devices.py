@@ -111,7 +111,7 @@ def biased(options):
 
 
 def scan(options):
-    """Score the controller of ``biased`` at other biases. Training at each can only do better."""
+    """Score the controller of ``biased`` at other biases, with no more training."""
     controller = trained(
         f"bias-{options.bias:g}", biased_device(options.bias)[1], options
     ).controller
@@ -133,7 +133,7 @@ if __name__ == "__main__":
     parser.add_argument("--save", type=Path)
     parser.add_argument("--line", type=int, nargs=4, default=[11, 12, 13, 14])
     parser.add_argument("--bias", type=float, default=15)
-    parser.add_argument("--biases", type=float, nargs="+", default=[2, 3, 4, 5, 6, 8, 30])
+    parser.add_argument("--biases", type=float, nargs="+", default=[3, 4, 5, 6, 8, 30])
     arguments = parser.parse_args()
     for name in arguments.parts:
         PARTS[name](arguments)

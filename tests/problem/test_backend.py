@@ -1,4 +1,5 @@
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -191,6 +192,14 @@ def test_an_ibm_backend_gives_asymmetric_readout_and_its_gaps_are_named():
         Problem.from_backend(backend, [146, 145], 20e-6)
     with pytest.raises(ValueError, match=r"link \(83, 96\) is dead"):
         Problem.from_backend(backend, [83, 96], 20e-6)
+
+
+def test_a_misreading_that_the_calibration_never_saw_stays_possible():
+    backend = TargetBackend(make_target(readout_error=0.01))
+    entries = {"prob_meas1_prep0": (0.0, None), "prob_meas0_prep1": (0.02, None)}
+    backend.properties = lambda: SimpleNamespace(qubit_property=lambda _: entries)
+    problem = Problem.from_backend(backend, [0, 1], 20e-6)
+    assert problem.readout_error[1].tolist() == pytest.approx([0.001, 0.02])
 
 
 def test_a_device_survives_json_and_refuses_damage():
