@@ -1,7 +1,8 @@
 """The default learner: fit a value network, trace it into a controller, improve that, repeat.
 
 A round fits the network with a falling learning rate, and then turns it into controllers, which
-are improved and scored exactly. The best is kept. A track ends when its rounds stop gaining.
+are improved and scored exactly. The best is kept. A track ends when its rounds stop gaining. On
+the Clifford engine, a beam search over gates gives one more controller to start from.
 """
 
 from __future__ import annotations
@@ -17,11 +18,13 @@ from ..control import scoring
 from ..control.controller import Controller, idle_controller
 from ..control.flow import Flow, NeedsDenseEngine, unfold
 from ..control.improving import PATIENCE, PRICE, Improver, tidied
+from ..control.scouting import scout
 from ..control.tracing import trace
 from ..control.waits import openings
 from ..problem.limits import MAX_STATES
-from ..problem.problem import Problem
+from ..problem.problem import IDLE, Problem
 from ..simulation.choice import exact_engine
+from ..simulation.clifford import CliffordEngine
 from ..simulation.dense import DenseEngine
 from ..simulation.engine import Maps
 from .learner import Learner
@@ -76,6 +79,7 @@ class ValueIteration(Learner):
         self._idle = self._information = scoring.recoverable_information(problem, self.controller)
         self._network_gain: float | None = None
         self._improver: Improver | None = None
+        self._scouting = self._polishing = False
         self._work = self._run()
         self.done = False
 
@@ -84,13 +88,15 @@ class ValueIteration(Learner):
 
     @property
     def resumable(self) -> bool:
-        return self._improver is None
+        return self._improver is None and not self._scouting
 
     def _run(self) -> Iterator[None]:
         at = self.position
         while self._information < 1 - scoring.NO_LOSS and (live := self._live_tracks()).any():
             at.track = int(np.flatnonzero(np.tile(live, 2)[at.track :])[0] + at.track) % len(live)
             network = self.networks[at.track]
+            if self.rounds[at.track] == at.step == 0:
+                yield from self._scout(network)
             length = ROUND_LENGTHS[self.problem.num_qubits] // _slowness(network)
             network.discount = DISCOUNTS[min(self.stalls[at.track], 1)]
             while at.step < length:
@@ -115,6 +121,20 @@ class ValueIteration(Learner):
         behind |= (self.stalls >= 1) & (np.arange(len(self.costs)) != self.costs.argmin())
         most = [MOST_ROUNDS // _slowness(network) for network in self.networks]
         return (self.stalls < STALLS) & (self.rounds < most) & ~behind
+
+    def _scout(self, network: ValueNetwork) -> Iterator[None]:
+        engine, fixed = network.engine, [not slot.adaptive for slot in self.problem.slots]
+        # The search ends in waiting, which a slot that always acts does not allow.
+        if not isinstance(engine, CliffordEngine) or not network.allowed[fixed, IDLE].all():
+            return
+        self._scouting = True
+        controller = yield from scout(engine, network.allowed, self.rng)
+        self._keep_if_best(controller, self._score(controller))
+        flow = unfold(engine, controller)[0]
+        self._improver = Improver(flow, self.rng, max_states=self.max_states)
+        yield from self._improver.rounds(progress=PROGRESS)
+        self._offer(self._improver.flow)
+        self._improver, self._scouting = None, False
 
     def _harvest(self, network: ValueNetwork) -> Generator[None, None, float]:
         """Turn the network into improved controllers; returns the lowest cost among them."""
@@ -143,6 +163,7 @@ class ValueIteration(Learner):
             flow = unfold(self.exact, self.controller)[0]
         except NeedsDenseEngine:
             return
+        self._polishing = True
         twirled = self.networks[self.position.best_track].engine is not self.exact
         for smooth, patience in [(True, 3 if twirled else 2 * PATIENCE), (False, 3)]:
             self._improver = Improver(flow, self.rng, max_states=self.max_states, smooth=smooth)
@@ -180,7 +201,7 @@ class ValueIteration(Learner):
         cost = self._cost(information, controller)
         if cost < self._cost(self._information, self.controller):
             self.controller, self._information = controller, information
-            if self.position.step > 0:
+            if not self._polishing:
                 self.position.best_track = self.position.track
         return cost
 

@@ -26,9 +26,10 @@ from qiskit.circuit import Measure
 from qiskit.circuit.library import CCXGate, CXGate, HGate
 from threadpoolctl import threadpool_limits
 
-from qiskit_rlqec import Noise, Problem, baselines, scenarios, train_policy
+from qiskit_rlqec import Noise, Problem, scenarios, train_policy
+from qiskit_rlqec.control.baselines import fitting, strongest
 from qiskit_rlqec.control.controller import outcome_counts
-from qiskit_rlqec.control.scoring import edge_visits
+from qiskit_rlqec.control.scoring import edge_visits, lifetime_gain
 
 
 def own_problem(noise, gates=(), extra=(), **options):
@@ -101,7 +102,8 @@ def measure(name, seed, folder, time_budget):
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
     if folder:
         policy.save(Path(folder) / f"{name}-{seed}.rlqec")
-    bar = baselines.strongest(problem).evaluate().lifetime_gain
+    found = fitting(problem)
+    bar = lifetime_gain(strongest(found).recoverable_information, found[0].recoverable_information)
     visits = edge_visits(problem, policy.controller).sum(axis=1)
     measures = outcome_counts(problem)[policy.controller.actions] > 1
     return {
@@ -159,7 +161,8 @@ def main():
         "| share of steps that measure | seconds | seconds to pass the baseline | peak MB |"
     )
     print("|---" * 11 + "|")
-    context = multiprocessing.get_context("spawn")
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["qiskit_rlqec.training", "torch._dynamo"])
     with ProcessPoolExecutor(options.workers, context, max_tasks_per_child=1) as pool:
         task = partial(measure, folder=options.save, time_budget=options.time_budget)
         rows = [[pool.submit(task, name, seed) for seed in range(options.seeds)] for name in names]
