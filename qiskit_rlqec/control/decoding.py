@@ -20,7 +20,7 @@ from .controller import NO_EDGE, Controller, Program, concatenate, idle_controll
 from .flow import Flow, NeedsDenseEngine, possible_states, unfold
 from .options import actions_beside
 from .plans import Library, distinct_steps, rows_of
-from .routes import canonical, find_routes
+from .routes import canonical, find_routes, retrace
 from .scoring import on_exact_engine
 
 _ROUNDS = 5
@@ -68,6 +68,8 @@ def _decode(engine: Engine, controller: Controller, steps: int, search: bool) ->
         usual = Maps(flow.sectors, sum(flow.history(window, earliest), 0 * earliest))
         starts = _heaviest(engine, usual, 8, sectors=24)
         scouts, longest = find_routes(engine, starts, allowed, min(steps, _LONGEST_ROUTE))
+        way_back, length = retrace(flow, starts[:1], allowed, _LONGEST_ROUTE)
+        scouts, longest = Maps.join([scouts, way_back]), max(longest, length)
         earliest, window = (
             flow.run(max(0, window - longest - margin), earliest),
             min(window, longest + margin),

@@ -1,12 +1,13 @@
-"""A beam search for actions that bring the logical qubit back onto the data qubit."""
+"""Ways to bring the logical qubit back onto the data qubit, for the decoder to choose from."""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy.sparse.csgraph import shortest_path
 
-from ..problem.problem import Problem
+from ..problem.problem import IDLE, Problem
 from ..simulation.engine import Engine, Maps, row_keys
+from .flow import Flow
 from .graph import first_of_each
 
 _BEAM = 24
@@ -45,6 +46,33 @@ def find_routes(engine: Engine, starts: Maps, allowed: np.ndarray, limit: int) -
             found.append(maps[[place]])
             place = parents[place]
     return Maps.join(found), longest
+
+
+def retrace(flow: Flow, start: Maps, allowed: np.ndarray, limit: int) -> tuple[Maps, int]:
+    """The maps met by repeating the encoding's gates backwards and then reading the ancillas.
+
+    That undoes an encoding of gates that are their own inverse up to a Pauli. Unlike the beam
+    search it also frees the ancillas, whose outcomes a large code needs. Returns the steps too.
+    """
+    engine, controller = flow.engine, flow.controller
+    state, gates = 0, []
+    while len(gates) < limit and (flow.sectors[state, 1:] != start.sectors[0, 1:]).any():
+        gates.append(controller.actions[state])
+        state = controller.successors[state, 0]
+    gates = [a for a in gates if a != IDLE and engine.outcome_counts[a] == 1]
+    if not gates or len(allowed) > 1 or (flow.sectors[state] != start.sectors[0]).any():
+        return start[:0], 0
+    found = [maps := canonical(engine, start)]
+    for action in reversed(gates):
+        found.append(maps := canonical(engine, engine.branch(maps, action).maps))
+    measurements = np.flatnonzero(allowed[0] & (engine.outcome_counts > 1))
+    for action in measurements[: engine.problem.num_qubits]:
+        after = engine.branch(maps, action).maps
+        if not engine.is_lost(after.sectors).any():
+            chances = engine.probabilities(after)
+            maps = after[np.argsort(-chances)[: min(_BEAM, np.count_nonzero(chances > 1e-14))]]
+            found.append(canonical(engine, maps))
+    return Maps.join(found), len(gates)
 
 
 def canonical(engine: Engine, maps: Maps) -> Maps:
