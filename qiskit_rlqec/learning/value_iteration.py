@@ -21,7 +21,7 @@ from ..control.improving import PATIENCE, PRICE, Improver, tidied
 from ..control.scouting import scout
 from ..control.tracing import trace
 from ..control.waits import openings
-from ..problem.limits import MAX_STATES
+from ..problem.limits import MAX_DENSE_QUBITS, MAX_STATES
 from ..problem.problem import IDLE, Problem
 from ..simulation.choice import exact_engine
 from ..simulation.clifford import CliffordEngine
@@ -102,7 +102,7 @@ class ValueIteration(Learner):
             while at.step < length:
                 network.fit(1 - at.step / length)
                 at.step, at.iteration = at.step + 1, at.iteration + 1
-                if at.step % _PIECE == 0:
+                if at.step % _PIECE == 0 or network.engine.size > 256:
                     yield
             cost = yield from self._harvest(network)
             gained = cost < self.costs[at.track] - PROGRESS
@@ -141,7 +141,7 @@ class ValueIteration(Learner):
         lowest = math.inf
         for start in range(self.problem.num_qubits):
             flow = self._trace(network, heat=0.02 * start)
-            if start == 0:
+            if start == 0 and self._can_score(flow):
                 information = self._score(flow.controller)
                 self._network_gain = scoring.lifetime_gain(information, self._idle)
                 lowest = self._keep_if_best(flow.controller, information)
@@ -179,6 +179,11 @@ class ValueIteration(Learner):
 
         return trace(network.engine, rule, max_states=states)
 
+    def _can_score(self, flow: Flow) -> bool:
+        """A fixed slot can measure the state away, and only the dense engine follows that."""
+        small = self.problem.num_qubits <= MAX_DENSE_QUBITS
+        return small or not flow.engine.is_lost(flow.sectors).any()
+
     def _score(self, controller: Controller) -> float:
         return scoring.recoverable_information(self.problem, controller)
 
@@ -188,6 +193,8 @@ class ValueIteration(Learner):
 
     def _offer(self, flow: Flow) -> float:
         """Keep the controller if it is the best so far on the true problem; returns its cost."""
+        if not self._can_score(flow):
+            return math.inf
         controller = tidied(flow).controller
         return self._keep_if_best(controller, self._score(controller))
 

@@ -140,6 +140,7 @@ def summary(runs):
         f"{2 * statistics.median(run['overlap'] for run in runs) - 1:.4f}",
         f"{statistics.median(run['measuring'] for run in runs):.3f}",
         spread("seconds", ".0f"),
+        spread("cpu", ".0f"),
         "" if None in passed else f"{statistics.median(passed):.1f}",
         f"{max(run['peak'] for run in runs):.0f}",
     ]
@@ -158,9 +159,10 @@ def main():
     names = options.rows or list(TABLES[options.table])
     print(
         "| problem | gain: median (range) | target | best baseline | learned | states | 2 O_Q - 1 "
-        "| share of steps that measure | seconds | seconds to pass the baseline | peak MB |"
+        "| share of steps that measure | seconds | CPU seconds "
+        "| seconds to pass the baseline | peak MB |"
     )
-    print("|---" * 11 + "|")
+    print("|---" * 12 + "|")
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["qiskit_rlqec.training", "torch._dynamo"])
     with ProcessPoolExecutor(options.workers, context, max_tasks_per_child=1) as pool:
