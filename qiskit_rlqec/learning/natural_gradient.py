@@ -40,11 +40,6 @@ _MARKED = 0.98
 _MAX_EPOCH_BYTES = 2**31
 # States in one backward pass: more would fall out of the processor's cache.
 _CHUNK = 1024
-# A network that has only ever protected would never try the gates that decode. So a countdown
-# that is new to it is played at a higher temperature at first, and its rewards count only for its
-# own steps: otherwise the quickest way to earn them is to stop encoding.
-_WARM_HEAT, _COOLING_EPOCHS = 3, 150
-_COUNTDOWN_WEIGHT = 0.3
 _CONTROLLER_TABLES = ("actions", "successors", "paulis", "angles")
 
 
@@ -93,11 +88,9 @@ class NaturalGradient(Learner):
             settings.components, settings.countdown * settings.recovery, settings.align_frames
         )
         self._agent = StateAwareAgent(self._engine, view, settings.hidden, torch.device(device))
-        self._new_countdown = False
+        self._agent.network.initialise(self._rng(0, 0))
         if isinstance(settings.warm_start, Mapping):
-            self._new_countdown = _warm_start(self._agent, settings.warm_start, self._rng(0, 0))
-        else:
-            self._agent.network.initialise(self._rng(0, 0))
+            _warm_start(self._agent, settings.warm_start)
         start = self._agent.network.parameters.clone()
         self._run = _Run(0, start, 0 * start, 0 * start, np.zeros(problem.steps), 1.0)
         idle = idle_controller(problem)
@@ -141,16 +134,14 @@ class NaturalGradient(Learner):
         episodes = Episodes(
             self._engine, settings.batch_size, self._decay, settings.punishment, settings._recovery
         )
-        heat = self._new_countdown * _WARM_HEAT * max(0, 1 - run.epoch / _COOLING_EPOCHS)
-        rollout = Rollout(self._agent, episodes, rng, 1 + heat)
+        rollout = Rollout(self._agent, episodes, rng)
         pause = 1000 if isinstance(self._engine, CliffordEngine) else 5
         while not rollout.done:
             rollout.step()
             if rollout.time % pause == 0:
                 yield
 
-        first = self._new_countdown * (self._problem.steps - settings.countdown)
-        returns, chose = rollout.returns(settings.discount, first), rollout.states != NO_STATE
+        returns, chose = rollout.returns(settings.discount), rollout.states != NO_STATE
         counts = chose.sum(axis=1)
         means = np.where(counts > 0, (returns * chose).sum(axis=1) / counts.clip(1), run.baseline)
         # From a warm start, a baseline of zero would shake the network apart.
@@ -246,7 +237,10 @@ def natural_gradient(
     rng: np.random.Generator,
 ) -> torch.Tensor:
     """The paper's g: λ_pol F^-1 (policy gradient) + λ_entr (entropy gradient), per step."""
-    network, (inputs, hidden, policy) = agent.network, rollout.distinct()
+    network, chose = agent.network, rollout.states != NO_STATE
+    if not chose.any():
+        return torch.zeros_like(network.parameters)
+    inputs, hidden, policy = rollout.distinct()
     tensor = partial(torch.tensor, dtype=torch.float32, device=network.device)
 
     def gradient(credit: np.ndarray) -> torch.Tensor:
@@ -258,7 +252,6 @@ def natural_gradient(
             total += Linearised(network, inputs[part], [h[part] for h in hidden]).pull(signal[part])
         return total
 
-    chose = rollout.states != NO_STATE
     states, count = rollout.states[chose], chose.sum()
     visits = np.bincount(states, minlength=len(policy)) / count
     pairs = states * policy.shape[1] + rollout.actions[chose]
@@ -296,10 +289,8 @@ def adam(
     )
 
 
-def _warm_start(
-    agent: StateAwareAgent, weights: Mapping[str, np.ndarray], rng: np.random.Generator
-) -> bool:
-    """Copy an earlier network; return whether the agent has a countdown that is new to it."""
+def _warm_start(agent: StateAwareAgent, weights: Mapping[str, np.ndarray]) -> None:
+    """Go on from an earlier network; or if the countdown is new, let that one do the protecting."""
     try:
         earlier = StateAwareAgent.from_weights(agent.engine, weights, agent.network.device)
     except ValueError as error:
@@ -313,18 +304,16 @@ def _warm_start(
             raise ValueError(
                 f"warm_start was trained with {name}={old}, but the settings say {new}"
             )
-    pairs = zip(agent.network.layers, earlier.network.layers, strict=True)
-    for k, ((weight, bias), (old_weight, old_bias)) in enumerate(pairs):
-        changed = k == 0 and earlier.view.countdown != agent.view.countdown
-        rows = len(weight) - agent.view.countdown * changed
-        weight[:rows], bias[:] = old_weight[:rows], old_bias
-    if agent.view.countdown in (0, earlier.view.countdown):
-        return False
-    # With weights near zero, the network could not tell the countdown from the steps before it.
-    first = agent.network.layers[0][0]
-    signal = rng.normal(0, _COUNTDOWN_WEIGHT, first.shape[1])
-    first[-agent.view.countdown :] = torch.tensor(signal, dtype=first.dtype, device=first.device)
-    return True
+    before, now = earlier.view.countdown, agent.view.countdown
+    if before == now:
+        agent.network, agent.protector = earlier.network, earlier.protector
+    elif not before:
+        # The recovery rewards are a hundred times the differences that protection turns on. In
+        # one network, their gradient wipes out the parity checks before it teaches the decoding.
+        agent.protector = earlier.network
+    else:
+        wanted = f"countdown={now}" if now else "recovery=False"
+        raise ValueError(f"warm_start has a countdown of {before}, but the settings say {wanted}")
 
 
 def _check_size(problem: Problem, settings: NaturalGradientSettings) -> None:

@@ -52,8 +52,9 @@ class NaturalGradientSettings:
         solver_iterations: Fisher-vector products in each update. 0 gives the plain gradient.
         damping: Added to the diagonal of the Fisher matrix.
         fisher_states: The most distinct states from which the Fisher matrix is estimated.
-        warm_start: An earlier natural-gradient ``Policy`` whose network to start from. Only a
-            copy of that network's weights is kept here.
+        warm_start: An earlier natural-gradient ``Policy`` whose network to start from. If
+            ``recovery`` is new to it, it goes on protecting as it is, and a second network learns
+            the countdown. Only a copy of the weights is kept here.
     """
 
     hidden: tuple[int, ...] = (300, 300)

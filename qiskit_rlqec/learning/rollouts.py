@@ -20,11 +20,9 @@ NO_STATE = -1
 class Rollout:
     """Episodes of the stochastic network. One ends when its state is destroyed.
 
-    During the countdown, the logits are divided by ``temperature``.
-
     Attributes:
         states: (steps, episodes) the number of the input on which each action was chosen, or -1
-            where there was no choice.
+            where the network in training made no choice.
         actions: (steps, episodes).
         protection, punishment, recovery: (steps, episodes) the rewards.
         loss: The episodes' mean loss of R_Q.
@@ -36,9 +34,8 @@ class Rollout:
         agent: StateAwareAgent,
         episodes: Episodes,
         rng: np.random.Generator,
-        temperature: float = 1.0,
     ) -> None:
-        self._agent, self._episodes, self._temperature = agent, episodes, temperature
+        self._agent, self._episodes = agent, episodes
         shape = (agent.engine.problem.steps, len(episodes.nodes))
         self._draws, self._running = rng.random((2, *shape)), np.arange(shape[1])
         self.states, self.actions = np.full(shape, NO_STATE), np.zeros(shape, dtype=np.int64)
@@ -58,11 +55,15 @@ class Rollout:
         """Take one step in each episode that is still running."""
         agent, episodes, running = self._agent, self._episodes, self._running
         engine, now = agent.engine, (self.time, running)
-        actions = episodes.forced
+        actions, remaining = episodes.forced, len(self.states) - self.time
         if actions[0] == NO_ACTION:
-            inputs = agent.inputs(episodes.maps, episodes.last, len(self.states) - self.time)
-            self.states[now] = states = self._number(inputs)[episodes.nodes]
-            actions = draw(self._policy[states], self._draws[0][now])
+            if agent.acting(remaining) is agent.network:
+                inputs = agent.inputs(episodes.maps, episodes.last, remaining)
+                self.states[now] = states = self._number(inputs)[episodes.nodes]
+                policy = self._policy[states]
+            else:
+                policy = agent.look(episodes.maps, episodes.last, remaining)[0][episodes.nodes]
+            actions = draw(policy, self._draws[0][now])
         step = episodes.step(actions, self._draws[1][now])
         self.actions[now], self.punishment[now] = actions, step.punishment
         self.protection[now], self.recovery[now] = step.protection, step.recovery
@@ -85,17 +86,13 @@ class Rollout:
             self._inputs.append(nonzeros(inputs, rows))
             *hidden, logits = self._agent.network.forward(*self._inputs[-1])
             self._hidden.append(hidden)
-            if self._episodes.remaining[0] <= self._agent.view.countdown:
-                logits /= self._temperature
             slot = self._episodes.maps.slots[0]
             self._policy[known : len(table)] = self._agent.policy(logits, slot)
         return numbers
 
-    def returns(self, discount: float, recovery_from: int = 0) -> np.ndarray:
-        """(steps, episodes) the paper's R_t, plus its recovery return from some step on."""
-        recovery = rewards.returns(self.recovery, 0 * self.recovery, discount)
-        recovery[:recovery_from] = 0
-        return rewards.returns(self.protection, self.punishment, discount) + recovery
+    def returns(self, discount: float) -> np.ndarray:
+        """(steps, episodes) the paper's R_t, with the recovery return added."""
+        return rewards.returns(self.protection + self.recovery, self.punishment, discount)
 
     def distinct(self) -> tuple[sparse.csr_array, list[torch.Tensor], np.ndarray]:
         """For the distinct states: the inputs, each hidden layer's activations, and the policy."""

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from .policy_network import PolicyNetwork
 from .stored_weights import StoredWeights
 
 PREFIX = "network"
+_PROTECTOR = "protector."
 # Inputs are rounded to this, so that episodes that are almost the same share one network pass.
 RESOLUTION = 2.0**-8
 # A chance below this is taken as zero: denormal numbers would slow every product.
@@ -41,6 +43,7 @@ class StateAwareAgent(Agent):
     Attributes:
         allowed: (slots, actions) the actions from which it picks.
         corrects: Whether the free corrections are applied.
+        protector: If not None, a network that is not trained and acts before the countdown.
     """
 
     def __init__(
@@ -51,6 +54,7 @@ class StateAwareAgent(Agent):
         self.observer = _observer(engine, view)
         sizes = (self.observer.width, *hidden, len(engine.problem.actions))
         self.network = PolicyNetwork(sizes, device)
+        self.protector: PolicyNetwork | None = None
 
     @classmethod
     def from_weights(
@@ -63,19 +67,13 @@ class StateAwareAgent(Agent):
             int(stored.integers("countdown", most=MAX_STEPS)),
             bool(stored.integers("align_frames", most=1)),
         )
-        layers: list[tuple[np.ndarray, np.ndarray]] = []
-        width = _observer(engine, view).width
-        while len(layers) < 2 or f"{len(layers)}.weight" in stored:
-            k = len(layers)
-            is_last = k > 0 and f"{k + 1}.weight" not in stored
-            weight = stored.array(f"{k}.weight", width, len(problem.actions) if is_last else None)
-            width = weight.shape[1]
-            layers.append((weight, stored.array(f"{k}.bias", width)))
-        agent = cls(engine, view, tuple(len(bias) for _, bias in layers[:-1]), device)
-        agent.allowed = stored.allowed(problem)
-        for tensors, arrays in zip(agent.network.layers, layers, strict=True):
-            for tensor, array in zip(tensors, arrays, strict=True):
-                tensor.copy_(torch.from_numpy(array.astype(np.float32)))
+        width, actions = _observer(engine, view).width, len(problem.actions)
+        network = _read_network(stored, "", width, actions, device)
+        agent = cls(engine, view, network.sizes[1:-1], device)
+        agent.network, agent.allowed = network, stored.allowed(problem)
+        if view.countdown and f"{_PROTECTOR}0.weight" in stored:
+            inputs, hidden = width - view.countdown, network.sizes[1:-1]
+            agent.protector = _read_network(stored, _PROTECTOR, inputs, actions, device, hidden)
         return agent
 
     def weights(self) -> dict[str, np.ndarray]:
@@ -83,17 +81,22 @@ class StateAwareAgent(Agent):
         view = self.view._replace(components=self.observer.components)
         arrays = {name: np.array(value) for name, value in view._asdict().items()}
         arrays["allowed"] = self.allowed.copy()
-        for k, (weight, bias) in enumerate(self.network.layers):
-            arrays[f"{k}.weight"] = weight.cpu().numpy().copy()
-            arrays[f"{k}.bias"] = bias.cpu().numpy().copy()
+        for prefix, network in [("", self.network), (_PROTECTOR, self.protector)]:
+            for k, (weight, bias) in enumerate(network.layers if network else []):
+                arrays[f"{prefix}{k}.weight"] = weight.cpu().numpy().copy()
+                arrays[f"{prefix}{k}.bias"] = bias.cpu().numpy().copy()
         return {f"{PREFIX}/{name}": array for name, array in arrays.items()}
+
+    def acting(self, remaining: int) -> PolicyNetwork:
+        """The network that picks the action with ``remaining`` steps to go."""
+        return self.network if remaining <= self.view.countdown else self.protector or self.network
 
     def inputs(self, maps: Maps, last: np.ndarray, remaining: int) -> np.ndarray:
         """(batch, inputs) what the network sees with ``remaining`` steps to go."""
         if self.view.align_frames and not self.corrects:
             paulis, angles = self.engine.frames(maps)
-            # Shown any sooner, a flipped state becomes a refuge from the habit of encoding the
-            # start state, and the network learns to flip the qubit and never to flip it back.
+            # Shown any sooner, the network can learn to decode only flipped states, and so to
+            # flip the qubit first; it then never finds the reward for flipping it back.
             if remaining <= max(1, self.view.countdown // 4):
                 paulis, angles = paulis & ~(3 << 2 * self.engine.problem.data_qubit), 0 * angles
             maps = corrected(self.engine, maps, paulis, angles)
@@ -108,7 +111,7 @@ class StateAwareAgent(Agent):
 
     def look(self, maps: Maps, last: np.ndarray, remaining: int) -> tuple[np.ndarray, np.ndarray]:
         """The policy, and the activations of the last hidden layer."""
-        *_, hidden, logits = self.network.on_dense(self.inputs(maps, last, remaining))
+        *_, hidden, logits = self.acting(remaining).on_dense(self.inputs(maps, last, remaining))
         return self.policy(logits, maps.slots), hidden.cpu().numpy()
 
     def start(self) -> np.ndarray:
@@ -133,6 +136,27 @@ class StateAwareAgent(Agent):
         if self.corrects:
             return Reaction(actions, *self.engine.frames(maps))
         return Reaction(actions, 0 * actions, 0.0 * actions)
+
+
+def _read_network(
+    stored: StoredWeights,
+    prefix: str,
+    inputs: int,
+    actions: int,
+    device: torch.device,
+    hidden: Sequence[int | None] | None = None,
+) -> PolicyNetwork:
+    if hidden is None:
+        depth = next(k for k in itertools.count(2) if f"{prefix}{k}.weight" not in stored)
+        hidden = [None] * (depth - 1)
+    sizes, arrays = [inputs], []
+    for k, outputs in enumerate([*hidden, actions]):
+        weight = stored.array(f"{prefix}{k}.weight", sizes[-1], outputs)
+        sizes.append(weight.shape[1])
+        arrays += [weight.ravel(), stored.array(f"{prefix}{k}.bias", sizes[-1])]
+    network = PolicyNetwork(sizes, device)
+    network.parameters.copy_(torch.from_numpy(np.concatenate(arrays).astype(np.float32)))
+    return network
 
 
 def _observer(engine: Engine, view: View) -> StateObserver:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.signal import lfilter
 
+from .clifford import CliffordEngine
 from .engine import Engine, Maps
 
 PUNISHMENT = 0.1
@@ -15,6 +16,8 @@ PUNISHMENT = 0.1
 NOTHING = 1e-12
 # Decoding earns nothing once R_Q is below this.
 _WORTH_DECODING = 0.1
+# On the dense engine, a component below this share of the largest does not mark a carrier.
+_TRACE = 0.1
 
 
 def idle_decay(engine: Engine) -> float:
@@ -50,7 +53,9 @@ def carriers(engine: Engine, maps: Maps) -> np.ndarray:
     """
     strings, values = engine.pauli_expansion(maps)
     strings, sizes = strings[:, :, 1:], np.abs(values[:, :, 1:])
-    present = (sizes > 1e-9) & (strings > 0)
+    # Noise that is not Pauli leaves a trace of the state on every qubit that it has ever touched.
+    share = 0 if isinstance(engine, CliffordEngine) else _TRACE
+    present = (sizes > 1e-9 + share * sizes.max(axis=(1, 2), keepdims=True)) & (strings > 0)
     masks = 3 << 2 * np.arange(engine.problem.num_qubits)
     return np.stack([(present & (strings & ~mask == 0)).any(axis=(1, 2)) for mask in masks], axis=1)
 

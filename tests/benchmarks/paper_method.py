@@ -50,9 +50,11 @@ def train(folder, name, steps, seed, settings):
 
 
 def score(policy):
-    print(f"controller, {policy.controller.num_states} states, exact: {policy.evaluate()}")
+    print(
+        f"controller, {policy.controller.num_states} states, exact: {policy.evaluate(steps=STEPS)}"
+    )
     for label, greedy in [("likeliest", True), ("drawn", False)]:
-        found = analysis.sampled_score(policy, greedy=greedy, seed=1)
+        found = analysis.sampled_score(policy, greedy=greedy, seed=1, steps=STEPS)
         print(f"network, {label} actions: {found}")
         print(
             f"    2 O_Q - 1 = {2 * found.overlap - 1:.4f} ± {2 * found.overlap_error:.4f}",
@@ -77,7 +79,7 @@ def main():
     parser.add_argument("stage", choices=["protect", "recover", "student", "default-learner"])
     parser.add_argument("folder", type=Path)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--epochs", type=int, help="by default 700 to protect, 200 to recover")
+    parser.add_argument("--epochs", type=int, help="by default 700 to protect, 150 to recover")
     parser.add_argument("--start", type=Path, help="a policy in place of that of 'protect'")
     options = parser.parse_args()
     folder, seed = options.folder, options.seed
@@ -87,16 +89,15 @@ def main():
         settings = NaturalGradientSettings(epochs=options.epochs or 700)
         score(train(folder, "protect", STEPS, seed, settings))
     elif options.stage == "recover":
-        # Only the end of an episode is new, so short ones teach it; whole ones then restore the
-        # protection that this has blunted.
-        short = NaturalGradientSettings(
-            epochs=200, batch_size=128, recovery=True, warm_start=Policy.load(start)
+        settings = NaturalGradientSettings(
+            epochs=options.epochs or 150,
+            batch_size=128,
+            learning_rate=1e-3,
+            recovery=True,
+            warm_start=Policy.load(start),
         )
-        decoder = train(folder, "countdown", 40, seed, short)
-        whole = NaturalGradientSettings(
-            epochs=options.epochs or 200, recovery=True, warm_start=decoder
-        )
-        score(train(folder, "recover", STEPS, seed, whole))
+        # Only the countdown is learned, so short episodes teach it. The score is over all STEPS.
+        score(train(folder, "recover", 40, seed, settings))
     elif options.stage == "student":
         student(folder, start, seed)
     else:

@@ -113,21 +113,30 @@ def test_it_learns_to_move_the_state_to_the_quiet_qubit(tmp_path):
     assert policy.to_circuit().count_ops()["cx"] >= 4
 
 
-def test_with_the_recovery_reward_it_brings_the_state_home():
-    before = analysis.sampled_score(refuge_policy(), histories=64)
-    settings = small(epochs=200, recovery=True, countdown=3, warm_start=refuge_policy())
-    after = analysis.sampled_score(train(refuge(), settings), histories=256)
-    assert before.overlap < 0.6
-    # Idling gives 0.954.
-    assert after.overlap > 0.97
+@pytest.mark.parametrize("warm", [True, False])
+def test_with_the_recovery_reward_it_decodes(warm):
+    start = refuge_policy() if warm else None
+    settings = small(epochs=100, recovery=True, countdown=3, warm_start=start)
+    score = analysis.sampled_score(train(refuge(), settings), histories=64)
+    assert analysis.sampled_score(refuge_policy(), histories=64).overlap < 0.6
+    # Idling gives 0.954. From scratch, so short a run learns only to stay at home.
+    assert score.overlap > (0.97 if warm else 0.95)
 
 
-def test_a_warm_start_keeps_the_network():
-    settings = small(recovery=True, countdown=3, warm_start=refuge_policy())
-    weights = NaturalGradient(refuge(), seed=1, device="cpu", settings=settings).weights()
+def test_what_a_warm_start_keeps():
+    def weights(settings):
+        return NaturalGradient(refuge(), seed=1, device="cpu", settings=settings).weights()
+
     earlier = refuge_policy().weights
-    assert np.array_equal(weights["network/0.weight"][:-3], earlier["network/0.weight"])
-    assert np.array_equal(weights["network/2.bias"], earlier["network/2.bias"])
+    same = weights(small(warm_start=refuge_policy()))
+    assert all(np.array_equal(same[name], earlier[name]) for name in earlier)
+    settings = small(recovery=True, countdown=3, warm_start=refuge_policy())
+    added = weights(settings)
+    assert np.array_equal(added["network/protector.0.weight"], earlier["network/0.weight"])
+    again = weights(dataclasses.replace(settings, warm_start=added))
+    assert all(np.array_equal(again[name], added[name]) for name in added)
+    with pytest.raises(ValueError, match="countdown of 3, but the settings say recovery=False"):
+        weights(small(warm_start=added))
     with pytest.raises(ValueError, match=r"hidden=\(24, 24\), but the settings say \(8,\)"):
         train(refuge(), dataclasses.replace(settings, hidden=(8,)))
     with pytest.raises(ValueError, match="warm_start does not fit this problem.*0.weight"):

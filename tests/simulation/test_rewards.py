@@ -4,7 +4,9 @@ import math
 
 import numpy as np
 import pytest
+import qutip
 from paper_toys import index_of
+from qiskit.circuit.library import CXGate
 
 from qiskit_rlqec import MemoryEnv, Noise, Problem, scenarios
 from qiskit_rlqec.simulation import rewards
@@ -73,6 +75,14 @@ def test_recovery_reward(ending, expected):
     assert [step[0][-10:].argmax() for step in steps[1:-1]] == list(range(10))
     assert not steps[0][0][-10:].any()
     assert steps[-1][2:4] == (True, False)
+
+
+def test_a_trace_left_by_damping_does_not_mark_a_carrier():
+    noise = Noise([0.1 * qutip.tensor(qutip.destroy(2), qutip.qeye(2))])
+    engine = exact_engine(Problem(noise, [(CXGate(), (0, 1)), (CXGate(), (1, 0))]))
+    maps = engine.branch(engine.branch(engine.start(), 1).maps, 2).maps
+    assert 1e-3 < np.abs(engine.bloch_maps(maps)[0, :, 1:]).max() < 0.02
+    assert rewards.carriers(engine, maps).tolist() == [[False, True]]
 
 
 def test_decoding_earns_nothing_once_little_is_left():
