@@ -63,6 +63,8 @@ def run(
             while not (learner.done or notes):
                 learner.advance()
                 now = report()
+                if callback is not None:
+                    callback(now)
                 if learner.done:
                     pass
                 elif interrupted.is_set():
@@ -73,8 +75,6 @@ def run(
                 if save is not None and due and learner.resumable:
                     save(history)
                     saved = time.monotonic()
-                if callback is not None:
-                    callback(now)
         except KeyboardInterrupt:
             notes = [INTERRUPTED]
         if not learner.done:
