@@ -17,7 +17,7 @@ from ..simulation import bloch
 from ..simulation.engine import Engine, Maps, row_keys
 from . import graph
 from .controller import NO_EDGE, Controller, Program, concatenate, idle_controller
-from .flow import Flow, NeedsDenseEngine, possible_states, unfold
+from .flow import Flow, NeedsDenseEngine, ignoring_impossible, possible_states, unfold
 from .options import actions_beside
 from .plans import Library, distinct_steps, rows_of
 from .routes import canonical, find_routes, retrace
@@ -84,7 +84,10 @@ def _decode(engine: Engine, controller: Controller, steps: int, search: bool) ->
 
     best = _search(engine, [maps for _, maps in handovers], scouts, allowed)
     labels = row_keys(np.round(best.rotations * 1e12))
-    ending, kept, renamed = graph.minimise(best.flow.controller, labels)
+    entering = np.zeros_like(best.flow.start())
+    np.add.at(entering, best.entry, handovers[best.layer][1].vectors)
+    ending = ignoring_impossible(best.flow, window - best.layer, entering)
+    ending, kept, renamed = graph.minimise(ending, labels)
     entry = np.full(controller.num_states, NO_EDGE)
     entry[origins[handovers[best.layer][0]]] = renamed[best.entry]
     rotations = bloch.to_unitaries(best.rotations[kept])

@@ -125,3 +125,22 @@ def possible_states(controller: Controller, steps: int) -> np.ndarray:
         successors = controller.successors[states]
         states = np.unique(successors[successors != NO_EDGE])
     return states
+
+
+def ignoring_impossible(flow: Flow, steps: int, vectors: np.ndarray | None = None) -> Controller:
+    """The controller, treating each outcome that cannot occur like its state's likeliest one.
+
+    No score depends on such an edge, so a search leaves it pointing anywhere. But a device is not
+    its model, and there the outcome is most likely a misreading.
+    """
+    total = sum(flow.history(steps, vectors), np.zeros_like(flow.start()))
+    arrivals = Maps(flow.step.sectors, flow.step.apply(total, flow.sources))
+    chances = np.zeros(flow.controller.successors.shape)
+    chances[flow.sources, flow.outcomes] = flow.engine.probabilities(arrivals)
+    impossible = (chances < 1e-15 * chances.max(axis=1, keepdims=True)) & (
+        flow.controller.successors != NO_EDGE
+    )
+    columns = np.where(impossible, chances.argmax(axis=1)[:, None], np.arange(chances.shape[1]))
+    tables = flow.controller.successors, flow.controller.paulis, flow.controller.angles
+    edges = (np.take_along_axis(table, columns, axis=1) for table in tables)
+    return Controller(flow.controller.actions, *edges)

@@ -18,7 +18,7 @@ from . import graph
 from .appraisal import Appraisal
 from .controller import NO_EDGE
 from .detours import Adviser, Plans, with_detours
-from .flow import Flow
+from .flow import Flow, ignoring_impossible
 from .options import actions_beside
 from .plans import Choice, Library, rows_of
 from .waits import Waits
@@ -221,6 +221,7 @@ class Improver:
 
 def tidied(flow: Flow) -> Flow:
     """The flow with equivalent states merged, and the rest in breadth-first order."""
-    controller, kept, _ = graph.minimise(flow.controller, row_keys(flow.sectors))
+    controller = ignoring_impossible(flow, flow.engine.problem.steps)
+    controller, kept, _ = graph.minimise(controller, row_keys(flow.sectors))
     order = graph.reachable(controller)
     return Flow(flow.engine, graph.keep(controller, order)[0], flow.sectors[kept[order]])

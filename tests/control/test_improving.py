@@ -84,3 +84,11 @@ def test_minimising_changes_no_behaviour(seed):
     for table in ("actions", "successors", "paulis", "angles"):
         np.testing.assert_array_equal(getattr(merged, table), getattr(small, table))
     assert renamed.tolist() == [*range(6)] * 2
+
+
+def test_an_impossible_outcome_is_treated_like_the_usual_one():
+    problem = scenarios.bit_flip(num_qubits=2)
+    controller = scripted_controller(problem, ["measure 1", "measure 1"])
+    controller.paulis[:2, 1] = 1
+    # The ancilla starts in 0, and may have flipped by the second step.
+    assert tidied(flow_of(problem, controller)).controller.paulis[:2, 1].tolist() == [0, 1]
