@@ -238,7 +238,7 @@ def _follow(
         chances = np.where(chances > _IMPOSSIBLE, chances, 0)
         outcome = pick(chances, choices, outcomes, rng.random(1))
         if surprise_at is not None and step >= surprise_at and np.count_nonzero(chances) > 1:
-            outcome, surprise_at = np.where(chances > 0, chances, 2).argmin(keepdims=True), None
+            outcome, surprise_at = np.where(chances > 0, chances, 2).argmin(0, keepdims=True), None
         maps = after[outcome].scaled(1 / chances[outcome])
         memory, paulis, angles = agent.react(step, memory, action, outcome, maps)
         lost = engine.is_lost(maps.sectors)[0]

@@ -66,6 +66,22 @@ def test_the_hidden_map_puts_equal_actions_together():
     assert distances[same].mean() < distances[~same].mean()
 
 
+@pytest.mark.parametrize(
+    ("name", "change", "fault"),
+    [
+        ("1.weight", lambda a: a[1:], r"1.weight' has the shape \(23, 24\)"),
+        ("2.bias", lambda a: a + np.inf, "finite"),
+        ("countdown", lambda a: a + 1, "0.weight' has the shape"),
+        ("components", lambda a: 0 * a, "integers from 1 to 4"),
+    ],
+)
+def test_a_damaged_network(name, change, fault):
+    good = refuge_policy()
+    weights = good.weights | {f"network/{name}": change(good.weights[f"network/{name}"])}
+    with pytest.raises(ValueError, match=fault):
+        analysis.sampled_score(Policy(good.problem, good.controller, weights=weights))
+
+
 def test_bad_input():
     policy = baselines.idle(scenarios.bit_flip(steps=5))
     with pytest.raises(TypeError, match="policy must be a Policy"):

@@ -95,7 +95,7 @@ def sample(
         after, choices, outcomes = engine.branch(maps, actions, parents)
         odds = np.maximum(engine.probabilities(after), 0)
         shares = engine.recoverable_information(after)
-        loss += weights @ (information[parents] - np.bincount(choices, shares))
+        loss += float(weights @ (information[parents] - np.bincount(choices, shares)))
 
         weights, alive = weights[choices] * odds, (shares > NOTHING * odds) & (odds > 1e-14)
         ruined += weights[~alive].sum()

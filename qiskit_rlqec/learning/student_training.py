@@ -50,7 +50,7 @@ class StudentTrainer:
             values = self._rng.uniform(-1, 1, tuple(parameter.shape)) / np.sqrt(units)
             parameter.copy_(torch.from_numpy(values))
         # Only one input is on at a time, so each needs weights of order 1 to be heard.
-        self._layers[0].weight_ih_l0.mul_(np.sqrt(units))
+        self._layers.get_parameter("0.weight_ih_l0").mul_(np.sqrt(units))
 
     def logits(self, inputs: torch.Tensor, dropout: float = 0.0) -> torch.Tensor:
         """(steps, episodes, actions + corrections) for (steps, episodes, inputs)."""

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 # Each episode draws outcomes in proportion to p^x, with x from this to 1: what there is to learn
 # lies behind rare outcomes, and the right answer to a history does not depend on its chance.
 _LEAST_EXPONENT = 0.55
+_BATCH_NUMBERS = 2**23
 
 
 class Lessons(NamedTuple):
@@ -55,7 +56,16 @@ def network_agent(engine: Engine, weights: Mapping[str, np.ndarray]) -> StateAwa
 def give_lessons(
     engine: Engine, teacher: Agent, count: int, rng: np.random.Generator, *, greedy: bool
 ) -> Lessons:
-    """Play ``count`` episodes."""
+    """Play ``count`` episodes, as many at a time as keeps their maps and inputs small."""
+    most = _BATCH_NUMBERS // (4 * engine.size + 48 * 2**engine.problem.num_qubits)
+    sizes = [min(most, count - start) for start in range(0, count, most)]
+    parts = [_play(engine, teacher, size, rng, greedy) for size in sizes]
+    return Lessons(*(np.concatenate(tables, axis=1) for tables in zip(*parts, strict=True)))
+
+
+def _play(
+    engine: Engine, teacher: Agent, count: int, rng: np.random.Generator, greedy: bool
+) -> Lessons:
     shape = (engine.problem.steps + 1, count)
     lessons = Lessons(
         np.full(shape, NO_ACTION),
