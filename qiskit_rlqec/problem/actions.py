@@ -69,6 +69,10 @@ class Action:
         error: A Qiskit channel or a QuTiP superoperator on those qubits, in that order, which
             acts just after the instruction.
         label: The name to print.
+
+    Attributes:
+        qubits: The qubits, as a tuple.
+        label: As given, or else made from the instruction, such as ``"CX 0→1"``.
     """
 
     def __init__(
