@@ -237,5 +237,9 @@ def _read_readout_error(value: Any, num_qubits: int) -> np.ndarray:
         if len(pair) != 2:
             raise ValueError(f"{name} must be a number or (p(1|0), p(0|1)), got {entry!r}")
         table[qubit] = [checks.probability(name, chance) for chance in pair]
+    if num_qubits == 2 and table.trace() > 1 and 1 in np.round([*table.sum(0), *table.sum(1)], 9):
+        raise ValueError(
+            "readout_error looks like a confusion matrix; give (p(1|0), p(0|1)) for each qubit"
+        )
     table.flags.writeable = False
     return table

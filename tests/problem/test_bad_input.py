@@ -175,3 +175,8 @@ def test_the_limits_themselves_are_allowed():
 
 def test_printable_keeps_words_and_disarms_control_characters():
     assert printable("CX 0→1 é\x1b[2J\n\u202e") == "CX 0→1 é\\x1b[2J\\n\\u202e"
+
+
+def test_a_confusion_matrix_is_not_taken_for_two_pairs():
+    with pytest.raises(ValueError, match="readout_error looks like a confusion matrix"):
+        Problem(Noise.bit_flip([0.1, 0.1]), readout_error=[[0.99, 0.01], [0.02, 0.98]])
