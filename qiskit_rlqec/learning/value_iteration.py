@@ -42,9 +42,10 @@ STALLS, PROGRESS, MOST_ROUNDS = 2, 3e-3, 6
 DISCOUNTS = 0.95, 0.985
 # From its second round on, a track that is this far behind the best is dropped.
 BEHIND = 0.02
-# Improving finds only the nearest optimum. So a network is traced once for each qubit, each time
-# with more noise, while states x vector size x actions stays below this and a start is quick.
-QUICK_START = 50_000
+# A controller is heavy if states x vector size x actions passes this. Improving finds only the
+# nearest optimum, so a light one gets a start for each qubit, each traced with more noise. A heavy
+# one gets one start, and must gain this much for its track to go on.
+HEAVY, HEAVY_PROGRESS = 50_000, 1e-2
 _PIECE = 10
 
 
@@ -104,9 +105,9 @@ class ValueIteration(Learner):
                 at.step, at.iteration = at.step + 1, at.iteration + 1
                 if at.step % _PIECE == 0 or network.engine.size > 256:
                     yield
-            cost = yield from self._harvest(network)
-            gained = cost < self.costs[at.track] - PROGRESS
-            self.stalls[at.track] = 0 if gained else self.stalls[at.track] + 1
+            cost, heavy = yield from self._harvest(network)
+            gained = cost < self.costs[at.track] - (HEAVY_PROGRESS if heavy else PROGRESS)
+            self.stalls[at.track] = 0 if gained else self.stalls[at.track] + 1 + heavy
             self.costs[at.track] = min(cost, self.costs[at.track])
             self.rounds[at.track] += 1
             at.track, at.step = at.track + 1, 0
@@ -136,8 +137,8 @@ class ValueIteration(Learner):
         self._offer(self._improver.flow)
         self._improver, self._scouting = None, False
 
-    def _harvest(self, network: ValueNetwork) -> Generator[None, None, float]:
-        """Turn the network into improved controllers; returns the lowest cost among them."""
+    def _harvest(self, network: ValueNetwork) -> Generator[None, None, tuple[float, bool]]:
+        """Turn the network into improved controllers; returns their lowest cost, and if heavy."""
         lowest = math.inf
         for start in range(self.problem.num_qubits):
             flow = self._trace(network, heat=0.02 * start)
@@ -151,11 +152,10 @@ class ValueIteration(Learner):
             )
             yield from improver.rounds(progress=PROGRESS)
             lowest = min(lowest, self._offer(improver.flow))
-            actions = network.allowed.sum(axis=1).mean()
-            if len(improver.flow.sectors) * network.engine.size * actions > QUICK_START:
+            if heavy := _is_heavy(improver):
                 break
         self._improver = None
-        return lowest
+        return lowest, heavy
 
     def _polish(self) -> Iterator[None]:
         """Improve the best controller for longer, and on the true noise."""
@@ -165,9 +165,10 @@ class ValueIteration(Learner):
             return
         self._polishing = True
         twirled = self.networks[self.position.best_track].engine is not self.exact
-        for smooth, patience in [(True, 3 if twirled else 2 * PATIENCE), (False, 3)]:
+        for smooth, patience in [(True, 2 * PATIENCE), (False, 3)]:
             self._improver = Improver(flow, self.rng, max_states=self.max_states, smooth=smooth)
-            yield from self._improver.rounds(patience)
+            brief = twirled or _is_heavy(self._improver)
+            yield from self._improver.rounds(*(2, PROGRESS) if brief else (patience,))
             flow = self._improver.flow
             self._offer(flow)
         self._offer_openings(self.controller)
@@ -263,6 +264,11 @@ class ValueIteration(Learner):
         self._information = self._score(self.controller)
         for track, network in enumerate(self.networks):
             network.restore(_group(f"track{track}", state))
+
+
+def _is_heavy(improver: Improver) -> bool:
+    actions = improver.allowed.sum(axis=1).mean()
+    return bool(len(improver.flow.sectors) * improver.engine.size * actions > HEAVY)
 
 
 def _slowness(network: ValueNetwork) -> int:
