@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from .control.agents import Agent, ControllerAgent
 from .learning.student import PREFIX

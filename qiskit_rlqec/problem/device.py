@@ -17,7 +17,14 @@ _MAX_DURATION = 2**40
 
 
 class Native(NamedTuple):
-    """One native instruction on problem qubits, with its duration in dt and its error."""
+    """One native instruction, as the backend calibrated it.
+
+    Attributes:
+        name: Its name in the backend's target.
+        qubits: The problem qubits that it acts on.
+        duration: In dt.
+        error: The calibrated error.
+    """
 
     name: str
     qubits: tuple[int, ...]

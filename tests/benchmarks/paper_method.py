@@ -62,15 +62,14 @@ def score(policy):
         )
 
 
-def student(folder, path, seed):
+def student(folder, path, seed, updates):
     policy, began = Policy.load(path), time.process_time()
-    taught = train_student(policy, seed=seed, progress=False)
+    taught = train_student(policy, seed=seed, updates=updates, progress=False)
     print(f"taught from {path.name} in {time.process_time() - began:.0f} s of CPU")
     taught.save(folder / f"paper-student-of-{path.stem}.rlqec")
     agent = "network" if policy.method == "natural-gradient" else "controller"
-    teacher = analysis.sampled_score(policy, agent=agent, seed=1)
-    found = taught.student.evaluate(seed=1)
-    print(f"teacher ({agent}): {teacher}\nstudent: {found}")
+    print(f"student: {(found := taught.student.evaluate(seed=1))}", flush=True)
+    print(f"teacher ({agent}): {(teacher := analysis.sampled_score(policy, agent=agent, seed=1))}")
     print(f"the student keeps {found.lifetime_gain / teacher.lifetime_gain:.1%} of the gain")
 
 
@@ -80,6 +79,7 @@ def main():
     parser.add_argument("folder", type=Path)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--epochs", type=int, help="by default 700 to protect, 150 to recover")
+    parser.add_argument("--updates", type=int, default=2000, help="for the student")
     parser.add_argument("--start", type=Path, help="a policy in place of that of 'protect'")
     options = parser.parse_args()
     folder, seed = options.folder, options.seed
@@ -99,7 +99,7 @@ def main():
         # Only the countdown is learned, so short episodes teach it. The score is over all STEPS.
         score(train(folder, "recover", 40, seed, settings))
     elif options.stage == "student":
-        student(folder, start, seed)
+        student(folder, start, seed, options.updates)
     else:
         began = time.process_time()
         policy = train_policy(scenarios.bit_flip(), seed=seed, progress=False)
