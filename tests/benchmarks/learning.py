@@ -91,12 +91,12 @@ TABLES = {
 ROWS = {name: row for table in TABLES.values() for name, row in table.items()}
 
 
-def measure(name, seed, folder, time_budget):
+def measure(name, seed, folder, **limits):
     problem = ROWS[name][0]()
     # Import torch and load the compiled kernels before the clock starts.
     train_policy(scenarios.bit_flip(num_qubits=1, steps=2), progress=False)
     began, cpu = time.perf_counter(), time.process_time()
-    policy = train_policy(problem, seed=seed, progress=False, time_budget=time_budget)
+    policy = train_policy(problem, seed=seed, progress=False, **limits)
     score = policy.evaluate()
     seconds, cpu = time.perf_counter() - began, time.process_time() - cpu
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
@@ -133,6 +133,7 @@ def summary(runs):
     cells = [
         runs[0]["name"],
         spread("gain", "#.4g"),
+        spread("own_gain", "#.4g"),
         ROWS[runs[0]["name"]][1] or "",
         f"{runs[0]['baseline']:#.4g}",
         f"{sum(run['learned'] for run in runs)} of {len(runs)}",
@@ -154,19 +155,23 @@ def main():
     parser.add_argument("--seeds", type=int, default=5, help="seeds 0, 1, ... (default 5)")
     parser.add_argument("--workers", type=int, default=1, help="runs at a time (default 1)")
     parser.add_argument("--time-budget", type=float, help="seconds for each run")
+    parser.add_argument("--max-states", type=int, help="this rules out larger baselines too")
     parser.add_argument("--save", metavar="FOLDER", help="keep the policies, and runs.jsonl")
     options = parser.parse_args()
     names = options.rows or list(TABLES[options.table])
+    if options.save:
+        Path(options.save).mkdir(parents=True, exist_ok=True)
     print(
-        "| problem | gain: median (range) | target | best baseline | learned | states | 2 O_Q - 1 "
-        "| share of steps that measure | seconds | CPU seconds "
+        "| problem | gain: median (range) | the learner's own | target | best baseline | learned "
+        "| states | 2 O_Q - 1 | share of steps that measure | seconds | CPU seconds "
         "| seconds to pass the baseline | peak MB |"
     )
-    print("|---" * 12 + "|")
+    print("|---" * 13 + "|")
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["qiskit_rlqec.training", "torch._dynamo"])
     with ProcessPoolExecutor(options.workers, context, max_tasks_per_child=1) as pool:
-        task = partial(measure, folder=options.save, time_budget=options.time_budget)
+        limits = {"time_budget": options.time_budget, "max_states": options.max_states}
+        task = partial(measure, folder=options.save, **limits)
         rows = [[pool.submit(task, name, seed) for seed in range(options.seeds)] for name in names]
         for futures in rows:
             runs = [future.result() for future in futures]
