@@ -118,7 +118,7 @@ class Memories:
     def circuit(self, length: float, unit: str, *, hurried: bool) -> QuantumCircuit:
         """The memory. If ``hurried``, the ancillas' resets too are over within ``length``.
 
-        Where there is no room for that, they still come afterwards.
+        Where there is no room for that, or a reset has no known duration, they come afterwards.
         """
         if self.device:
             with suppress(TooShort):
@@ -151,9 +151,10 @@ class Memories:
     def _on_device(self, length: float, *, hurried: bool) -> QuantumCircuit:
         assert self.device is not None
         gates, ancillas = native_gates(self.device), range(1, self.problem.num_qubits)
-        resets = gates.length(Operation(Reset(), (qubit,)) for qubit in ancillas)
+        hurried &= all(("reset", (qubit,)) in gates.natives for qubit in ancillas)
+        resets = gates.length(Operation(Reset(), (q,)) for q in ancillas) if hurried else 0
         total = round(length / self.device.dt)
-        inside = total - resets * hurried
+        inside = total - resets
         inside -= inside % self.device.alignment
         program = self.policy._program(self.steps(inside * self.device.dt))
         result = native_circuit(self.problem, program, self.device, length=inside)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from devices import DT, busy_times, make_target, teleporting_policy
 from qiskit import QuantumCircuit
-from qiskit.circuit import Parameter
+from qiskit.circuit import Parameter, Reset
 from qiskit.circuit.library import CXGate
 from qiskit.quantum_info import DensityMatrix, state_fidelity
 from qiskit.transpiler import PassManager, generate_preset_pass_manager
@@ -96,6 +96,18 @@ def test_a_delay_with_no_room_for_the_reset_is_still_protected(mover):
     result, used = run(mover, circuit, min_duration=0)
     result.data.pop()
     assert used == [(2, 3)] and busy_times(result, TARGET, 0) == {2: 500, 3: 500 + 558}
+
+
+def test_a_reset_of_unknown_duration_comes_after_the_delay(mover):
+    target = make_target(5, t2=[2e-4, 2e-4, 1e-5, 2e-4, 2e-4], omit=["reset"])
+    target.add_instruction(Reset(), {(qubit,): None for qubit in range(5)})
+    policy = Policy(Problem.from_backend(target, [2, 3], 20e-6), mover.controller)
+    circuit = QuantumCircuit(5)
+    circuit.delay(5000, 2)
+    circuit.barrier(2, 3)
+    result, used = run(policy, circuit)
+    result.data.pop()
+    assert used == [(2, 3)] and busy_times(result, TARGET, 0) == {2: 5000, 3: 5000 + 558}
 
 
 def test_by_default_a_short_delay_is_replaced_only_if_that_helps(mover, plain):
