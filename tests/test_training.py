@@ -71,6 +71,13 @@ def test_the_state_moves_to_a_quiet_qubit_at_any_rate(rate, dt):
     assert policy.evaluate().lifetime_gain == pytest.approx(20, rel=1e-6)
 
 
+def test_it_waits_where_measuring_changes_nothing():
+    actions = [*all_cx(3), *((Measure(), qubit) for qubit in range(3))]
+    policy = train(Problem(Noise.bit_flip([1e-2, 1e-2, 1e-5]), actions))
+    labels = [policy.problem.actions[action].label for action in policy.controller.actions]
+    assert policy.learned and labels == ["CX 0→2", "idle"]
+
+
 @pytest.mark.parametrize("coupling", [0, 0.02])
 def test_non_pauli_noise_is_scored_on_the_true_channel(coupling):
     noise = Noise.thermal_relaxation([50, 5000], [30, 4000])

@@ -29,6 +29,7 @@ def describe(problem: Problem, program: Program, score: Score) -> str:
     """The score, the encoding, the usual cycle, the likeliest branches and the decoding."""
     problem = problem._with_steps(program.steps)
     states = program.controller.num_states
+    gain = f"{score.lifetime_gain:#.4g}".rstrip(".")
     sections = [
         [
             f"{_count(problem.num_qubits, 'qubit')}, with the state on qubit {problem.data_qubit}; "
@@ -36,7 +37,7 @@ def describe(problem: Problem, program: Program, score: Score) -> str:
         ],
         [
             "Score (exact)",
-            f"  lifetime gain  {score.lifetime_gain:<#9.4g} times the idle qubit's lifetime",
+            f"  lifetime gain  {gain:<9} times the idle qubit's lifetime",
             f"  R_Q            {_near_one(score.recoverable_information):<9} recoverable "
             "information, before decoding",
             f"  O_Q            {_near_one(score.overlap):<9} worst-case fidelity of the circuit, "

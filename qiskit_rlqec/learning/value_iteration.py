@@ -200,14 +200,15 @@ class ValueIteration(Learner):
         return self._keep_if_best(controller, self._score(controller))
 
     def _offer_openings(self, controller: Controller) -> float:
-        costs = [self._keep_if_best(c, self._score(c)) for c in openings(self.problem, controller)]
-        return min(costs, default=math.inf)
+        """These win a tie: waiting is better than measurements that change nothing."""
+        found = openings(self.problem, controller)
+        return min((self._keep_if_best(c, self._score(c), 1e-9) for c in found), default=math.inf)
 
-    def _keep_if_best(self, controller: Controller, information: float) -> float:
+    def _keep_if_best(self, controller: Controller, information: float, lead: float = 0) -> float:
         if controller.num_states > self.max_states:
             return math.inf
         cost = self._cost(information, controller)
-        if cost < self._cost(self._information, self.controller):
+        if cost - lead < self._cost(self._information, self.controller):
             self.controller, self._information = controller, information
             if not self._polishing:
                 self.position.best_track = self.position.track
