@@ -85,28 +85,19 @@ class TargetBackend(BackendV2):
         raise NotImplementedError("simulate it on Aer")
 
 
-def aer_estimate(circuit, backend, qubit, *, shots, seed=0, model=None):
+def aer_estimate(circuit, backend, qubit, *, shots, seed=0):
     """The worst-case fidelity of ``qubit`` under Aer's model of the backend, and its error bar.
 
-    Aer leaves a delay inside a branch free of noise, so its relaxation pass is applied here to
-    the branches as well. Three inputs and their opposites give the whole Bloch map.
+    Three inputs and their opposites give the whole Bloch map.
     """
-    model = model or NoiseModel.from_backend(backend)
-    (relax,) = model._custom_noise_passes
-    body = circuit.copy_empty_like()
-    for item in circuit.data:
-        if item.name == "if_else":
-            places = [circuit.find_bit(q).index for q in item.qubits]
-            blocks = [_relaxed(block, places, relax) for block in item.operation.blocks]
-            item = item.replace(operation=item.operation.replace_blocks(blocks))
-        body.append(item)
+    model = NoiseModel.from_backend(backend)
     simulator = AerSimulator(method="density_matrix", noise_model=model, max_parallel_threads=1)
     turns = [(np.pi / 2, 0), (np.pi / 2, np.pi / 2), (0, 0)]
     runs = []
     for (theta, phi), opposite in itertools.product(turns, (0, np.pi)):
-        run = body.copy_empty_like()
+        run = circuit.copy_empty_like()
         run.u(theta + opposite, phi, 0, qubit)  # not a native gate, so it gets no noise
-        run.compose(body, inplace=True)
+        run.compose(circuit, inplace=True)
         # Aer's saved expectation values are for the wrong qubit once it has dropped idle ones.
         run.save_density_matrix([qubit], label="state", pershot=True)
         runs.append(run)
@@ -121,16 +112,6 @@ def aer_estimate(circuit, backend, qubit, *, shots, seed=0, model=None):
     picks = np.random.default_rng(seed).integers(shots, size=(60, shots))
     error = np.std([fidelity(samples[..., pick].mean(axis=-1)) for pick in picks])
     return fidelity(samples.mean(axis=-1)), error
-
-
-def _relaxed(block, places, relax):
-    result = block.copy_empty_like()
-    for item in block.data:
-        result.append(item)
-        if item.name == "delay":
-            place = places[block.find_bit(item.qubits[0]).index]
-            result.append(relax._thermal_relaxation_error(item.operation, [place]), item.qubits)
-    return result
 
 
 def with_preparation(circuit, qubit):

@@ -110,6 +110,15 @@ def test_aers_own_model_of_the_backend_gives_the_exact_score(policy):
     assert estimate == pytest.approx(policy.evaluate().overlap, abs=4 * error)
 
 
+def test_aers_model_counts_a_delay_inside_a_branch_once():
+    circuit = QuantumCircuit(2, 1)
+    with circuit.if_test((0, 0)):
+        circuit.delay(round(10e-6 / DT), 1)
+    backend = TargetBackend(make_target(2, t1=1.0, t2=[1.0, 10e-6]))
+    estimate, _ = aer_estimate(circuit, backend, 1, shots=1)
+    assert estimate == pytest.approx((1 + np.exp(-1)) / 2)
+
+
 def survives(circuit, qubit):
     """Whether |+> comes back every time on a noiseless simulator."""
     whole = circuit.copy_empty_like()
