@@ -84,8 +84,8 @@ TABLES = {
         "rate-0.1": (lambda: own_problem(flips(0.1)), None),
     },
     "depolarizing": {
-        f"depolarizing-{count}": (partial(depolarizing_problem, count, 1e-5), None)
-        for count in (6, 7)
+        f"depolarizing-{count}-{rate:g}": (partial(depolarizing_problem, count, rate), None)
+        for count, rate in [(6, 1e-5), (6, 1e-4), (6, 1e-3), (7, 1e-5)]
     },
 }
 ROWS = {name: row for table in TABLES.values() for name, row in table.items()}
