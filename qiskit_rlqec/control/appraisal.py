@@ -53,7 +53,7 @@ class Appraisal:
         self.loss = float(worst + _TIE_BREAK * self._axis_losses.mean() + NO_LOSS)
         rates = np.append(0, self._axis_losses) / (self.steps - (window - 1) / 2)
         # The floor keeps values finite when next to nothing survives a step.
-        self.decay = np.maximum(np.exp(-rates), 0.7)
+        self.decay: np.ndarray = np.maximum(np.exp(-rates), 0.7)
         self._final = vectors
         self.guess: np.ndarray | None = None
 

@@ -135,7 +135,7 @@ def ignoring_impossible(flow: Flow, steps: int, vectors: np.ndarray | None = Non
     """
     total = sum(flow.history(steps, vectors), np.zeros_like(flow.start()))
     arrivals = Maps(flow.step.sectors, flow.step.apply(total, flow.sources))
-    chances = np.zeros(flow.controller.successors.shape)
+    chances: np.ndarray = np.zeros(flow.controller.successors.shape)
     chances[flow.sources, flow.outcomes] = flow.engine.probabilities(arrivals)
     impossible = (chances < 1e-15 * chances.max(axis=1, keepdims=True)) & (
         flow.controller.successors != NO_EDGE

@@ -55,7 +55,7 @@ class Improver:
         self.allowed = actions_beside(flow)
         self.price = PRICE
         # How often a change to each edge has failed; such edges are tried less often.
-        self._strikes = np.zeros(flow.controller.successors.shape)
+        self._strikes: np.ndarray = np.zeros(flow.controller.successors.shape)
         self._realign()
 
     @property
@@ -146,7 +146,8 @@ class Improver:
         margins = self.price * now.loss * owned - losses
         margins[0] = 0
         incoming = np.split(np.argsort(flow.targets, kind="stable"), np.cumsum(entries))
-        dropped, needed, changes = set(), set(), []
+        dropped: set[int] = set()
+        needed, changes = set(), []
         for state in np.argsort(losses / owned).tolist():
             instead = set(choice.plans[incoming[state]].tolist())
             if margins[state] > 0 and state not in needed and not instead & dropped:
@@ -169,7 +170,8 @@ class Improver:
         """Try all the changes, each a set of edges; on failure try them by halves."""
         start, strikes = self.now, self._strikes
         sources, outcomes = start.flow.sources, start.flow.outcomes
-        pending, accepted = [changes] if changes else [], []
+        pending = [changes] if changes else []
+        accepted: list[np.ndarray] = []
         states = np.arange(len(strikes))
         for trial in range(_TRIALS):
             if not pending:

@@ -55,7 +55,8 @@ def retrace(flow: Flow, start: Maps, allowed: np.ndarray, limit: int) -> tuple[M
     search it also frees the ancillas, whose outcomes a large code needs. Returns the steps too.
     """
     engine, controller = flow.engine, flow.controller
-    state, gates = 0, []
+    state = 0
+    gates: list[int] = []
     while len(gates) < limit and (flow.sectors[state, 1:] != start.sectors[0, 1:]).any():
         gates.append(controller.actions[state])
         state = controller.successors[state, 0]

@@ -20,6 +20,9 @@ from .flow import Flow, NeedsDenseEngine, occupied, unfold
 T = TypeVar("T")
 # A loss below this is rounding.
 NO_LOSS = 1e-13
+_MOST_POINTS = 400
+# On the dense engine R_Q is a search of the Bloch sphere for each state, which limits the points.
+_DENSE_NUMBERS = 2**20
 
 
 @dataclass(frozen=True)
@@ -78,12 +81,20 @@ def recoverable_information(
     return on_exact_engine(problem, job)
 
 
-def information_curve(problem: Problem, controller: Controller) -> np.ndarray:
-    """(steps + 1,) R_Q at the start and after each step."""
+def information_curve(problem: Problem, controller: Controller) -> tuple[np.ndarray, np.ndarray]:
+    """Some steps, from 0 to the last, and R_Q after each."""
 
-    def job(engine: Engine) -> np.ndarray:
+    def job(engine: Engine) -> tuple[np.ndarray, np.ndarray]:
         flow, origins, _ = unfold(engine, controller)
-        return np.array([_information(flow, origins, v) for v in flow.history(problem.steps)])
+        points = _MOST_POINTS
+        if isinstance(engine, DenseEngine):
+            points = int(np.clip(_DENSE_NUMBERS // (engine.size * len(origins)), 10, points))
+        steps = np.unique(np.linspace(0, problem.steps, points + 1).round().astype(int))
+        vectors, values = flow.start(), []
+        for gap in np.diff(steps, prepend=0):
+            vectors = flow.run(gap, vectors)
+            values.append(_information(flow, origins, vectors))
+        return steps, np.array(values)
 
     return on_exact_engine(problem, job)
 

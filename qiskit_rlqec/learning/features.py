@@ -153,10 +153,10 @@ def _log_weights(
                 effects[p] ^= masks[bit, p] & single
         for p in range(len(patterns)):
             bits = np.int64(effects[p])
-            s, flips = np.uint64(bits & size - 1), np.uint64(bits >> width - 2)
-            mix, value = np.uint64(patterns[p, 1]), 0.0
+            s, logical = np.uint64(bits & size - 1), np.uint64(bits >> width - 2)
+            blend, value = np.uint64(patterns[p, 1]), 0.0
             for k in range(1, 4):
-                value += factors[mix, flips, k] * vectors[b, s, k]
+                value += factors[blend, logical, k] * vectors[b, s, k]
             # The bits of a float are a piecewise-linear logarithm, and far cheaper than a true one.
             logarithm = np.float32(1 + abs(value)).view(np.int32) - 0x3F800000
             result[b, p] = np.copysign(logarithm * scale, value)

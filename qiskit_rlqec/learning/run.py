@@ -38,7 +38,8 @@ def run(
     ``began`` is the ``time.monotonic`` from which the budget counts.
     """
     earlier = history[-1].seconds if history else 0.0
-    notes, saved = [], time.monotonic()
+    notes: list[str] = []
+    saved = time.monotonic()
     layout = "training: {elapsed}, {n} iterations{postfix}"
 
     def report() -> Progress:

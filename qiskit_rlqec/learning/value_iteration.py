@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Generator, Iterator, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass
 
 import numpy as np
 import torch
@@ -246,8 +246,8 @@ class ValueIteration(Learner):
             "stalls": self.stalls.copy(),
             "costs": self.costs.copy(),
         }
-        for group, record in [("position", self.position), ("controller", self.controller)]:
-            state |= _prefixed(group, {f.name: getattr(record, f.name) for f in fields(record)})
+        state |= _prefixed("position", asdict(self.position))
+        state |= _prefixed("controller", asdict(self.controller))
         for track, network in enumerate(self.networks):
             state |= _prefixed(f"track{track}", network.state())
         return state

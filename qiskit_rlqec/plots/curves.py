@@ -12,16 +12,9 @@ from matplotlib.figure import Figure
 from ..baselines import fitting
 from ..control import scoring
 from ..control.controller import idle_controller
-from ..control.flow import unfold
 from ..policy import Policy
 from ..problem import checks
-from ..simulation.dense import DenseEngine
-from ..simulation.engine import Engine
 from .canvas import BLUE, OTHERS, SKY, add_legend, expect, new_figure, tidy
-
-_MOST_POINTS = 400
-# On the dense engine R_Q is a search of the Bloch sphere for each state, which limits the points.
-_DENSE_NUMBERS = 2**20
 
 
 def learning_curve(policy: Policy, *, baselines: bool | Sequence[Policy] = True) -> Figure:
@@ -79,7 +72,7 @@ def information(policy: Policy, *, baselines: bool | Sequence[Policy] = True) ->
     kept, lost = figure.subplots(1, 2, sharex=True)
     entries, any_loss = [], False
     for shown, colour in [(policy, BLUE), *others]:
-        steps, values = _curve(shown)
+        steps, values = scoring.information_curve(shown.problem, shown.controller)
         style = {"lw": 2.2, "zorder": 3} if shown is policy else {"lw": 1.3, "ls": "--"}
         (line,) = kept.plot(steps, values, color=colour, **style)
         lossy = 1 - values > scoring.NO_LOSS
@@ -110,22 +103,3 @@ def _gain(policy: Policy) -> float:
         for controller in (policy.controller, idle_controller(problem))
     )
     return scoring.lifetime_gain(own, idle)
-
-
-def _curve(policy: Policy) -> tuple[np.ndarray, np.ndarray]:
-    """Some steps, from 0 to the last, and R_Q after each."""
-    total = policy.problem.steps
-
-    def job(engine: Engine) -> tuple[np.ndarray, np.ndarray]:
-        flow, origins, _ = unfold(engine, policy.controller)
-        points = _MOST_POINTS
-        if isinstance(engine, DenseEngine):
-            points = int(np.clip(_DENSE_NUMBERS // (engine.size * len(origins)), 10, points))
-        steps = np.unique(np.linspace(0, total, points + 1).round().astype(int))
-        vectors, values = flow.start(), []
-        for gap in np.diff(steps, prepend=0):
-            vectors = flow.run(gap, vectors)
-            values.append(scoring._information(flow, origins, vectors))
-        return steps, np.array(values)
-
-    return scoring.on_exact_engine(policy.problem, job)

@@ -180,10 +180,3 @@ def _to_qiskit_order(superoperator: qutip.Qobj) -> SuperOp:
     count = (len(matrix).bit_length() - 1) // 2
     axes = [group * count + k for group in range(4) for k in reversed(range(count))]
     return SuperOp(matrix.reshape((2,) * 4 * count).transpose(axes).reshape(matrix.shape))
-
-
-def to_qutip_order(matrices: np.ndarray) -> np.ndarray:
-    """Reorder operators of shape (..., 2^n, 2^n) from Qiskit's qubit order to QuTiP's, or back."""
-    count = matrices.shape[-1].bit_length() - 1
-    order = np.arange(2**count).reshape((2,) * count).transpose().ravel()
-    return matrices[..., order[:, None], order]

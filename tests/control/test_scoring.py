@@ -18,7 +18,7 @@ from qiskit_rlqec.simulation.engine import Maps
 def test_idling_and_encoding_give_the_known_values():
     problem = scenarios.bit_flip()
     decay = np.exp(-2 * np.arange(201) / 1200)
-    curve = scoring.information_curve(problem, idle_controller(problem))
+    _, curve = scoring.information_curve(problem, idle_controller(problem))
     np.testing.assert_allclose(curve, decay, atol=1e-12)
     encoded = scripted_controller(problem, ["CX 0→1", "CX 0→2"])
     information = scoring.recoverable_information(problem, encoded)

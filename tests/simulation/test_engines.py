@@ -7,13 +7,18 @@ from qiskit.quantum_info import Operator
 from random_problems import clifford_problem, dense_problem, on
 
 from qiskit_rlqec import scenarios
-from qiskit_rlqec.problem.channels import to_qutip_order
 from qiskit_rlqec.simulation.choice import exact_engine
 from qiskit_rlqec.simulation.clifford import CliffordEngine
 from qiskit_rlqec.simulation.dense import DenseEngine
 from qiskit_rlqec.simulation.engine import Maps
 
 PAULIS = [qutip.qeye(2), qutip.sigmax(), qutip.sigmay(), qutip.sigmaz()]
+
+
+def to_qutip_order(matrices):
+    count = matrices.shape[-1].bit_length() - 1
+    order = np.arange(2**count).reshape((2,) * count).transpose().ravel()
+    return matrices[..., order[:, None], order]
 
 
 def test_the_problem_picks_the_engine():
