@@ -37,7 +37,7 @@ def solved(H, c_ops, state, dt):
 def random_operator(rng, qubits, count):
     side = 2 ** len(qubits)
     matrix = rng.normal(size=(side, side)) + 1j * rng.normal(size=(side, side))
-    return on(qutip.Qobj(0.2 * matrix, dims=[[2] * len(qubits)] * 2), qubits.tolist(), count)
+    return on(qutip.Qobj(0.2 * matrix, dims=[[2] * len(qubits)] * 2), list(map(int, qubits)), count)
 
 
 def bloch(noise, qubit, dt):
