@@ -13,27 +13,27 @@ PAGE = Path(__file__).with_name("api.md")
 ELSEWHERE = ["sweeps:write_csv"]
 # What the public functions return, and the parts of that. Users never make these themselves.
 RESULTS = [
-    "control.scoring:Score",
+    "control.scoring.exact:Score",
     "control.controller:Controller",
     "learning.progress:Progress",
-    "report:Report",
-    "report:Estimate",
-    "report:Tally",
-    "report:Comparison",
-    "assessment:Verdict",
-    "problem.device:Device",
-    "problem.device:Native",
-    "circuits.rules:Violation",
+    "validation.report:Report",
+    "validation.report:Estimate",
+    "validation.report:Tally",
+    "validation.report:Comparison",
+    "validation.verdict:Verdict",
+    "problem.devices.device:Device",
+    "problem.devices.device:Native",
+    "circuits.hardware.rules:Violation",
     "control.stepping:Stepper",
     "control.stepping:ProgramStepper",
     "control.stepping:Correction",
-    "learning.student:Student",
+    "learning.student.lstm:Student",
     "analysis:SampledScore",
     "analysis:Trajectory",
     "analysis:HiddenMap",
 ]
-# Used by the package's own loaders, and not promised.
-INTERNAL = {"Device.to_dict", "Device.from_dict", "Student.from_weights"}
+# Sphinx's mark, on a member that other modules use but that is not promised to users.
+INTERNAL = ":meta private:"
 INTRODUCTION = """\
 # API reference
 
@@ -94,7 +94,8 @@ def members(name, kind):
     """The public properties and methods that a class itself defines."""
     properties, methods = [], []
     for key, member in vars(kind).items():
-        if key.startswith("_") or f"{name}.{key}" in INTERNAL:
+        hidden = INTERNAL in (getattr(kind, key, None).__doc__ or "")
+        if key.startswith("_") or hidden:
             continue
         if isinstance(member, PROPERTIES):
             properties.append(f"- `{key}`: {' '.join(prose(member.__doc__).split())}")

@@ -12,42 +12,42 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from . import analysis, baselines, plots
-    from .assessment import verdict
-    from .circuits.protect_delays import ProtectDelays
-    from .circuits.rules import check_ibm_rules
-    from .learning.natural_gradient_settings import NaturalGradientSettings
+    from .circuits.hardware.rules import check_ibm_rules
+    from .circuits.passes.protect_delays import ProtectDelays
+    from .learning.natural_gradient.settings import NaturalGradientSettings
     from .policy import Policy
     from .problem import scenarios
     from .problem.actions import Action, Slot
     from .problem.noise import Noise
     from .problem.problem import Problem
-    from .simulation.environment import BatchedMemoryEnv, MemoryEnv
+    from .simulation.environments.environment import BatchedMemoryEnv, MemoryEnv
     from .students import train_student
     from .sweeps import sweep
     from .training import train_policy
-    from .validation import validate
+    from .validation.validate import validate
+    from .validation.verdict import verdict
 
 # Public name -> the module that defines it. A module is listed under its own last name.
 _HOMES = {
     "Action": ".problem.actions",
-    "BatchedMemoryEnv": ".simulation.environment",
-    "MemoryEnv": ".simulation.environment",
-    "NaturalGradientSettings": ".learning.natural_gradient_settings",
+    "BatchedMemoryEnv": ".simulation.environments.environment",
+    "MemoryEnv": ".simulation.environments.environment",
+    "NaturalGradientSettings": ".learning.natural_gradient.settings",
     "Noise": ".problem.noise",
     "Policy": ".policy",
     "Problem": ".problem.problem",
-    "ProtectDelays": ".circuits.protect_delays",
+    "ProtectDelays": ".circuits.passes.protect_delays",
     "Slot": ".problem.actions",
     "analysis": ".analysis",
     "baselines": ".baselines",
-    "check_ibm_rules": ".circuits.rules",
+    "check_ibm_rules": ".circuits.hardware.rules",
     "plots": ".plots",
     "scenarios": ".problem.scenarios",
     "sweep": ".sweeps",
     "train_policy": ".training",
     "train_student": ".students",
-    "validate": ".validation",
-    "verdict": ".assessment",
+    "validate": ".validation.validate",
+    "verdict": ".validation.verdict",
 }
 
 __all__ = [

@@ -7,22 +7,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from . import extras
-from .control import sampling
 from .control.agents import Agent, ControllerAgent, ProgramAgent
-from .control.flow import NeedsDenseEngine
-from .control.sampling import SampledScore
-from .control.scoring import on_exact_engine
+from .control.scoring import sampled
+from .control.scoring.exact import on_exact_engine
+from .control.scoring.sampled import SampledScore
+from .control.scoring.transfer_map import NeedsDenseEngine
 from .control.stepping import Correction, read_correction
-from .learning.student import StudentAgent
-from .learning.teachers import network_agent
+from .learning.student.lstm import StudentAgent
+from .learning.student.teachers import network_agent
 from .policy import Policy
 from .problem import checks
 from .problem.actions import Action
 from .problem.problem import Problem
-from .simulation import observations, rewards
 from .simulation.choice import exact_engine
-from .simulation.dense import DenseEngine
-from .simulation.engine import Engine, Maps, pick
+from .simulation.dense.engine import DenseEngine
+from .simulation.engine import Engine, Maps, draw, pick
+from .simulation.environments import observations, rewards
 
 __all__ = ["HiddenMap", "SampledScore", "Trajectory", "hidden_map", "sampled_score", "trajectory"]
 
@@ -121,7 +121,7 @@ def trajectory(
 
     def job(engine: Engine) -> Trajectory:
         if agent == "controller":
-            actor: Agent = ProgramAgent(problem, policy._program(problem.steps))
+            actor: Agent = ProgramAgent(problem, policy.program(problem.steps))
         else:
             actor = _agent(policy, agent, engine)
         return _follow(engine, actor, np.random.default_rng(seed), surprise_at)
@@ -154,7 +154,7 @@ def sampled_score(
     turns = agent == "controller" and policy.controller.angles.any()
     engine = DenseEngine(problem) if turns else exact_engine(problem)
     actor = _agent(policy, agent, engine)
-    return sampling.estimate(engine, actor, seed=seed, histories=histories, greedy=greedy)
+    return sampled.estimate(engine, actor, seed=seed, histories=histories, greedy=greedy)
 
 
 def hidden_map(
@@ -187,10 +187,10 @@ def hidden_map(
         chances, alive = actor.decide(step, memory, maps), ~engine.is_lost(maps.sectors)
         layers.append(np.asarray(actor.activations(step, memory, maps))[alive])
         likeliest.append(chances.argmax(axis=1)[alive])
-        actions = sampling.draw(chances, rng.random(count))
+        actions = draw(chances, rng.random(count))
         maps, outcomes = engine.step(maps, actions, rng.random(count))
         memory, paulis, angles = actor.react(step, memory, actions, outcomes, maps)
-        maps = sampling.corrected(engine, maps, paulis, angles)
+        maps = sampled.corrected(engine, maps, paulis, angles)
     hidden, firsts, visits = np.unique(
         np.concatenate(layers).round(4) + 0.0, axis=0, return_index=True, return_counts=True
     )
@@ -211,7 +211,7 @@ def _problem(policy: Policy, agent: str, steps: int | None) -> Problem:
     if not isinstance(policy, Policy):
         raise TypeError(f"policy must be a Policy, got {type(policy).__name__}")
     checks.choice("agent", agent, _AGENTS)
-    return policy.problem if steps is None else policy.problem._with_steps(steps)
+    return policy.problem if steps is None else policy.problem.variant(steps=steps)
 
 
 def _agent(policy: Policy, name: str, engine: Engine) -> Agent:
@@ -227,7 +227,7 @@ def _agent(policy: Policy, name: str, engine: Engine) -> Agent:
 def _follow(
     engine: Engine, agent: Agent, rng: np.random.Generator, surprise_at: int | None
 ) -> Trajectory:
-    problem, is_dense = engine.problem, isinstance(engine, DenseEngine)
+    problem, is_dense = engine.problem, engine.is_universal
     maps, memory, rows, layers = engine.start(), agent.start(), [], []
     history = [maps]
     for step in range(problem.steps):
@@ -244,7 +244,7 @@ def _follow(
         lost = engine.is_lost(maps.sectors)[0]
         if not is_dense and (angles.any() or lost) and isinstance(agent, ControllerAgent):
             raise NeedsDenseEngine
-        maps = sampling.corrected(engine, maps, paulis, angles)
+        maps = sampled.corrected(engine, maps, paulis, angles)
         history.append(maps)
         fix = read_correction(int(paulis[0]), float(angles[0]))
         rows.append((problem.actions[action[0]], outcome[0], chances[outcome[0]], fix))

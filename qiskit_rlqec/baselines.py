@@ -17,8 +17,8 @@ from .control import baselines as library
 from .control.baselines import dephasing, moving, trees
 from .control.baselines.baseline import Baseline, DoesNotFit
 from .control.baselines.five_qubit import five_qubit as build_five_qubit
-from .control.baselines.gates import Gates
 from .control.baselines.repetition import CHECKS, MOST_REPEATS, RepetitionCode, checks_by_need
+from .control.compiling.gates import Gates
 from .control.controller import idle_controller
 from .policy import Policy
 from .problem import checks

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .control.controller import Controller, Program
-from .control.decoding import decode
-from .control.scoring import Score, score
+from .control.decoding.endings import decode
+from .control.scoring.exact import Score, score
 from .learning.progress import Progress
 from .problem import checks
 from .problem.limits import MAX_STEPS
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from qiskit.transpiler import Target
 
     from .control.stepping import ProgramStepper
-    from .learning.student import Student
+    from .learning.student.lstm import Student
 
 
 class Policy:
@@ -60,7 +60,7 @@ class Policy:
         weights: Mapping[str, np.ndarray] | None = None,
         notes: Sequence[str] = (),
     ) -> None:
-        controller._check(problem)
+        controller.check(problem)
         self.problem, self.controller = problem, controller
         self.name, self.learned, self.method, self.seed = name, learned, method, seed
         self.history, self.weights, self.notes = tuple(history), dict(weights or {}), tuple(notes)
@@ -69,7 +69,7 @@ class Policy:
 
     def evaluate(self, *, steps: int | None = None) -> Score:
         """The exact score after ``steps`` steps, by default the problem's."""
-        program = self._program(steps)
+        program = self.program(steps)
         if program.steps not in self._scores:
             self._scores[program.steps] = score(self.problem, program)
         return self._scores[program.steps]
@@ -91,17 +91,17 @@ class Policy:
             backend: Write the circuit in this backend's native gates, on the physical qubits
                 that the policy was trained for.
         """
-        from .circuits.export import STYLES, to_circuit
+        from .circuits.styles.export import STYLES, to_circuit
 
         if style is not None:
             checks.choice("style", style, STYLES)
         if backend is None:
-            return to_circuit(self.problem, self._program(steps), style or "if_test")
+            return to_circuit(self.problem, self.program(steps), style or "if_test")
         if style not in (None, "ibm"):
             raise ValueError(f"a circuit for a backend has the style 'ibm', got {style!r}")
-        from .circuits.native import to_backend
+        from .circuits.hardware.native import to_backend
 
-        return to_backend(self.problem, self._program(steps), backend)
+        return to_backend(self.problem, self.program(steps), backend)
 
     def stepper(self, *, steps: int | None = None) -> ProgramStepper:
         """Run the strategy one outcome at a time, as a lab's control software would.
@@ -111,14 +111,14 @@ class Policy:
         """
         from .control.stepping import ProgramStepper
 
-        return ProgramStepper(self.problem, self._program(steps))
+        return ProgramStepper(self.problem, self.program(steps))
 
     @property
     def student(self) -> Student | None:
         """The LSTM that ``train_student`` added, or None."""
         if not any(name.startswith("student/") for name in self.weights):
             return None
-        from .learning.student import Student
+        from .learning.student.lstm import Student
 
         return Student.from_weights(self.problem, self.weights)
 
@@ -130,7 +130,7 @@ class Policy:
         Args:
             path: The file's name, which by convention ends in ``.rlqec``.
         """
-        write_atomically(path, self._to_bytes())
+        write_atomically(path, self.to_bytes())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Policy:
@@ -140,13 +140,17 @@ class Policy:
             ValueError: The file is foreign, truncated, damaged, or from a newer version.
         """
         with container.reading(path):
-            return cls._from_bytes(container.read(path))
+            return cls.from_bytes(container.read(path))
 
-    def _to_bytes(self) -> bytes:
+    def to_bytes(self) -> bytes:
+        """The content of the policy's file.
+
+        :meta private:
+        """
         program = None
         # A controller that cannot be decoded is still worth keeping; using it will say why.
         with contextlib.suppress(ValueError):
-            program = self._program()
+            program = self.program()
         return policy_to_bytes(
             StoredPolicy(
                 self.problem,
@@ -163,7 +167,11 @@ class Policy:
         )
 
     @classmethod
-    def _from_bytes(cls, content: bytes) -> Policy:
+    def from_bytes(cls, content: bytes) -> Policy:
+        """The policy in a file's content.
+
+        :meta private:
+        """
         fields = policy_from_bytes(content)._asdict()
         program = fields.pop("program")
         policy = cls(**fields)
@@ -171,8 +179,11 @@ class Policy:
             policy._programs[program.steps] = program
         return policy
 
-    def _program(self, steps: int | None = None) -> Program:
-        """The controller with its decoding, which depends on the number of steps."""
+    def program(self, steps: int | None = None) -> Program:
+        """The controller with its decoding, which depends on the number of steps.
+
+        :meta private:
+        """
         steps = self.problem.steps if steps is None else steps
         steps = checks.integer("steps", steps, minimum=1, limit=MAX_STEPS)
         if steps not in self._programs:
@@ -182,7 +193,11 @@ class Policy:
         return self._programs[steps]
 
     @property
-    def _was_interrupted(self) -> bool:
+    def was_interrupted(self) -> bool:
+        """Whether Ctrl-C ended the training.
+
+        :meta private:
+        """
         return any("interrupted" in note.lower() for note in self.notes)
 
     def _heading(self) -> str:
@@ -196,9 +211,9 @@ class Policy:
         return f"Baseline, not learned: {self.name}{outcome}"
 
     def __str__(self) -> str:
-        from .control.description import describe
+        from .control.explain.description import describe
 
-        description = describe(self.problem, self._program(), self.evaluate())
+        description = describe(self.problem, self.program(), self.evaluate())
         lines = [self._heading(), *(f"Note: {note}" for note in self.notes), ""]
         return "\n".join(map(checks.printable, [*lines, *description.split("\n")]))
 

@@ -8,12 +8,12 @@ import numpy as np
 from tqdm import tqdm
 
 from .control.agents import Agent, ControllerAgent
-from .learning.student import PREFIX
-from .learning.teachers import give_lessons, network_agent
+from .learning.student.lstm import PREFIX
+from .learning.student.teachers import give_lessons, network_agent
 from .policy import Policy
 from .problem import checks
 from .simulation.choice import exact_engine
-from .simulation.dense import DenseEngine
+from .simulation.dense.engine import DenseEngine
 from .training import check_options
 
 __all__ = ["train_student"]
@@ -79,7 +79,7 @@ def train_student(
     check_options(device=device)
 
     from .learning.run import single_threaded
-    from .learning.student_training import StudentTrainer
+    from .learning.student.training import StudentTrainer
 
     with single_threaded():
         engine, countdown = exact_engine(problem), 0

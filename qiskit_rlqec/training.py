@@ -11,9 +11,9 @@ from typing import Any
 
 from . import baselines
 from .control import baselines as baseline_controllers
-from .control.scoring import lifetime_gain, recoverable_information
+from .control.scoring.exact import lifetime_gain, recoverable_information
 from .learning.learner import Learner
-from .learning.natural_gradient_settings import NaturalGradientSettings
+from .learning.natural_gradient.settings import NaturalGradientSettings
 from .learning.progress import Progress
 from .policy import Policy
 from .problem import checks
@@ -146,10 +146,10 @@ def check_options(
 
 def _learner(problem: Problem, *, method: Any, settings: Any, **common: Any) -> Learner:
     if method == "natural-gradient":
-        from .learning.natural_gradient import NaturalGradient
+        from .learning.natural_gradient.learner import NaturalGradient
 
         return NaturalGradient(problem, settings=settings, **common)
-    from .learning.value_iteration import ValueIteration
+    from .learning.value.value_iteration import ValueIteration
 
     return ValueIteration(problem, **common)
 

@@ -15,7 +15,7 @@ from qiskit_aer.noise import NoiseModel
 
 from qiskit_rlqec import Policy, Problem
 from qiskit_rlqec.control.controller import Controller
-from qiskit_rlqec.control.decoding import decode
+from qiskit_rlqec.control.decoding.endings import decode
 from qiskit_rlqec.problem.paulis import pack
 from qiskit_rlqec.simulation.bloch import worst_fidelity
 
@@ -138,7 +138,7 @@ def teleporting_policy(target, qubits=(0, 1), duration=6e-6):
     successors[4] = [5, 10]
     paulis = np.zeros((15, 2), dtype=int)
     paulis[4, 1] = pack([("Y", 0)])
-    policy = Policy(problem, Controller._build(actions, successors, paulis))
+    policy = Policy(problem, Controller.build(actions, successors, paulis))
     policy._programs[problem.steps] = decode(problem, policy.controller, search=False)
     return policy
 

@@ -8,8 +8,8 @@ from qiskit.circuit.classical import expr
 from qiskit.quantum_info import Operator, random_unitary
 from random_problems import random_controller
 
-from qiskit_rlqec.circuits.noisy import add_noise
 from qiskit_rlqec.control.controller import Program
+from qiskit_rlqec.validation.noisy import add_noise
 
 PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 OPERATORS = {

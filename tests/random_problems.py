@@ -89,7 +89,7 @@ def random_controller(problem, seed, states=6):
     successors[np.arange(shape[1]) >= counts[actions, None]] = NO_EDGE
     paulis = rng.integers(4**problem.num_qubits, size=shape)
     angles = rng.normal(size=shape) * (not problem.is_clifford)
-    return Controller._build(actions, successors, paulis, angles)
+    return Controller.build(actions, successors, paulis, angles)
 
 
 def scripted_controller(problem, labels):
@@ -98,4 +98,4 @@ def scripted_controller(problem, labels):
     actions = np.array([known.index(label) for label in [*labels, "idle"]])
     following = np.minimum(np.arange(len(actions)) + 1, len(labels))[:, None]
     exists = np.arange(counts.max()) < counts[actions, None]
-    return Controller._build(actions, np.where(exists, following, NO_EDGE))
+    return Controller.build(actions, np.where(exists, following, NO_EDGE))

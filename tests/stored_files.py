@@ -17,7 +17,7 @@ from random_problems import on
 from qiskit_rlqec import Action, Noise, Policy, Problem, Slot
 from qiskit_rlqec.control.controller import Controller, Program
 from qiskit_rlqec.learning.progress import Progress
-from qiskit_rlqec.problem.device import Device, Native
+from qiskit_rlqec.problem.devices.device import Device, Native
 
 FIXTURES = Path(__file__).parent / "storage"
 
@@ -53,7 +53,7 @@ def lindblad_policy():
     )
     natives = Native("cz", (0, 1), 17, 0.002), Native("measure", (0,), 550, 0.02)
     problem.device = Device("toy", 9, (7, 3), 4e-9, 8, 150, natives)
-    controller = Controller._build(
+    controller = Controller.build(
         actions=[1, 6, 0, 5, 2],
         successors=[[1, -1], [2, 4], [3, -1], [1, -1], [3, -1]],
         paulis=[[0, 0], [0, 3 << 2 | 1], [0, 0], [0, 0], [0, 0]],
@@ -76,7 +76,7 @@ def lindblad_policy():
         notes=["The time budget ran out.", "ü"],
     )
     # Not the best decoding, so that a loader which decoded again would get another score.
-    ending = Controller._build([1, 4, 0, 0, 3, 0], [[s, -1] for s in (1, 2, 2, 4, 5, 5)])
+    ending = Controller.build([1, 4, 0, 0, 3, 0], [[s, -1] for s in (1, 2, 2, 4, 5, 5)])
     rotations = np.array([RYGate(0.2 * state).to_matrix() for state in range(6)])
     entry = np.array([-1, -1, 0, -1, 3])
     policy._programs[7] = Program(7, controller, 2, ending, entry, rotations)
@@ -86,7 +86,7 @@ def lindblad_policy():
 def channel_policy():
     """The source of channel-v1.rlqec: noise as a channel, and null wherever null is allowed."""
     problem = Problem(Noise.from_channel(weak_channel(4, 3)), steps=3)
-    return Policy(problem, Controller._build([0], [[0]]), name="idle", learned=False)
+    return Policy(problem, Controller.build([0], [[0]]), name="idle", learned=False)
 
 
 def split(content):

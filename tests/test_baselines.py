@@ -10,7 +10,7 @@ from random_problems import clifford_problem, dense_problem
 
 from qiskit_rlqec import Action, Noise, Problem, Slot, baselines, scenarios
 from qiskit_rlqec.control.controller import NO_EDGE, idle_controller
-from qiskit_rlqec.control.scoring import lifetime_gain, recoverable_information
+from qiskit_rlqec.control.scoring.exact import lifetime_gain, recoverable_information
 
 RATE = 1 / 1200
 CX = [(CXGate(), pair) for pair in itertools.permutations(range(4), 2)]

@@ -105,4 +105,4 @@ def test_every_limit_is_stated():
         for name in re.findall(r"^(MAX_\w+) =", path.read_text(encoding="utf-8"), re.MULTILINE)
     }
     # That one is IBM's, and stands with its other rules.
-    assert constants - set(stated_limits()) == {"circuits.rules.MAX_OPERAND_BITS"}
+    assert constants - set(stated_limits()) == {"circuits.hardware.rules.MAX_OPERAND_BITS"}

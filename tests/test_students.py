@@ -12,9 +12,9 @@ from paper_toys import refuge, refuge_policy
 from qiskit_rlqec import Policy, analysis, baselines, scenarios, train_student
 from qiskit_rlqec.control.agents import ControllerAgent
 from qiskit_rlqec.control.controller import Controller
-from qiskit_rlqec.learning.student import StudentAgent
-from qiskit_rlqec.learning.student_training import StudentTrainer
-from qiskit_rlqec.learning.teachers import give_lessons
+from qiskit_rlqec.learning.student.lstm import StudentAgent
+from qiskit_rlqec.learning.student.teachers import give_lessons
+from qiskit_rlqec.learning.student.training import StudentTrainer
 from qiskit_rlqec.simulation.choice import exact_engine
 
 QUICK = {"units": 24, "learning_rate": 0.02, "dropout": 0.1, "progress": False}
@@ -29,7 +29,7 @@ def taught():
     successors = [[1, -1], [2, -1], [3, -1], [4, 5], [1, -1], [6, -1], [7, -1], [1, -1]]
     paulis = np.zeros((8, 2))
     paulis[3, 1], paulis[6, 0] = 1, 3 << 2
-    controller = Controller._build([labels.index(label) for label in script], successors, paulis)
+    controller = Controller.build([labels.index(label) for label in script], successors, paulis)
     return train_student(Policy(problem, controller), updates=250, **QUICK)
 
 

@@ -1,1 +1,1 @@
-"""From a controller to a Qiskit circuit: export, hardware rules and validation on Aer."""
+"""From a controller to a Qiskit circuit: export, hardware rules and the transpiler pass."""

@@ -39,7 +39,7 @@ def train(options: Namespace) -> int:
     if others:
         raise ValueError("train takes --moments once; for several problems, use sweep")
     if options.shots is not None:
-        from ..validation import MAX_SHOTS
+        from ..validation.validate import MAX_SHOTS
 
         checks.integer("--shots", options.shots, minimum=1, limit=MAX_SHOTS)
     path, overwrite = options.output, options.overwrite
@@ -55,17 +55,17 @@ def train(options: Namespace) -> int:
     # Save first: nothing that follows may cost the result.
     with _ignoring_interrupts():
         try:
-            write_atomically(path, policy._to_bytes(), overwrite=overwrite)
+            write_atomically(path, policy.to_bytes(), overwrite=overwrite)
             status = 0
         except OSError as error:
             # Two bare runs in one folder may pick the same name; that is nobody's mistake.
             status = 0 if isinstance(error, FileExistsError) and options.output is None else FAILED
             if status:
                 tell(f"error: {explain(error)}")
-            path = _save_elsewhere(policy._to_bytes())
+            path = _save_elsewhere(policy.to_bytes())
     try:
         print(policy, flush=True)
-        if policy._was_interrupted:
+        if policy.was_interrupted:
             return INTERRUPTED
         print(f"\n{_comparison(policy)}", flush=True)
         if not options.no_validate:
@@ -204,7 +204,7 @@ def _table(lines: Sequence[Sequence[str]]) -> str:
 
 
 def _check_on_aer(policy: Policy, options: dict[str, Any]) -> int:
-    from .. import validation
+    from ..validation import validate as validation
 
     report = validation.validate(policy, **options)
     print(report, flush=True)

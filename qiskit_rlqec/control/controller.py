@@ -35,14 +35,17 @@ class Controller:
     angles: np.ndarray
 
     @classmethod
-    def _build(
+    def build(
         cls,
         actions: ArrayLike,
         successors: ArrayLike,
         paulis: ArrayLike | None = None,
         angles: ArrayLike | None = None,
     ) -> Controller:
-        """Copy the tables into the right types; corrections default to none."""
+        """Copy the tables into the right types; corrections default to none.
+
+        :meta private:
+        """
         table = np.array(successors, dtype=np.int64)
         exists = table != NO_EDGE
         return cls(
@@ -57,19 +60,28 @@ class Controller:
         """The number of states."""
         return len(self.actions)
 
-    def _edges(self) -> tuple[np.ndarray, np.ndarray]:
-        """The state and the outcome of every edge."""
+    def edges(self) -> tuple[np.ndarray, np.ndarray]:
+        """The state and the outcome of every edge.
+
+        :meta private:
+        """
         states, outcomes = np.nonzero(self.successors != NO_EDGE)
         return np.ascontiguousarray(states), np.ascontiguousarray(outcomes)
 
-    def _select(self, states: np.ndarray, renamed: np.ndarray) -> Controller:
-        """The controller made of ``states``, in which an edge to s leads to ``renamed[s]``."""
+    def select(self, states: np.ndarray, renamed: np.ndarray) -> Controller:
+        """The controller made of ``states``, in which an edge to s leads to ``renamed[s]``.
+
+        :meta private:
+        """
         successors = self.successors[states]
         table = np.where(successors == NO_EDGE, NO_EDGE, renamed[successors])
         return Controller(self.actions[states], table, self.paulis[states], self.angles[states])
 
-    def _check(self, problem: Problem) -> None:
-        """Raise ValueError unless the tables are consistent, and refer only to ``problem``."""
+    def check(self, problem: Problem) -> None:
+        """Raise ValueError unless the tables are consistent, and refer only to ``problem``.
+
+        :meta private:
+        """
         count = len(self.actions) if self.actions.ndim == 1 else 0
         if not 1 <= count <= MAX_STATES:
             raise ValueError(f"a controller has 1 to {MAX_STATES} states (the limit), got {count}")
@@ -126,7 +138,18 @@ def idle_controller(problem: Problem, num_states: int = 1) -> Controller:
     """States that each wait for ever."""
     successors = np.full((num_states, max_outcomes(problem)), NO_EDGE)
     successors[:, 0] = np.arange(num_states)
-    return Controller._build(np.full(num_states, IDLE), successors)
+    return Controller.build(np.full(num_states, IDLE), successors)
+
+
+def chain(
+    problem: Problem, actions: Sequence[int], paulis: ArrayLike = 0, angles: ArrayLike = 0.0
+) -> Controller:
+    """Take ``actions`` in turn whatever their outcomes, with these corrections, and then wait."""
+    taken = np.array([*actions, IDLE], dtype=np.int64)
+    exists = np.arange(max_outcomes(problem)) < outcome_counts(problem)[taken, None]
+    following = np.minimum(np.arange(len(taken)) + 1, len(actions))[:, None]
+    fixes = (np.append(np.broadcast_to(fix, len(actions)), 0)[:, None] for fix in (paulis, angles))
+    return Controller.build(taken, np.where(exists, following, NO_EDGE), *fixes)
 
 
 def concatenate(parts: Sequence[Controller]) -> Controller:

@@ -25,7 +25,7 @@ def keep(controller: Controller, states: np.ndarray) -> tuple[Controller, np.nda
     """Only ``states``, which must be closed under edges; also each old state's new number."""
     renamed = np.full(controller.num_states, NO_EDGE)
     renamed[states] = np.arange(len(states))
-    return controller._select(states, renamed), renamed
+    return controller.select(states, renamed), renamed
 
 
 def first_of_each(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -54,4 +54,4 @@ def minimise(
         before = len(kept)
         kept, groups = first_of_each(row_keys(np.column_stack([groups, ahead])))
         if len(kept) == before:
-            return controller._select(kept, groups), kept, groups
+            return controller.select(kept, groups), kept, groups

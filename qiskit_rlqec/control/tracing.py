@@ -14,11 +14,10 @@ import numpy as np
 
 from ..problem import paulis
 from ..problem.problem import Problem
-from ..simulation.dense import DenseEngine
 from ..simulation.engine import Engine, Maps, row_keys
 from . import graph
 from .controller import NO_EDGE, Controller
-from .flow import Flow
+from .scoring.transfer_map import TransferMap
 
 # From normalised maps and an integer of memory for each, the actions and the next memory.
 Rule = Callable[[Maps, np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -37,8 +36,8 @@ def trace(
     max_states: int = 1000,
     rarest: float = 1e-9,
     corrections: bool = True,
-) -> Flow:
-    """Follow ``rule``, whose memory starts at 0, and return the flow of the minimised controller.
+) -> TransferMap:
+    """Follow ``rule``, whose memory starts at 0, and return the minimised controller.
 
     Args:
         tolerance: How far apart two maps of one state may be; roughly, the difference between
@@ -87,16 +86,16 @@ def trace(
             rank = (weights[choice] * chances[k], state * len(states.paulis[0]) + outcome)
             edge = (state, outcome, int(next_memories[choice]), after[k : k + 1], signatures[k])
             heapq.heappush(queue, (*rank, *edge))
-    controller = Controller._build(states.actions, states.successors, states.paulis, states.angles)
+    controller = Controller.build(states.actions, states.successors, states.paulis, states.angles)
     sectors = np.array(states.sectors)
     controller, kept, _ = graph.minimise(controller, row_keys(sectors))
-    return Flow(engine, controller, sectors[kept])
+    return TransferMap(engine, controller, sectors[kept])
 
 
 def fastest_decay(problem: Problem) -> float:
     """The most that one step of noise changes any single-qubit Pauli component."""
     changes = [1e-15]
-    for channel in (channel for slot in problem._slot_noise for channel in slot):
+    for channel in (channel for slot in problem.slot_noise for channel in slot):
         single = paulis.weight(np.arange(len(channel.ptm))) == 1
         changes.append(np.abs(channel.ptm - np.eye(len(channel.ptm)))[single].max())
     return float(max(changes))
@@ -120,10 +119,7 @@ class _States:
         """Coordinates in which maps that call for the same actions lie close together."""
         deltas = maps.vectors[:, :, 1:]
         deltas = deltas / np.abs(deltas).max(axis=1, keepdims=True, initial=1e-300)
-        flat = deltas.reshape(len(maps), -1)
-        if isinstance(self.engine, DenseEngine):
-            return flat / min(8 * self._unit, 0.5)
-        return np.arcsinh(flat / (0.4 * self._unit))
+        return self.engine.rescaled(deltas.reshape(len(maps), -1), self._unit)
 
     def add(
         self, key: tuple[int, int], signature: np.ndarray, sector: np.ndarray, parent: int

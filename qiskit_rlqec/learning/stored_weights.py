@@ -44,8 +44,8 @@ class StoredWeights:
 
     def allowed(self, problem: Problem) -> np.ndarray:
         """(slots, actions) the actions from which the network picks."""
-        table = self.integers("allowed", *problem._allowed.shape, most=1).astype(bool)
-        if (table & ~problem._allowed).any() or not table.any(axis=1).all():
+        table = self.integers("allowed", *problem.allowed.shape, most=1).astype(bool)
+        if (table & ~problem.allowed).any() or not table.any(axis=1).all():
             raise self._error("allowed", "does not fit this problem's slots")
         return table
 

@@ -10,8 +10,8 @@ from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
 from ..baselines import fitting
-from ..control import scoring
 from ..control.controller import idle_controller
+from ..control.scoring import exact as scoring
 from ..policy import Policy
 from ..problem import checks
 from .canvas import BLUE, OTHERS, SKY, add_legend, expect, new_figure, tidy

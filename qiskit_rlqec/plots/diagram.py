@@ -17,8 +17,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch, Patch
 
-from ..control.description import action_words, correction_words, outcome_words
-from ..control.habits import NEVER, Habits
+from ..control.explain.description import action_words, correction_words, outcome_words
+from ..control.explain.likeliest_path import NEVER, LikeliestPath
 from ..policy import Policy
 from ..problem import checks, paulis
 from ..problem.problem import IDLE
@@ -60,7 +60,7 @@ def state_diagram(policy: Policy, *, max_states: int = 40) -> Figure:
     """
     expect("policy", policy, [Policy])
     max_states = checks.integer("max_states", max_states, minimum=1, limit=400)
-    tree = _Tree(Habits(policy.problem, policy.controller), max_states)
+    tree = _Tree(LikeliestPath(policy.problem, policy.controller), max_states)
     layout = _Layout(tree)
     columns, rows = (max(cell[k] for cell in layout.cells) + 1 for k in (0, 1))
     width, height = max(columns * _COLUMN + 0.2, 7), rows * _ROW + 0.35
@@ -97,13 +97,13 @@ class _Tree:
         links: For each box, the links that leave it, commonest first.
     """
 
-    def __init__(self, habits: Habits, most: int) -> None:
+    def __init__(self, habits: LikeliestPath, most: int) -> None:
         self.habits, controller = habits, habits.controller
         self.kinds = {edge.state: "opening" for edge in habits.opening}
         self.kinds |= {edge.state: "usual cycle" for edge in habits.cycle}
         usual = {edge.state: edge.outcome for edge in habits.opening + habits.cycle}
         entries = np.bincount(
-            controller.successors[controller._edges()], minlength=len(habits.visits)
+            controller.successors[controller.edges()], minlength=len(habits.visits)
         )
         entries[0] += 1
         self.parents: dict[int, int] = {}

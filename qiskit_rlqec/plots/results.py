@@ -17,7 +17,7 @@ from matplotlib.ticker import NullLocator
 from .. import analysis
 from ..policy import Policy
 from ..problem import checks
-from ..report import Report
+from ..validation.report import Report
 from .canvas import (
     BLUE,
     GREY,

@@ -152,12 +152,12 @@ def _circuit_above(run: Trajectory, steps: range, height: float) -> tuple[Figure
 
 
 def _draw_action(axes: Axes, step: int, action: Action, outcome: int, surprise: bool) -> None:
-    names = [operation.instruction.name for operation in action._operations]
+    names = [operation.instruction.name for operation in action.operations]
     qubits = action.qubits
     if len(qubits) > 1:
         axes.plot([step, step], [min(qubits), max(qubits)], color=INK, lw=1.2, zorder=2)
     if names in (["cx"], ["cz"]):
-        control, target = action._operations[0].qubits
+        control, target = action.operations[0].qubits
         dots = [control] if names == ["cx"] else [control, target]
         axes.plot([step] * len(dots), dots, "o", color=INK, ms=5, zorder=3)
         if names == ["cx"]:
@@ -180,7 +180,7 @@ def _draw_action(axes: Axes, step: int, action: Action, outcome: int, surprise: 
 
 def _measured_axis(action: Action) -> str:
     """``x`` or ``y`` for a single-qubit measurement along one of those; otherwise nothing."""
-    first = action._stages[0]
+    first = action.stages[0]
     if len(action.qubits) > 1 or isinstance(first, Collapse):
         return ""
     letter = int(np.abs(first.ptm[3]).argmax())

@@ -95,39 +95,39 @@ class Action:
                 f"{instruction.name} acts on {instruction.num_qubits} qubits, "
                 f"but qubits is {self.qubits}"
             )
-        self._operations = tuple(islice(_flatten(instruction, self.qubits), MAX_OPERATIONS + 1))
-        if len(self._operations) > MAX_OPERATIONS:
+        self.operations = tuple(islice(_flatten(instruction, self.qubits), MAX_OPERATIONS + 1))
+        if len(self.operations) > MAX_OPERATIONS:
             raise ValueError(f"one action holds more than the limit of {MAX_OPERATIONS} operations")
-        names = [operation.instruction.name for operation in self._operations]
+        names = [operation.instruction.name for operation in self.operations]
         checks.integer(
             "the number of measurements and resets in one action",
             names.count("measure") + names.count("reset"),
             limit=MAX_ACTION_MEASUREMENTS,
         )
-        self._error: Channel | None = None
+        self.error_channel: Channel | None = None
         if error is not None:
             channel = read_channel("error", error)
             if len(channel.qubits) != len(self.qubits):
                 raise ValueError(
                     f"error acts on {len(channel.qubits)} qubits, but qubits is {self.qubits}"
                 )
-            self._error = channel.on(self.qubits)
+            self.error_channel = channel.on(self.qubits)
         if label is not None and not isinstance(label, str):
             raise TypeError(f"label must be a string, got {label!r}")
         self.label = label or self._default_label(instruction)
 
     def _default_label(self, instruction: Any) -> str:
         qubits = ",".join(map(str, self.qubits))
-        if not self._operations:
-            return "idle" if self._error is None else f"noisy idle {qubits}"
-        if isinstance(instruction, Gate) and self._operations[0].instruction.name == "unitary":
+        if not self.operations:
+            return "idle" if self.error_channel is None else f"noisy idle {qubits}"
+        if isinstance(instruction, Gate) and self.operations[0].instruction.name == "unitary":
             return f"{instruction.label or instruction.name} {qubits}"
-        return "; ".join(map(_words, self._operations))
+        return "; ".join(map(_words, self.operations))
 
     @cached_property
     def measured_qubits(self) -> tuple[int, ...]:
         """The qubit behind each bit of the outcome, lowest bit first."""
-        return tuple(op.qubits[0] for op in self._operations if op.instruction.name == "measure")
+        return tuple(op.qubits[0] for op in self.operations if op.instruction.name == "measure")
 
     @property
     def num_outcomes(self) -> int:
@@ -135,10 +135,13 @@ class Action:
         return 2 ** len(self.measured_qubits)
 
     @cached_property
-    def _stages(self) -> tuple[Channel | Collapse, ...]:
-        """The ideal action as the engines take it, with runs of gates on few qubits joined."""
+    def stages(self) -> tuple[Channel | Collapse, ...]:
+        """The ideal action as the engines take it, with runs of gates on few qubits joined.
+
+        :meta private:
+        """
         stages: list[Channel | Collapse] = []
-        for is_gate, group in groupby(self._operations, lambda o: isinstance(o.instruction, Gate)):
+        for is_gate, group in groupby(self.operations, lambda o: isinstance(o.instruction, Gate)):
             run = list(group)
             touched = sorted({qubit for operation in run for qubit in operation.qubits})
             if not is_gate:
@@ -153,17 +156,26 @@ class Action:
         return tuple(stages)
 
     @property
-    def _is_clifford(self) -> bool:
-        return all(isinstance(stage, Collapse) or stage.is_clifford for stage in self._stages)
+    def is_clifford(self) -> bool:
+        """Whether every gate of the action is Clifford.
+
+        :meta private:
+        """
+        return all(isinstance(stage, Collapse) or stage.is_clifford for stage in self.stages)
 
     @cached_property
-    def _key(self) -> tuple[Any, ...]:
-        """Equal for actions that do the same thing in the same way."""
+    def key(self) -> tuple[Any, ...]:
+        """Equal for actions that do the same thing in the same way.
+
+        :meta private:
+        """
         operations = tuple(
             (gate.name, qubits, np.array(gate.params, dtype=complex).tobytes())
-            for gate, qubits in self._operations
+            for gate, qubits in self.operations
         )
-        error = None if self._error is None else (self.qubits, self._error.ptm.tobytes())
+        error = (
+            None if self.error_channel is None else (self.qubits, self.error_channel.ptm.tobytes())
+        )
         return operations, error
 
     def __repr__(self) -> str:

@@ -62,15 +62,19 @@ class Noise:
         self, size: int | None, terms: Iterable[lindblad.Term], fixed: Iterable[Channel]
     ) -> None:
         self._num_qubits = size
-        self._terms = tuple(terms)
-        self._fixed = tuple(fixed)
-        checks.integer("the number of channels", len(self._fixed), limit=lindblad.MAX_TERMS)
-        self._groups = lindblad.commuting_groups(self._terms)
+        self.terms = tuple(terms)
+        self.step_channels = tuple(fixed)
+        checks.integer("the number of channels", len(self.step_channels), limit=lindblad.MAX_TERMS)
+        self._groups = lindblad.commuting_groups(self.terms)
 
     @classmethod
-    def _from_parts(
+    def from_parts(
         cls, size: int | None, terms: Iterable[lindblad.Term] = (), fixed: Iterable[Channel] = ()
     ) -> Noise:
+        """The noise made of these Lindblad terms, and of channels for one step.
+
+        :meta private:
+        """
         noise = cls.__new__(cls)
         noise._assign(size, terms, fixed)
         return noise
@@ -84,7 +88,7 @@ class Noise:
                 as ``Kraus``, ``SuperOp`` or Aer's ``QuantumError`` (qubit k is qubit k).
         """
         whole = read_channel("channel", channel)
-        return cls._from_parts(len(whole.qubits), fixed=whole.factors())
+        return cls.from_parts(len(whole.qubits), fixed=whole.factors())
 
     @classmethod
     def bit_flip(cls, rate: PerQubit, *, num_qubits: int | None = None) -> Noise:
@@ -146,7 +150,7 @@ class Noise:
             for k, moment in enumerate(values)
         )
         # Scale outside QuTiP, which drops small entries.
-        return cls._from_parts(size, lindblad.local_terms(field.full() / root, is_jump=True))
+        return cls.from_parts(size, lindblad.local_terms(field.full() / root, is_jump=True))
 
     @classmethod
     def _independent(cls, rates: Sequence[float], jumps: Sequence[qutip.Qobj]) -> Noise:
@@ -156,7 +160,7 @@ class Noise:
             for jump in jumps
             if rate > 0
         ]
-        return cls._from_parts(len(rates), terms)
+        return cls.from_parts(len(rates), terms)
 
     @property
     def num_qubits(self) -> int | None:
@@ -166,19 +170,22 @@ class Noise:
     @property
     def c_ops(self) -> list[qutip.Qobj]:
         """The collapse operators, as ``qutip.mesolve`` takes them; none for a channel."""
-        return [term.expand(range(self._num_qubits or 1)) for term in self._terms if term.is_jump]
+        return [term.expand(range(self._num_qubits or 1)) for term in self.terms if term.is_jump]
 
     @property
     def H(self) -> qutip.Qobj:
         """The Hamiltonian, less its trace; zero if there is none."""
         register = range(self._num_qubits or 1)
-        parts = (term.expand(register) for term in self._terms if not term.is_jump)
+        parts = (term.expand(register) for term in self.terms if not term.is_jump)
         return sum(parts, qutip.qzero([2] * len(register)))
 
-    def _channels(self, duration: float) -> tuple[Channel, ...]:
-        """The local channels that make up one step, in the order in which they act."""
+    def channels(self, duration: float) -> tuple[Channel, ...]:
+        """The local channels that make up one step, in the order in which they act.
+
+        :meta private:
+        """
         evolved = (lindblad.propagator(group, duration) for group in self._groups)
-        return (*self._fixed, *(factor for whole in evolved for factor in whole.factors()))
+        return (*self.step_channels, *(factor for whole in evolved for factor in whole.factors()))
 
     def __add__(self, other: Noise) -> Noise:
         if not isinstance(other, Noise):
@@ -187,16 +194,16 @@ class Noise:
             raise ValueError(
                 f"cannot add noise on {self._num_qubits} qubits to noise on {other._num_qubits}"
             )
-        terms, fixed = self._terms + other._terms, self._fixed + other._fixed
+        terms, fixed = self.terms + other.terms, self.step_channels + other.step_channels
         if terms and fixed:
             raise ValueError("cannot add a channel to a Lindbladian: only the second has a rate")
-        return self._from_parts(self._num_qubits or other._num_qubits, terms, fixed)
+        return self.from_parts(self._num_qubits or other._num_qubits, terms, fixed)
 
     def __repr__(self) -> str:
-        jumps = sum(term.is_jump for term in self._terms)
+        jumps = sum(term.is_jump for term in self.terms)
         parts = [f"{jumps} collapse operator{'s' * (jumps > 1)}"] if jumps else []
-        parts += ["a Hamiltonian"] if jumps < len(self._terms) else []
-        parts += ["a channel"] if self._fixed else []
+        parts += ["a Hamiltonian"] if jumps < len(self.terms) else []
+        parts += ["a channel"] if self.step_channels else []
         size = "1 qubit" if self._num_qubits == 1 else f"{self._num_qubits or 'any'} qubits"
         return f"<Noise on {size}: {' and '.join(parts) or 'none'}>"
 

@@ -12,7 +12,7 @@ from qiskit import QuantumCircuit
 from . import checks
 from .actions import Action, Slot, read_actions
 from .channels import Channel
-from .device import Device
+from .devices.device import Device
 from .limits import MAX_ACTIONS, MAX_CLIFFORD_QUBITS, MAX_DENSE_QUBITS, MAX_SLOTS, MAX_STEPS
 from .noise import Noise
 
@@ -69,24 +69,21 @@ class Problem:
         self.dt = checks.positive("dt", dt)
         self.data_qubit = checks.integer("data_qubit", data_qubit)
         self.slots = _read_slots(actions, slots, self.dt)
-        self.actions, self._allowed = _index_actions(self.slots)
+        self.actions, self.allowed = _index_actions(self.slots)
         used = [self.data_qubit, *(qubit for action in self.actions for qubit in action.qubits)]
         self.num_qubits = checks.integer(
             "the number of qubits", noise.num_qubits or max(used) + 1, limit=MAX_CLIFFORD_QUBITS
         )
         self._check_qubits()
         self.readout_error = _read_readout_error(readout_error, self.num_qubits)
-        durations = {self._duration(slot) for slot in range(len(self.slots))}
-        if noise._fixed and durations != {self.dt}:
+        durations = {self.step_duration(slot) for slot in range(len(self.slots))}
+        if noise.step_channels and durations != {self.dt}:
             raise ValueError(
                 "slots with their own duration need noise with rates (c_ops), but this noise is "
                 "the channel of one step"
             )
-        by_duration = {duration: noise._channels(duration) for duration in durations}
         # For each slot, the local channels that follow its action.
-        self._slot_noise: tuple[tuple[Channel, ...], ...] = tuple(
-            by_duration[self._duration(slot)] for slot in range(len(self.slots))
-        )
+        self.slot_noise = self._noise_by_slot()
         if self.num_qubits > MAX_DENSE_QUBITS and not self.is_clifford:
             raise ValueError(
                 f"the problem has {self.num_qubits} qubits, above the limit of {MAX_DENSE_QUBITS} "
@@ -131,7 +128,7 @@ class Problem:
             UserWarning: If a T2 is above 2 T1 and is clamped, or a dead link is left out.
         """
         # The transpiler is slow to import, and most problems never need it.
-        from .backend import read_backend
+        from .devices.backend import read_backend
 
         device, arguments = read_backend(
             backend,
@@ -154,29 +151,71 @@ class Problem:
             if (highest := max(action.qubits, default=0)) >= self.num_qubits:
                 raise ValueError(f"actions: qubit {highest} of {action.label!r} {extent}")
 
-    def _duration(self, step: int) -> float:
+    def step_duration(self, step: int) -> float:
+        """How long the noise acts in ``step``.
+
+        :meta private:
+        """
         return self.slots[step % len(self.slots)].duration or self.dt
 
     @property
     def duration(self) -> float:
         """The time that all the steps take."""
         rounds, extra = divmod(self.steps, len(self.slots))
-        return sum((rounds + (k < extra)) * self._duration(k) for k in range(len(self.slots)))
+        return sum((rounds + (k < extra)) * self.step_duration(k) for k in range(len(self.slots)))
 
     @property
     def is_clifford(self) -> bool:
         """Whether all gates are Clifford and all noise is Pauli, so the fast engine is exact."""
-        channels = [channel for slot in self._slot_noise for channel in slot]
-        channels += [action._error for action in self.actions if action._error is not None]
-        return all(c.is_pauli for c in channels) and all(a._is_clifford for a in self.actions)
+        channels = [channel for slot in self.slot_noise for channel in slot]
+        channels += [
+            action.error_channel for action in self.actions if action.error_channel is not None
+        ]
+        return all(c.is_pauli for c in channels) and all(a.is_clifford for a in self.actions)
 
-    def _with_steps(self, steps: int) -> Problem:
+    def variant(
+        self,
+        *,
+        steps: int | None = None,
+        data_qubit: int | None = None,
+        noise: Noise | None = None,
+        actions: Sequence[Action] | None = None,
+        readout_error: np.ndarray | None = None,
+        slots: Sequence[Slot] | None = None,
+        allowed: np.ndarray | None = None,
+        slot_noise: Sequence[Sequence[Channel]] | None = None,
+    ) -> Problem:
+        """A copy with some parts replaced, in which every action keeps its index.
+
+        ``slot_noise`` follows from ``noise`` and ``slots`` unless it is given.
+
+        :meta private:
+        """
         other = copy.copy(self)
-        other.steps = checks.integer("steps", steps, minimum=1, limit=MAX_STEPS)
+        if steps is not None:
+            other.steps = checks.integer("steps", steps, minimum=1, limit=MAX_STEPS)
+        other.data_qubit = self.data_qubit if data_qubit is None else data_qubit
+        other.noise = self.noise if noise is None else noise
+        other.actions = self.actions if actions is None else tuple(actions)
+        other.readout_error = self.readout_error if readout_error is None else readout_error
+        other.slots = self.slots if slots is None else tuple(slots)
+        other.allowed = self.allowed if allowed is None else allowed
+        if slot_noise is not None:
+            other.slot_noise = tuple(map(tuple, slot_noise))
+        elif noise is not None or slots is not None:
+            other.slot_noise = other._noise_by_slot()
         return other
 
-    def _confusion(self, action: int) -> np.ndarray:
-        """p(reported outcome | true outcome) for an action, indexed [true, reported]."""
+    def _noise_by_slot(self) -> tuple[tuple[Channel, ...], ...]:
+        durations = [self.step_duration(slot) for slot in range(len(self.slots))]
+        by_duration = {duration: self.noise.channels(duration) for duration in set(durations)}
+        return tuple(by_duration[duration] for duration in durations)
+
+    def confusion(self, action: int) -> np.ndarray:
+        """p(reported outcome | true outcome) for an action, indexed [true, reported].
+
+        :meta private:
+        """
         matrix = np.ones((1, 1))
         for qubit in self.actions[action].measured_qubits:
             up, down = self.readout_error[qubit]
@@ -207,12 +246,12 @@ def _read_slots(actions: Any, slots: Any, dt: float) -> tuple[Slot, ...]:
 def _index_actions(slots: Sequence[Slot]) -> tuple[tuple[Action, ...], np.ndarray]:
     """The distinct actions, idling first, and a (slots, actions) table of which are allowed."""
     idle = Action(QuantumCircuit(0), ())
-    distinct = {idle._key: idle}
+    distinct = {idle.key: idle}
     for slot in slots:
         for action in slot.actions:
-            distinct.setdefault(action._key, action)
+            distinct.setdefault(action.key, action)
     checks.integer("the number of actions", len(distinct) - 1, limit=MAX_ACTIONS)
-    offered = [{idle._key, *(action._key for action in slot.actions)} for slot in slots]
+    offered = [{idle.key, *(action.key for action in slot.actions)} for slot in slots]
     allowed = np.array([[key in keys for key in distinct] for keys in offered])
     return tuple(distinct.values()), allowed
 

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from ..problem.problem import Problem
-from .clifford import CliffordEngine
-from .dense import DenseEngine
+from .clifford.engine import CliffordEngine
+from .dense.engine import DenseEngine
 from .engine import Engine
 
 

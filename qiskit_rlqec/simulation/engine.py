@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 
 from ..problem.problem import Problem
 from .bloch import worst_fidelity
-from .operators import pauli_matrices
+from .dense.operators import pauli_matrices
 
 # In place of an action: apply only the correction, and let no time pass.
 NO_STEP = -1
@@ -116,15 +116,17 @@ class Engine(ABC):
     Attributes:
         size: The length of each of a map's four vectors.
         allowed: (slots, actions) which actions the problem allows and this engine can take.
-        turns: Whether RZ on the data qubit is among the engine's corrections.
+        has_rz: Whether RZ on the data qubit is among the engine's corrections.
+        is_universal: Whether it follows any gate, noise and correction, and any sum of maps.
     """
 
     size: int
-    turns = False
+    has_rz = False
+    is_universal: bool
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.allowed = problem._allowed.copy()
+        self.allowed = problem.allowed.copy()
         self.outcome_counts = np.array([action.num_outcomes for action in problem.actions])
 
     @abstractmethod
@@ -165,6 +167,13 @@ class Engine(ABC):
         """The Paulis and angles that undo the likeliest error, or with ``rank`` 1 a second guess.
 
         Maps that differ only by a correction become equal after it.
+        """
+
+    @abstractmethod
+    def rescaled(self, components: np.ndarray, unit: float) -> np.ndarray:
+        """Components of at most 1, in coordinates where a distance of 1 is a marked difference.
+
+        ``unit`` is the change that one step of noise makes.
         """
 
     def is_lost(self, sectors: np.ndarray) -> np.ndarray:
@@ -262,15 +271,19 @@ class Engine(ABC):
         return np.array([worst_fidelity(bloch) for bloch in self.bloch_maps(maps)])
 
 
+def draw(weights: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """A column for each row, in proportion to ``weights``, from uniform ``draws``."""
+    totals = weights.cumsum(axis=1)
+    return ((totals < totals[:, -1:]) & (totals <= draws[:, None] * totals[:, -1:])).sum(axis=1)
+
+
 def pick(
     weights: np.ndarray, choices: np.ndarray, outcomes: np.ndarray, draws: np.ndarray
 ) -> np.ndarray:
     """One branch for each choice, in proportion to ``weights``, from uniform ``draws``."""
     table = np.zeros((len(draws), outcomes.max(initial=0) + 1))
     table[choices, outcomes] = weights
-    totals = table.cumsum(axis=1)
-    drawn = (totals < totals[:, -1:]) & (totals <= draws[:, None] * totals[:, -1:])
-    return np.flatnonzero(outcomes == 0) + drawn.sum(axis=1)
+    return np.flatnonzero(outcomes == 0) + draw(table, draws)
 
 
 def row_keys(rows: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from qiskit.circuit.library import UnitaryGate
 from ..problem import checks, limits
 from ..problem.actions import MAX_OPERATIONS, STANDARD_GATES, Action, Operation, Slot
 from ..problem.channels import Channel
-from ..problem.device import Device
+from ..problem.devices.device import Device
 from ..problem.lindblad import MAX_TERMS, Term
 from ..problem.noise import Noise
 from ..problem.problem import Problem
@@ -22,7 +22,7 @@ from .fields import Field
 
 def write_problem(problem: Problem) -> dict[str, Any]:
     """The problem's part of a document."""
-    numbers = {action._key: index for index, action in enumerate(problem.actions)}
+    numbers = {action.key: index for index, action in enumerate(problem.actions)}
     device = problem.device
     return {
         "num_qubits": problem.num_qubits,
@@ -33,22 +33,24 @@ def write_problem(problem: Problem) -> dict[str, Any]:
         "noise": {
             "terms": [
                 {"qubits": t.qubits, "jump": t.is_jump, "matrix": t.matrix.astype(complex)}
-                for t in problem.noise._terms
+                for t in problem.noise.terms
             ],
-            "channels": [_write_channel(channel) for channel in problem.noise._fixed],
+            "channels": [_write_channel(channel) for channel in problem.noise.step_channels],
         },
         "actions": [
             {
                 "label": action.label,
                 "qubits": action.qubits,
-                "operations": [_write_operation(operation) for operation in action._operations],
-                "error": None if action._error is None else _write_channel(action._error),
+                "operations": [_write_operation(operation) for operation in action.operations],
+                "error": None
+                if action.error_channel is None
+                else _write_channel(action.error_channel),
             }
             for action in problem.actions
         ],
         "slots": [
             {
-                "actions": [numbers[action._key] for action in slot.actions],
+                "actions": [numbers[action.key] for action in slot.actions],
                 "duration": slot.duration,
                 "adaptive": slot.adaptive,
             }
@@ -90,7 +92,7 @@ def read_outline(field: Field) -> Problem:
         readout_error=field["readout_error"].array("float64", size, 2).tolist(),
     )
     # A controller names actions by their place in this list.
-    if [action._key for action in problem.actions] != [action._key for action in actions]:
+    if [action.key for action in problem.actions] != [action.key for action in actions]:
         raise ValueError(
             f"{field.place}.actions must be idling and then the slots' distinct actions, in order"
         )
@@ -141,7 +143,7 @@ def _read_noise(field: Field, size: int) -> Noise:
     channels = [_read_channel(item, size) for item in field["channels"].items(MAX_TERMS)]
     if terms and channels:
         raise ValueError(f"{field.place} must have terms or channels, not both")
-    return Noise._from_parts(size, terms, channels)
+    return Noise.from_parts(size, terms, channels)
 
 
 def _write_operation(operation: Operation) -> dict[str, Any]:
@@ -169,8 +171,8 @@ def _read_action(field: Field, size: int) -> Action:
     action = Action(circuit, qubits, label=field["label"].text())
     if not field["error"].is_null:
         # Set as it is: a round trip through a Qiskit channel would change the last bits.
-        action._error = _read_channel(field["error"], size)
-        if action._error.qubits != qubits:
+        action.error_channel = _read_channel(field["error"], size)
+        if action.error_channel.qubits != qubits:
             raise ValueError(f"{field.place}.error must act on the qubits of its action")
     return action
 

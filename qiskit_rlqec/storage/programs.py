@@ -29,7 +29,7 @@ def read_controller(field: Field, problem: Problem) -> Controller:
         field["paulis"].array("int64", None, None),
         field["angles"].array("float64", None, None),
     )
-    controller._check(problem)
+    controller.check(problem)
     return controller
 
 
@@ -70,7 +70,7 @@ def _walk(
         if period and stop - step >= period:
             step += (stop - step) // period * period
             continue
-        if not problem._allowed[step % slots, controller.actions[states]].all():
+        if not problem.allowed[step % slots, controller.actions[states]].all():
             raise ValueError("the controller takes an action in a slot that does not allow it")
         successors = controller.successors[states]
         reached = np.zeros(controller.num_states, dtype=bool)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .. import baselines, training
-from ..learning.natural_gradient_settings import NaturalGradientSettings
+from ..learning.natural_gradient.settings import NaturalGradientSettings
 from ..policy import Policy
 from ..problem.problem import Problem
 from ..storage import container
@@ -34,9 +34,9 @@ def perform(request: bytes) -> bytes:
         with _one_thread():
             problem, seed = read_problem(root["problem"]), root["seed"].integer()
             policy = training.train_policy(problem, seed=seed, progress=False, **options)
-            if policy._was_interrupted:
+            if policy.was_interrupted:
                 raise InterruptedError("the worker was interrupted before the run had finished")
-            content = np.frombuffer(policy._to_bytes(), dtype=np.uint8)
+            content = np.frombuffer(policy.to_bytes(), dtype=np.uint8)
             return container.pack("reply", {"row": summarise(policy, problem), "policy": content})
     except Exception as error:
         return container.pack("reply", {"row": failure(error), "policy": None})

@@ -27,7 +27,7 @@ from .processes import LocalProcesses, available_cores
 from .rows import COLUMNS
 
 if TYPE_CHECKING:
-    from ..learning.natural_gradient_settings import NaturalGradientSettings
+    from ..learning.natural_gradient.settings import NaturalGradientSettings
 
 _KEY_DIGITS = 20
 
@@ -170,7 +170,7 @@ def _reuse(path: Path, run: _Run) -> dict[str, Any]:
     with contextlib.suppress(OSError, ValueError):
         policy = Policy.load(path)
         same = (policy.seed, fingerprint(policy.problem)) == (run.seed, fingerprint(run.problem))
-        if same and not policy._was_interrupted:
+        if same and not policy.was_interrupted:
             return runs.summarise(policy, run.problem) | {"reused": True, "path": str(path)}
     return {}
 

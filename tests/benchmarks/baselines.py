@@ -11,7 +11,7 @@ from depolarizing_problem import depolarizing_problem
 
 from qiskit_rlqec import scenarios
 from qiskit_rlqec.control.baselines import fitting
-from qiskit_rlqec.control.scoring import lifetime_gain
+from qiskit_rlqec.control.scoring.exact import lifetime_gain
 
 bit_flip, dephasing = scenarios.bit_flip, scenarios.correlated_dephasing
 LAYOUTS = "all-to-all", "chain", "chain-one-readout", "triangle"

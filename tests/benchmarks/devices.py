@@ -28,8 +28,8 @@ from qiskit_rlqec import (
     validate,
     verdict,
 )
-from qiskit_rlqec.circuits.rules import count_broadcasts
-from qiskit_rlqec.control.diagnosis import idle_overlap
+from qiskit_rlqec.circuits.hardware.rules import count_broadcasts
+from qiskit_rlqec.control.explain.error_budget import idle_overlap
 
 
 def trained(name, problem, options):

@@ -15,8 +15,8 @@ import qutip
 from threadpoolctl import threadpool_limits
 
 from qiskit_rlqec import scenarios
-from qiskit_rlqec.simulation.clifford import CliffordEngine
-from qiskit_rlqec.simulation.dense import DenseEngine
+from qiskit_rlqec.simulation.clifford.engine import CliffordEngine
+from qiskit_rlqec.simulation.dense.engine import DenseEngine
 
 STEPS, REPEATS = 200, 5
 

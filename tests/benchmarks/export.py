@@ -8,8 +8,8 @@ import time
 from pathlib import Path
 
 from qiskit_rlqec import Policy, check_ibm_rules, validate
-from qiskit_rlqec.circuits.export import STYLES, build
-from qiskit_rlqec.circuits.rules import count_broadcasts
+from qiskit_rlqec.circuits.hardware.rules import count_broadcasts
+from qiskit_rlqec.circuits.styles.export import STYLES, build
 
 
 def size(circuit):
@@ -24,7 +24,7 @@ def timed(job, *arguments, **options):
 
 
 def measure(policy, style, shots, seed):
-    circuit, seconds = timed(build, policy.problem, policy._program(), style)
+    circuit, seconds = timed(build, policy.problem, policy.program(), style)
     broken = ", ".join(violation.rule for violation in check_ibm_rules(circuit)) or "none"
     print(
         f"  {style:8}{circuit.num_qubits} qubits, {circuit.num_clbits} clbits, "
@@ -61,7 +61,7 @@ def main():
     agreed = []
     for path in options.policies:
         policy = Policy.load(path)
-        score, program = policy.evaluate(), policy._program()
+        score, program = policy.evaluate(), policy.program()
         print(
             f"{path.name}: {policy.controller.num_states} states and {program.ending.num_states} "
             f"to decode, {program.steps} steps, gain {score.lifetime_gain:.4g}, exact O_Q "

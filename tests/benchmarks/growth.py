@@ -15,9 +15,9 @@ from functools import partial
 from pathlib import Path
 
 from qiskit_rlqec import Policy, baselines, scenarios
-from qiskit_rlqec.circuits.export import STYLES, build
-from qiskit_rlqec.control.decoding import decode
-from qiskit_rlqec.control.scoring import score
+from qiskit_rlqec.circuits.styles.export import STYLES, build
+from qiskit_rlqec.control.decoding.endings import decode
+from qiskit_rlqec.control.scoring.exact import score
 
 
 def peak_megabytes():
@@ -59,14 +59,14 @@ def main():
         policy = baselines.strongest(scenarios.bit_flip())
     problem = policy.problem
     print(f"{policy!r}\n{'':16}" + "".join(f"{steps:>16,} steps" for steps in options.steps))
-    programs = [policy._program(steps) for steps in options.steps]
+    programs = [policy.program(steps) for steps in options.steps]
     jobs = {
         "decoding": lambda program: decode(problem, policy.controller, program.steps),
         "scoring": partial(score, problem),
         **{f"export {style}": partial(build, problem, style=style) for style in STYLES},
     }
     for name, job in jobs.items():
-        figures = [measure(job, program, policy._program(12)) for program in programs]
+        figures = [measure(job, program, policy.program(12)) for program in programs]
         print(f"{name:16}" + "".join(f"{s:10.3f} s {m:6.1f} MB" for s, m in figures), flush=True)
 
 

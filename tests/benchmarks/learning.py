@@ -29,7 +29,7 @@ from threadpoolctl import threadpool_limits
 from qiskit_rlqec import Noise, Problem, scenarios, train_policy
 from qiskit_rlqec.control.baselines import fitting, strongest
 from qiskit_rlqec.control.controller import outcome_counts
-from qiskit_rlqec.control.scoring import edge_visits, lifetime_gain
+from qiskit_rlqec.control.scoring.exact import edge_visits, lifetime_gain
 
 
 def own_problem(noise, gates=(), extra=(), **options):

@@ -7,7 +7,7 @@ from qiskit.quantum_info import DensityMatrix, Operator, Pauli, SuperOp, partial
 from random_problems import random_controller
 
 from qiskit_rlqec import Policy, baselines, scenarios
-from qiskit_rlqec.control.scoring import bloch_map
+from qiskit_rlqec.control.scoring.exact import bloch_map
 
 
 def run(policy, outcomes, state, flip):
@@ -15,7 +15,7 @@ def run(policy, outcomes, state, flip):
     stepper, pending = policy.stepper(), list(outcomes)
     while not stepper.done:
         outcome = None
-        for gate, qubits in stepper.action._operations:
+        for gate, qubits in stepper.action.operations:
             if gate.name == "measure" and not pending:
                 return None
             if gate.name == "measure":
@@ -49,7 +49,7 @@ def test_the_sum_over_all_outcomes_is_the_exact_channel(seed):
         [partial_trace(state, [1]).expectation_value(Pauli(axis)).real for axis in "XYZ"]
         for state in (start, total([]))
     )
-    assert after == pytest.approx(bloch_map(problem, policy._program()) @ [1, *before], abs=1e-10)
+    assert after == pytest.approx(bloch_map(problem, policy.program()) @ [1, *before], abs=1e-10)
 
 
 def test_the_end_the_reset_and_the_endless_run():

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from qiskit_rlqec import scenarios
-from qiskit_rlqec.control import scoring
+from qiskit_rlqec.control.scoring import exact
 from qiskit_rlqec.control.tracing import trace
-from qiskit_rlqec.simulation.clifford import CliffordEngine
-from qiskit_rlqec.simulation.dense import DenseEngine
+from qiskit_rlqec.simulation.clifford.engine import CliffordEngine
+from qiskit_rlqec.simulation.dense.engine import DenseEngine
 
 CYCLE = ["CX 0→1", "CX 0→2", "CX 0→3", "CX 1→3", "measure 3", "CX 1→3", "CX 2→3", "measure 3"]
 
@@ -24,7 +24,7 @@ def test_a_traced_schedule_comes_close_to_keeping_every_outcome():
     for action in [*actions[:2], *np.tile(actions[2:], 4)]:
         maps = engine.branch(maps, action).maps
     tree = engine.recoverable_information(maps).sum()
-    found = scoring.recoverable_information(problem, trace(engine, rule).controller)
+    found = exact.recoverable_information(problem, trace(engine, rule).controller)
     assert tree - 1e-4 < found <= tree + 1e-12
 
 
@@ -39,7 +39,7 @@ def test_a_long_wait_is_not_merged_into_a_loop():
 
     controller = trace(DenseEngine(problem), rule, tolerance=0.6).controller
     measuring = controller.actions > 0
-    assert scoring.edge_visits(problem, controller)[measuring].sum() > 10
+    assert exact.edge_visits(problem, controller)[measuring].sum() > 10
 
 
 def test_max_states_is_met_by_merging():
@@ -54,5 +54,5 @@ def test_max_states_is_met_by_merging():
 
 @pytest.mark.parametrize("kind", [CliffordEngine, DenseEngine])
 def test_idling_is_one_state(kind):
-    flow = trace(kind(scenarios.bit_flip(num_qubits=2)), lambda maps, k: (0 * k, k))
-    assert flow.controller.num_states == 1
+    transfer = trace(kind(scenarios.bit_flip(num_qubits=2)), lambda maps, k: (0 * k, k))
+    assert transfer.controller.num_states == 1

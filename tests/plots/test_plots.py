@@ -12,9 +12,9 @@ from qiskit.circuit.library import CXGate
 from random_problems import clifford_problem, random_controller
 
 from qiskit_rlqec import Action, Noise, Policy, Problem, analysis, baselines, plots, scenarios
-from qiskit_rlqec.control.scoring import Score
+from qiskit_rlqec.control.scoring.exact import Score
 from qiskit_rlqec.learning.progress import Progress
-from qiskit_rlqec.report import Estimate, Report, Tally
+from qiskit_rlqec.validation.report import Estimate, Report, Tally
 
 HOSTILE = r"_$\nonsense{$"
 

@@ -24,7 +24,7 @@ def evolved(state, channels):
 
 
 def operations(action):
-    return [(gate.name, qubits) for gate, qubits in action._operations]
+    return [(gate.name, qubits) for gate, qubits in action.operations]
 
 
 def nested_circuit():
@@ -63,19 +63,19 @@ def wide_circuit():
 def test_a_gate_acts_as_it_does_in_qiskit(instruction, qubits):
     state, reference = random_state(16, seed=0), QuantumCircuit(4)
     reference.append(instruction, qubits)
-    ours = evolved(state, Action(instruction, qubits)._stages)
+    ours = evolved(state, Action(instruction, qubits).stages)
     np.testing.assert_allclose(ours, state.evolve(reference).data, atol=1e-13)
 
 
 def test_an_error_follows_the_order_of_the_actions_qubits():
     channel, state = random_channel(4, seed=2), random_state(8, seed=3)
-    error = Action(gates.CZGate(), (2, 0), error=channel)._error
+    error = Action(gates.CZGate(), (2, 0), error=channel).error_channel
     np.testing.assert_allclose(evolved(state, [error]), state.evolve(channel, [2, 0]).data)
 
 
 def test_tensor_factor_0_of_a_qutip_error_is_the_actions_first_qubit():
     flip = qutip.to_super(qutip.tensor(qutip.sigmax(), qutip.qeye(2)))
-    error = Action(gates.CZGate(), (2, 0), error=flip)._error
+    error = Action(gates.CZGate(), (2, 0), error=flip).error_channel
     after = evolved(DensityMatrix.from_label("000"), [error])
     np.testing.assert_allclose(after, DensityMatrix.from_label("100").data, atol=1e-15)
 
@@ -86,7 +86,7 @@ def test_a_users_circuit_is_not_mistaken_for_its_namesake(name):
     circuit.h(0)
     plus = DensityMatrix.from_label("+").data
     for instruction in (circuit.to_gate(), circuit.to_instruction()):
-        after = evolved(DensityMatrix.from_label("0"), Action(instruction, 0)._stages)
+        after = evolved(DensityMatrix.from_label("0"), Action(instruction, 0).stages)
         np.testing.assert_allclose(after, plus, atol=1e-15)
 
 
@@ -101,7 +101,7 @@ def test_an_action_does_not_change_with_what_it_was_made_from():
     circuit.h(0)
     matrix[:] = np.eye(2)
     assert operations(first) == [("rx", (0,))]
-    assert second._operations[0].instruction.to_matrix()[0, 1] == 1
+    assert second.operations[0].instruction.to_matrix()[0, 1] == 1
 
 
 def test_a_bound_parameter_is_a_number():
@@ -138,7 +138,7 @@ def test_outcome_bits_and_readout_errors_follow_the_order_of_measurement():
     assert problem.actions[1].measured_qubits == (2, 0)
     # Truly 1 on qubit 2, which is bit 0, and 0 on qubit 0.
     expected = [0.2 * 0.97, 0.8 * 0.97, 0.2 * 0.03, 0.8 * 0.03]
-    assert problem._confusion(1)[0b01] == pytest.approx(expected)
+    assert problem.confusion(1)[0b01] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(
@@ -157,10 +157,10 @@ def test_slots_have_their_own_actions_duration_and_noise():
     cx, measure = (gates.CXGate(), (0, 1)), (Measure(), 2)
     slots = [Slot([cx]), Slot([measure, cx], duration=3), Slot([measure], duration=20), Slot()]
     problem = Problem(NOISE, slots=slots, dt=0.5, steps=6)
-    assert problem._allowed.astype(int).tolist() == [[1, 1, 0], [1, 1, 1], [1, 0, 1], [1, 0, 0]]
+    assert problem.allowed.astype(int).tolist() == [[1, 1, 0], [1, 1, 1], [1, 0, 1], [1, 0, 0]]
     assert [slot.adaptive for slot in problem.slots] == [True, True, False, True]
     assert problem.duration == 0.5 + 3 + 20 + 0.5 + 0.5 + 3
-    kept = [channels[0].ptm[3, 3] for channels in problem._slot_noise]
+    kept = [channels[0].ptm[3, 3] for channels in problem.slot_noise]
     assert kept == pytest.approx([math.exp(-0.02 * t) for t in (0.5, 3, 20, 0.5)])
 
 

@@ -19,7 +19,7 @@ X, Y, Z = qutip.sigmax(), qutip.sigmay(), qutip.sigmaz()
 
 def step(noise, state, dt=1.0):
     """A Qiskit state after the channels that the engines are given."""
-    for channel in Problem(noise, dt=dt)._slot_noise[0]:
+    for channel in Problem(noise, dt=dt).slot_noise[0]:
         state = state.evolve(channel.to_qiskit(), list(channel.qubits))
     return state
 
@@ -42,7 +42,7 @@ def random_operator(rng, qubits, count):
 
 def bloch(noise, qubit, dt):
     """The (4, 4) Pauli transfer matrix on one qubit of independent noise."""
-    found = [c.ptm for c in Problem(noise, dt=dt)._slot_noise[0] if c.qubits == (qubit,)]
+    found = [c.ptm for c in Problem(noise, dt=dt).slot_noise[0] if c.qubits == (qubit,)]
     return found[0] if found else np.eye(4)
 
 
@@ -100,7 +100,7 @@ def test_a_qiskit_channel_keeps_its_qubit_order(form):
     channel = channel.compose(random_channel(2, seed=5), [1])
     noise, state = Noise.from_channel(form(channel)), random_state(8, seed=6)
     np.testing.assert_allclose(step(noise, state).data, state.evolve(channel).data, atol=1e-12)
-    assert sorted(factor.qubits for factor in noise._fixed) == [(0, 2), (1,)]
+    assert sorted(factor.qubits for factor in noise.step_channels) == [(0, 2), (1,)]
 
 
 def test_added_channels_act_from_left_to_right():
@@ -165,7 +165,7 @@ def test_the_unit_of_time_does_not_matter(unit):
 
 @pytest.mark.parametrize("rate", [1e-10, 1e-6, 1e-1])
 def test_small_rates_keep_their_relative_precision(rate):
-    ((channel,),) = Problem(Noise.bit_flip([rate]))._slot_noise
+    ((channel,),) = Problem(Noise.bit_flip([rate])).slot_noise
     assert channel.pauli_errors()[1][1] == pytest.approx(-math.expm1(-2 * rate) / 2, rel=1e-5)
 
 
@@ -195,7 +195,7 @@ def test_noise_that_does_nothing_has_no_channels():
         Noise.from_channel(qutip.to_super(identity)),
         Noise.thermal_relaxation(math.inf, math.inf, num_qubits=2),
     ]:
-        assert (noise.num_qubits, Problem(noise)._slot_noise) == (2, ((),))
+        assert (noise.num_qubits, Problem(noise).slot_noise) == (2, ((),))
 
 
 def test_numpy_numbers_and_generators_are_accepted():

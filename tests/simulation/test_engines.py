@@ -8,8 +8,8 @@ from random_problems import clifford_problem, dense_problem, on
 
 from qiskit_rlqec import scenarios
 from qiskit_rlqec.simulation.choice import exact_engine
-from qiskit_rlqec.simulation.clifford import CliffordEngine
-from qiskit_rlqec.simulation.dense import DenseEngine
+from qiskit_rlqec.simulation.clifford.engine import CliffordEngine
+from qiskit_rlqec.simulation.dense.engine import DenseEngine
 from qiskit_rlqec.simulation.engine import Maps
 
 PAULIS = [qutip.qeye(2), qutip.sigmax(), qutip.sigmay(), qutip.sigmaz()]
@@ -28,9 +28,9 @@ def test_the_problem_picks_the_engine():
 
 
 def qutip_action(problem, action, outcome, rho):
-    if not action._operations:
+    if not action.operations:
         return rho
-    ((instruction, qubits),) = action._operations
+    ((instruction, qubits),) = action.operations
     zero, one = (on(qutip.fock_dm(2, k), qubits[0], 3) for k in (0, 1))
     if instruction.name == "measure":
         up, down = problem.readout_error[qubits[0]]

@@ -7,7 +7,7 @@ from random_problems import dense_problem
 from scipy.optimize import minimize
 
 from qiskit_rlqec.simulation import bloch
-from qiskit_rlqec.simulation.dense import DenseEngine
+from qiskit_rlqec.simulation.dense.engine import DenseEngine
 
 
 def least_on_sphere(function):

@@ -209,7 +209,7 @@ def survives(load, content):
         assert "slot that does not allow it" in str(error)
         return False
     assert 0 <= score.recoverable_information <= 1 and 0 <= score.overlap <= 1
-    assert load(policy._to_bytes()).controller.num_states == policy.controller.num_states
+    assert load(policy.to_bytes()).controller.num_states == policy.controller.num_states
     return True
 
 

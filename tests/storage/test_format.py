@@ -12,7 +12,7 @@ from qiskit.quantum_info import PTM, DensityMatrix, Kraus, Operator, Pauli, part
 from stored_files import FIXTURES
 
 from qiskit_rlqec import Policy, scenarios
-from qiskit_rlqec.control.scoring import bloch_map
+from qiskit_rlqec.control.scoring.exact import bloch_map
 from qiskit_rlqec.learning.progress import Progress
 from qiskit_rlqec.storage.problems import fingerprint
 
@@ -63,7 +63,7 @@ def test_a_version_1_file_with_a_channel_and_no_decoding():
 
 
 def test_the_writer_still_writes_version_1():
-    assert Policy.load(LINDBLAD)._to_bytes() == LINDBLAD.read_bytes()
+    assert Policy.load(LINDBLAD).to_bytes() == LINDBLAD.read_bytes()
 
 
 def test_fingerprints_stay_the_same_so_that_old_sweeps_are_found():
@@ -74,7 +74,7 @@ def test_the_file_means_what_the_docs_say():
     """Run the stored tables with Qiskit and QuTiP alone."""
     document = stored_files.read(LINDBLAD.read_bytes())
     policy = Policy.load(LINDBLAD)
-    ours = bloch_map(policy.problem, policy._program())
+    ours = bloch_map(policy.problem, policy.program())
     for label, vector in [("0", (0, 0, 1)), ("1", (0, 0, -1)), ("+", (1, 0, 0)), ("r", (0, 1, 0))]:
         final = run(document, DensityMatrix.from_label(label + "0"))
         found = [final.expectation_value(Pauli(axis)).real for axis in "XYZ"]

@@ -6,10 +6,10 @@ from contextlib import suppress
 from weakref import WeakKeyDictionary
 
 from ...problem.problem import Problem
+from ..compiling.gates import Gates
 from ..controller import idle_controller
 from . import dephasing, five_qubit, moving, repetition, trees
 from .baseline import Baseline, DoesNotFit, scored, strongest
-from .gates import Gates
 
 __all__ = ["Baseline", "fitting", "strongest"]
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ...problem.problem import Problem
 from ..controller import Controller
-from ..scoring import NO_LOSS, recoverable_information
+from ..scoring.exact import NO_LOSS, recoverable_information
 
 
 class Baseline(NamedTuple):

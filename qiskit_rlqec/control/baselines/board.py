@@ -11,7 +11,7 @@ import numpy as np
 
 from ...problem.actions import Collapse
 from ...problem.problem import IDLE, Problem
-from .gates import Circuit, Z, mean_flips, on
+from ..compiling.gates import Circuit, Z, mean_flips, on
 from .moves import Move, Moves, qubits_of
 from .schedules import fits, lay_out
 
@@ -124,9 +124,9 @@ class Board:
                 yield (), place.word | 1 << qubit, place.ready | 1 << qubit
         # A fixed slot measures before the code is set up, too. Along Z, a fresh qubit stays fresh.
         forced = self.problem.actions[action := self.fixed.get(place.slot, IDLE)]
-        if forced._stages and all(
+        if forced.stages and all(
             isinstance(stage, Collapse) and not place.ready >> stage.qubit & 1
-            for stage in forced._stages
+            for stage in forced.stages
         ):
             yield (action,), place.word, place.ready
 

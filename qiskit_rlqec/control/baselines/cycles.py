@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...simulation.engine import row_keys
+from ..compiling.gates import mean_flips
 from ..graph import first_of_each
 from .board import Board
-from .gates import mean_flips
 from .moves import Move
 
 # In steps: roughly how long a flip waits to be seen, and the time between two checks.

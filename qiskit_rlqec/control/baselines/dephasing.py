@@ -15,12 +15,12 @@ import numpy as np
 
 from ...problem.actions import Action, Collapse
 from ...problem.problem import IDLE, Problem
-from ...simulation.dense import DenseEngine
+from ...simulation.dense.engine import DenseEngine
 from ...simulation.engine import Maps
+from ..compiling.gates import X, Y, Z, adaptive_actions
 from ..controller import Controller
 from ..tracing import trace
 from .baseline import Baseline, DoesNotFit, scored, strongest
-from .gates import X, Y, Z, adaptive_actions
 from .schedules import repeated
 
 # Each step of waiting is a state of the controller.
@@ -41,7 +41,7 @@ def find_probes(problem: Problem) -> dict[int, Probe]:
         action = problem.actions[index]
         if (axis := _measured_axis(action)) is not None:
             found.setdefault((action.qubits[0], axis[0]), (index, axis[1]))
-    channels = [set(channel.qubits) for slot in problem._slot_noise for channel in slot]
+    channels = [set(channel.qubits) for slot in problem.slot_noise for channel in slot]
     partners = set().union(*(qubits for qubits in channels if problem.data_qubit in qubits))
     return {
         qubit: Probe(*zip(found[qubit, X], found[qubit, Y], strict=True))
@@ -97,11 +97,11 @@ def required_probes(problem: Problem, count: int) -> dict[int, Probe]:
 
 def _measured_axis(action: Action) -> tuple[int, int] | None:
     """The letter that an action measures and leaves its qubit along, and the outcome for +1."""
-    collapses = [stage for stage in action._stages if isinstance(stage, Collapse)]
+    collapses = [stage for stage in action.stages if isinstance(stage, Collapse)]
     if len(action.qubits) != 1 or collapses != [Collapse(action.qubits[0], True)]:
         return None
     before = after = np.eye(4)
-    for stage in action._stages:
+    for stage in action.stages:
         if isinstance(stage, Collapse):
             before, after = after, np.eye(4)
         else:
@@ -120,7 +120,7 @@ def step_factors(problem: Problem, ancillas: Sequence[int]) -> np.ndarray:
     states = np.arange(2 ** len(ancillas))
     kets = sum((states >> k & 1) << qubit for k, qubit in enumerate(ancillas))
     factors = np.ones((len(states), len(states)), dtype=complex)
-    for channel in (channel for slot in problem._slot_noise for channel in slot):
+    for channel in (channel for slot in problem.slot_noise for channel in slot):
         rows, columns = (
             sum((whole >> qubit & 1) << k for k, qubit in enumerate(channel.qubits))
             for whole in (kets, kets | 1 << problem.data_qubit)

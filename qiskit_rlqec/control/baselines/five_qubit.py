@@ -10,8 +10,8 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from itertools import permutations
 
+from ..compiling.gates import Circuit, Gates, X, Z, on
 from .baseline import Baseline, DoesNotFit, scored, strongest
-from .gates import Circuit, Gates, X, Z, on
 from .moves import Moves
 from .schedules import Schedule, attempt, polish, repeated
 

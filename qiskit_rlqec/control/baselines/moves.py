@@ -16,7 +16,7 @@ import numpy as np
 
 from ...problem.actions import Collapse
 from ...problem.problem import IDLE
-from .gates import Circuit, Gates, X, Y, Z, anticommutes, flip_chances, on
+from ..compiling.gates import Circuit, Gates, X, Y, Z, anticommutes, flip_chances, on
 
 
 class Move(NamedTuple):
@@ -85,9 +85,9 @@ class Moves:
         the other basis.
         """
         problem, others = self.problem, [letter ^ Y for letter in self.basis]
-        slots = (problem._slot_noise[(slot + k) % len(problem.slots)] for k in range(len(circuit)))
+        slots = (problem.slot_noise[(slot + k) % len(problem.slots)] for k in range(len(circuit)))
         waits = [channel for channels in slots for channel in channels]
-        errors = [error for action in circuit if (error := problem.actions[action]._error)]
+        errors = [error for action in circuit if (error := problem.actions[action].error_channel)]
         leaks = flip_chances(waits, others) * np.not_equal(self.basis, self.check)
         return flip_chances(waits + errors, self.basis), leaks + flip_chances(errors, others)
 
@@ -99,7 +99,7 @@ class Moves:
             slot: [
                 a
                 for a in reading
-                if problem._allowed[slot, a] and problem.actions[a].measured_qubits
+                if problem.allowed[slot, a] and problem.actions[a].measured_qubits
             ]
             for slot in range(len(problem.slots))
             if not problem.slots[slot].adaptive
@@ -117,7 +117,7 @@ class Moves:
         checks = [on(self.basis[qubit], qubit) for qubit in qubits]
         errors = [on(self.basis[qubit] ^ Y, qubit) for qubit in qubits]
         reads, guards = [], []
-        for stage in (s for action in circuit for s in self.problem.actions[action]._stages):
+        for stage in (s for action in circuit for s in self.problem.actions[action].stages):
             if not isinstance(stage, Collapse):
                 checks = [self.gates.through_gate(stage, string) for string in checks]
                 errors = [self.gates.through_gate(stage, string) for string in errors]

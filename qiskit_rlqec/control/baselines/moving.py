@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from ..compiling.gates import Circuit, Gates, Strings, Z, on
 from ..controller import idle_controller
 from .baseline import Baseline, DoesNotFit, scored, strongest
-from .gates import Circuit, Gates, Strings, Z, on
 from .schedules import repeated, then_idle
 
 

@@ -10,10 +10,10 @@ from itertools import pairwise
 import numpy as np
 
 from ...problem.problem import Problem
+from ..compiling.gates import Gates, X, Z, mean_flips
 from .baseline import Baseline, DoesNotFit, scored, strongest
 from .board import Board
 from .cycles import Cycle, find_cycles
-from .gates import Gates, X, Z, mean_flips
 from .moves import Move, Moves, qubits_of
 from .schedules import Schedule, Trial, attempt, loss, polish, simplified, then_idle
 
@@ -82,7 +82,7 @@ class RepetitionCode:
             if all(found[1].loss < 0.998 * trial.loss for _, trial in best):
                 best.append(found)
         best.sort(key=lambda entry: -loss(entry[1]))
-        cheap = [entry for entry in best[:-1] if len(entry[1].flow.sectors) <= _CHEAP_STATES]
+        cheap = [entry for entry in best[:-1] if len(entry[1].transfer.sectors) <= _CHEAP_STATES]
         return [self._finished(*entry) for entry in cheap + best[-1:]]
 
     def _find_boards(self) -> list[Board]:

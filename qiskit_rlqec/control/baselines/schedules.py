@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -13,14 +12,14 @@ from ...problem import paulis
 from ...problem.channels import Channel
 from ...problem.limits import MAX_STATES
 from ...problem.problem import IDLE, Problem
-from ...simulation.clifford import CliffordEngine
+from ...simulation.clifford.engine import CliffordEngine
 from ...simulation.engine import NO_STEP, Maps, Transitions
-from ..controller import NO_EDGE, Controller, idle_controller, max_outcomes
-from ..flow import Flow, unfold
-from ..improving import Improver, tidied
+from ..compiling.gates import Circuit
+from ..controller import Controller, chain, idle_controller
+from ..scoring.transfer_map import TransferMap, unfold
+from ..search.policy_iteration import PolicyIteration, tidied
 from ..tracing import trace
 from .baseline import DoesNotFit
-from .gates import Circuit
 
 # Candidates are compared over at most this many steps, which is enough to rank them.
 _SCREENING_STEPS = 200
@@ -42,7 +41,7 @@ class Trial(NamedTuple):
     """A schedule's controller, and its loss -ln R_Q under twirled noise."""
 
     loss: float
-    flow: Flow
+    transfer: TransferMap
     hopeless: bool = False  # far behind idling, and so not worth much work
 
 
@@ -50,7 +49,7 @@ def fits(problem: Problem, fixed: Mapping[int, int], step: int, action: int) -> 
     """Whether ``action`` may be taken at ``step``, if the fixed slots take ``fixed`` or idle."""
     slot = step % len(problem.slots)
     if problem.slots[slot].adaptive:
-        return bool(problem._allowed[slot, action])
+        return bool(problem.allowed[slot, action])
     return action == fixed.get(slot, IDLE)
 
 
@@ -88,7 +87,7 @@ def simplified(problem: Problem, circuit: Circuit) -> Circuit:
     kept: list[int] = []
     for index in circuit:
         action = problem.actions[index]
-        stages = action._stages
+        stages = action.stages
         if kept[-1:] == [index] and len(action.qubits) == len(stages) == 1:
             gate = stages[0]
             if isinstance(gate, Channel) and Channel(gate.qubits, gate.ptm @ gate.ptm).is_pauli:
@@ -102,9 +101,7 @@ def then_idle(problem: Problem, opening: Circuit) -> Controller:
     """Take these actions, and then wait."""
     if any(problem.actions[action].measured_qubits for action in opening):
         return polish(problem, attempt(problem, Schedule(opening, (IDLE,) * len(problem.slots))))
-    successors = np.full((len(opening) + 1, max_outcomes(problem)), NO_EDGE)
-    successors[:, 0] = np.minimum(np.arange(len(successors)) + 1, len(opening))
-    return Controller._build([*opening, IDLE], successors)
+    return chain(problem, opening)
 
 
 class _ScheduledEngine(CliffordEngine):
@@ -121,16 +118,18 @@ class _ScheduledEngine(CliffordEngine):
         # Errors on other qubits cannot matter, but tracing would spend states on them.
         noise = [
             tuple(_restricted(channel, used) for channel in slot if used & set(channel.qubits))
-            for slot in problem._slot_noise
+            for slot in problem.slot_noise
         ]
         slots = np.arange(len(actions)) % len(problem.slots)
         run = _SCREENING_STEPS if problem.num_qubits < _LARGE else _SHORT_RUN
-        self.original = problem._with_steps(min(problem.steps, run))
-        unrolled = copy.copy(self.original)
-        unrolled.slots = tuple(problem.slots[slot] for slot in slots)
-        unrolled._slot_noise = tuple(noise[slot] for slot in slots)
-        unrolled._allowed = actions[:, None] == np.arange(len(problem.actions))
-        super().__init__(unrolled)
+        self.original = problem.variant(steps=min(problem.steps, run))
+        super().__init__(
+            self.original.variant(
+                slots=[problem.slots[slot] for slot in slots],
+                slot_noise=[noise[slot] for slot in slots],
+                allowed=actions[:, None] == np.arange(len(problem.actions)),
+            )
+        )
         self.actions, self._restart = actions, len(schedule.opening)
 
     def _transitions(self, sectors: np.ndarray, actions: np.ndarray, *rest: Any) -> Transitions:
@@ -163,20 +162,20 @@ def polish(problem: Problem, trial: Trial) -> Controller:
     """Drop the states that add nothing measurable, and sharpen the inference of the rest."""
     # The exact score of a large non-Clifford problem is dear, and must stay quick.
     most = MAX_STATES if problem.is_clifford else max(_DENSE_NUMBERS >> 2 * problem.num_qubits, 64)
-    improver = Improver(trial.flow, np.random.default_rng(0), max_states=most)
+    improver = PolicyIteration(trial.transfer, np.random.default_rng(0), max_states=most)
     if problem.num_qubits >= _LARGE:
         improver.price = _HIGH_PRICE
     before = math.inf
-    while len(improver.flow.sectors) < 0.85 * before:
-        before = len(improver.flow.sectors)
+    while len(improver.transfer.sectors) < 0.85 * before:
+        before = len(improver.transfer.sectors)
         improver.prune()
     for _ in range(0 if trial.hopeless else 2):
         improver.grow()
         improver.prune()
-    if len(improver.flow.sectors) > most:
+    if len(improver.transfer.sectors) > most:
         for _ in improver.shrink():
             pass
-    return tidied(improver.flow).controller
+    return tidied(improver.transfer).controller
 
 
 def loss(trial: Trial) -> float:
@@ -184,10 +183,10 @@ def loss(trial: Trial) -> float:
     return float(f"{trial.loss:.4g}")
 
 
-def _judged(flow: Flow) -> Trial:
-    maps = Maps(flow.sectors, flow.run(flow.engine.problem.steps))
-    kept = flow.engine.recoverable_information(maps).sum()
-    return Trial(-float(np.log(np.clip(kept, 1e-300, 1))), flow)
+def _judged(transfer: TransferMap) -> Trial:
+    maps = Maps(transfer.sectors, transfer.run(transfer.engine.problem.steps))
+    kept = transfer.engine.recoverable_information(maps).sum()
+    return Trial(-float(np.log(np.clip(kept, 1e-300, 1))), transfer)
 
 
 def _restricted(channel: Channel, qubits: set[int]) -> Channel:

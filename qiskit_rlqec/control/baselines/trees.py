@@ -10,10 +10,10 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ...problem.problem import IDLE, Problem
+from ..compiling.gates import Z, on
 from ..controller import NO_EDGE, Controller, max_outcomes
 from .baseline import Baseline, DoesNotFit, scored
 from .dephasing import Probe, alternating_rates, projector, required_probes, step_factors
-from .gates import Z, on
 
 DEPTH = 3
 # How many different waits the search tries.
@@ -169,4 +169,4 @@ class _Tree:
                     key = (depth, child, _CLOSING) if ends else (depth + 1, child, 0)
                     results.append((state(*key, *turned), 0.0))
                 measure(which, axes[which], across, results)
-        return Controller._build(*zip(*rows, strict=True))
+        return Controller.build(*zip(*rows, strict=True))

@@ -4,7 +4,7 @@ import qutip
 from qiskit import QuantumCircuit
 
 from qiskit_rlqec import Noise, Problem, baselines, scenarios
-from qiskit_rlqec.control.scoring import recoverable_information
+from qiskit_rlqec.control.scoring.exact import recoverable_information
 
 
 def gain(policy, t_single=500):

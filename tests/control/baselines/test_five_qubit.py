@@ -6,8 +6,8 @@ from benchmarks.depolarizing_problem import depolarizing_problem
 
 from qiskit_rlqec import baselines
 from qiskit_rlqec.control.baselines.five_qubit import find_schedule
-from qiskit_rlqec.control.baselines.gates import Gates
-from qiskit_rlqec.control.scoring import lifetime_gain, recoverable_information
+from qiskit_rlqec.control.compiling.gates import Gates
+from qiskit_rlqec.control.scoring.exact import lifetime_gain, recoverable_information
 
 REFERENCE = 7
 
@@ -16,7 +16,7 @@ def run(simulator, problem, actions):
     """Take the actions on Stim, and return the outcomes; each must be certain."""
     outcomes = []
     for index in actions:
-        for instruction, qubits in problem.actions[index]._operations:
+        for instruction, qubits in problem.actions[index].operations:
             if instruction.name == "measure":
                 assert simulator.peek_z(*qubits) != 0
                 outcomes.append(simulator.measure(*qubits))

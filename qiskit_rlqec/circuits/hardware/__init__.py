@@ -1,0 +1,1 @@
+"""Native gates, timing and IBM's rules."""

@@ -1,0 +1,132 @@
+"""A program's conditions as functions of the outcomes so far, so that it needs no ``store``.
+
+On a device's many qubits a store is awkward. Aer takes one to touch every qubit, and then cannot
+drop the idle ones; and inside a block, where it would not, ``compose`` corrupts it. A device run
+has few measurements, so each can keep its own bit and the conditions can read them directly.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from qiskit.circuit import ClassicalRegister, Clbit
+from qiskit.circuit.classical import expr
+
+from ...control.controller import Program, outcome_counts
+from ...problem import paulis
+from ...problem.problem import Problem
+from ..styles import timeline
+from ..styles.steps import Condition, Plan, Step
+
+# The most bit tests in one condition, and the most measurements that it may look back.
+_MOST_TESTS = 256
+_DEEPEST = 32
+
+
+class _TooLarge(Exception):
+    """A condition has grown past the limits, as it can exponentially."""
+
+
+class _Formula(NamedTuple):
+    value: expr.Expr | bool
+    tests: int
+
+
+def history_plan(problem: Problem, program: Program) -> tuple[Plan, list[int]] | None:
+    """A plan without stores, and the first outcome bit of each step; None if it is too large."""
+    try:
+        history = _History(problem, program)
+        steps = tuple(history.step(index) for index in range(program.steps))
+        turns = history.options(program.steps)
+    except _TooLarge:
+        return None
+    rotations = tuple((condition, history.rotations[turn]) for condition, turn in turns)
+    registers = (history.register,) if len(history.register) else ()
+    return Plan(registers, tuple(history.register), steps, rotations), history.firsts
+
+
+class _History:
+    def __init__(self, problem: Problem, program: Program) -> None:
+        machine = timeline.join(program)
+        self.layers, self.rotations = timeline.layers(machine, program.steps), machine.rotations
+        counts = [np.unique(outcome_counts(problem)[x.actions]) for x in self.layers[:-1]]
+        if any(len(distinct) > 1 for distinct in counts):
+            raise _TooLarge
+        self.counts = [int(distinct[0]) for distinct in counts]
+        self.firsts = np.cumsum([0, *(n.bit_length() - 1 for n in self.counts)]).tolist()
+        self.register = ClassicalRegister(self.firsts[-1], "outcome")
+        self.known: dict[tuple[int, bytes], _Formula] = {}
+
+    def options(self, index: int) -> tuple[tuple[Condition, int], ...]:
+        """Each action of a step, with the condition for it."""
+        actions = self.layers[index].actions
+        return tuple(
+            (_condition(self.in_states(index, actions == action, 0)), action)
+            for action in np.unique(actions).tolist()
+        )
+
+    def step(self, index: int) -> Step:
+        layer, count = self.layers[index], self.counts[index]
+        angles, strings = layer.angles[:, :count], layer.paulis[:, :count]
+        factors = {factor for string in np.unique(strings) for factor in paulis.unpack(string)}
+
+        def when(edges: np.ndarray) -> Condition:
+            return _condition(self.on_edges(index, edges, 0))
+
+        return Step(
+            self.options(index),
+            (),
+            tuple((when(angles == angle), angle) for angle in np.unique(angles).tolist() if angle),
+            tuple(
+                (when((strings >> 2 * qubit) & 3 == paulis.LETTERS.index(letter)), letter, qubit)
+                for letter, qubit in sorted(factors)
+            ),
+        )
+
+    def in_states(self, index: int, chosen: np.ndarray, depth: int) -> _Formula:
+        """Whether the state before step ``index`` is one of the ``chosen`` rows of its layer."""
+        while chosen.any() and not chosen.all():
+            index -= 1
+            edges = chosen[self.layers[index].successors[:, : self.counts[index]]]
+            if (edges != edges[:, :1]).any():
+                key = index, edges.tobytes()
+                if key not in self.known:
+                    self.known[key] = self.on_edges(index, edges, depth + 1)
+                return self.known[key]
+            chosen = edges[:, 0]
+        return _Formula(bool(chosen.any()), 0)
+
+    def on_edges(self, index: int, edges: np.ndarray, depth: int) -> _Formula:
+        """Whether step ``index`` takes one of ``edges``, a table by state and outcome."""
+        if depth > _DEEPEST:
+            raise _TooLarge
+        if edges.shape[1] == 1:
+            return self.in_states(index, edges[:, 0], depth)
+        half = edges.shape[1] // 2
+        bit: Clbit = self.register[self.firsts[index] + half.bit_length() - 1]
+        zero, one = edges[:, :half], edges[:, half:]
+        low = self.on_edges(index, zero, depth)
+        if (zero == one).all():
+            return low
+        if (zero != one).all() and low.tests:
+            return _limited(expr.bit_xor(bit, low.value), [low])
+        high = self.on_edges(index, one, depth)
+        terms = [
+            literal if part.value is True else expr.logic_and(literal, part.value)
+            for literal, part in ((expr.logic_not(bit), low), (expr.lift(bit), high))
+            if part.value is not False
+        ]
+        return _limited(terms[0] if len(terms) == 1 else expr.logic_or(*terms), [low, high])
+
+
+def _limited(value: expr.Expr, parts: Sequence[_Formula]) -> _Formula:
+    tests = 1 + sum(part.tests for part in parts)
+    if tests > _MOST_TESTS:
+        raise _TooLarge
+    return _Formula(value, tests)
+
+
+def _condition(formula: _Formula) -> Condition:
+    return None if formula.value is True else formula.value

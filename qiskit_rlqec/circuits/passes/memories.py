@@ -1,0 +1,166 @@
+"""A policy's circuit for any length of time, with its ancillas reset at the end."""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from numbers import Real
+from typing import TYPE_CHECKING
+
+from qiskit import QuantumCircuit
+from qiskit.circuit import Delay, Reset
+
+from ...control.explain import error_budget
+from ...problem import checks
+from ...problem.actions import Operation, Slot
+from ...problem.devices.calibration import warn
+from ...problem.devices.native_gates import native_gates
+from ...problem.limits import MAX_STEPS
+from ...problem.problem import Problem
+from ..hardware.native import LONGEST_STEP_IN_SECONDS, TooShort, native_circuit
+from ..styles.export import to_circuit
+
+if TYPE_CHECKING:
+    from ...policy import Policy
+
+_SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
+# Lengths that differ by this share are the same length in two units.
+_SLACK = 1e-9
+
+
+class Memories:
+    """Makes the circuits of ``ProtectDelays``. Lengths are in the problem's unit of time."""
+
+    def __init__(
+        self,
+        policy: Policy,
+        min_duration: float | None,
+        style: str | None,
+        time_unit: float | None,
+        dt: float | None,
+    ) -> None:
+        self.policy, self.problem, self.device = policy, policy.problem, policy.problem.device
+        self.min_duration = min_duration
+        if self.device and (style not in (None, "ibm") or (time_unit, dt) != (None, None)):
+            raise ValueError("style, time_unit and dt are fixed by the device of this policy")
+        self.style = checks.choice("style", style or "if_test", ("if_test", "ibm"))
+        second = 1.0 if time_unit is None else 1 / checks.positive("time_unit", time_unit)
+        self._units = {name: size * second for name, size in _SECONDS.items()}
+        dt = self.device.dt if self.device else dt
+        self._units["dt"] = 1.0 if dt is None else checks.positive("dt", dt) * second
+        self._unsure_of_unit = (
+            time_unit is None and self.problem.step_duration(0) >= LONGEST_STEP_IN_SECONDS
+        )
+        self._worthwhile: dict[float, bool] = {}
+
+    def length(self, delay: Delay) -> float | None:
+        """How long a delay is; None if that is a parameter or a stretch."""
+        if delay.unit not in self._units or not isinstance(delay.params[0], Real):
+            return None
+        if self._unsure_of_unit and delay.unit != "dt":
+            warn(
+                f"ProtectDelays takes a step of this policy to last "
+                f"{self.problem.step_duration(0):g} "
+                "s; give time_unit if the problem's unit of time is not the second"
+            )
+        return float(delay.params[0]) * self._units[delay.unit]
+
+    def steps(self, length: float) -> int:
+        """The most steps that fit and end in the same slot as the problem's, with one round."""
+        problem, period = self.problem, len(self.problem.slots)
+        durations = [problem.step_duration(slot) for slot in range(period)]
+        tail = problem.steps % period
+        rounds = math.floor((length * (1 + _SLACK) - sum(durations[:tail])) / sum(durations))
+        # A device's wait can be cut short; elsewhere a step is as long as the problem says.
+        steps = max(rounds, 1 if self.device else -1) * period + tail
+        name = f"the number of steps in a delay of {length:g}"
+        return checks.integer(name, max(steps, 0), limit=MAX_STEPS)
+
+    def may_fit(self, length: float) -> bool:
+        """A quick test, which most delays in a circuit fail."""
+        if length < (self.min_duration or 0) * (1 - _SLACK):
+            return False
+        if self.device:
+            return length > 2 * (self.problem.variant(steps=len(self.problem.slots) - 1).duration)
+        return self.steps(length) > 0
+
+    def is_worthwhile(self, length: float) -> bool:
+        """Whether a delay is long enough to be replaced."""
+        if length not in self._worthwhile:
+            try:
+                self.circuit(length, "dt", hurried=False)
+            except TooShort:
+                self._worthwhile[length] = False
+            else:
+                asked = self.min_duration is not None
+                trained = length >= self.problem.duration * (1 - _SLACK)
+                self._worthwhile[length] = asked or trained or self._beats_waiting(length)
+        return self._worthwhile[length]
+
+    def _beats_waiting(self, length: float) -> bool:
+        problem, steps = self.problem, self.steps(length)
+        program = self.policy.program(steps)
+        if self.device:
+            *gates, wait = problem.slots
+            spare = (length - problem.variant(steps=steps).duration) / (steps // len(problem.slots))
+            wait = Slot(wait.actions, duration=problem.step_duration(-1) + spare, adaptive=False)
+            problem = Problem(
+                problem.noise, slots=[*gates, wait], readout_error=problem.readout_error.tolist()
+            )
+        bare = error_budget.idle_overlap(problem, problem.data_qubit, steps)
+        return error_budget.overlap(problem, program) > bare + 1e-12
+
+    def width(self, length: float) -> int:
+        """The number of qubits of a memory, any helper included."""
+        if self.device:
+            return self.problem.num_qubits
+        return self.policy.to_circuit(self.style, steps=self.steps(length)).num_qubits
+
+    def circuit(self, length: float, unit: str, *, hurried: bool) -> QuantumCircuit:
+        """The memory. If ``hurried``, the ancillas' resets too are over within ``length``.
+
+        Where there is no room for that, or a reset has no known duration, they come afterwards.
+        """
+        if self.device:
+            with suppress(TooShort):
+                if hurried:
+                    return self._on_device(length, hurried=True)
+            return self._on_device(length, hurried=False)
+        steps = self.steps(length)
+        memory = to_circuit(self.problem, self.policy.program(steps), self.style)
+        result, step, elapsed, written = memory.copy_empty_like(), 0, 0.0, 0.0
+
+        def wait(until: float, qubits: list[int]) -> float:
+            amount = until / self._units[unit] - written
+            amount = round(amount) if unit == "dt" else amount
+            if amount > _SLACK * written:
+                result.delay(amount, qubits, unit)
+            return written + amount
+
+        # Gates take no time in such a problem, so each step is its action and then a wait.
+        for item in memory.data:
+            if item.name == "barrier" and item.label == "tick":
+                step, elapsed = step + 1, elapsed + self.problem.step_duration(step)
+                until = elapsed if step < steps else length
+                written = wait(until, list(range(self.problem.num_qubits)))
+            result.append(item, copy=False)
+        for qubit in range(result.num_qubits):
+            if qubit != self.problem.data_qubit:
+                result.reset(qubit)
+        return result
+
+    def _on_device(self, length: float, *, hurried: bool) -> QuantumCircuit:
+        assert self.device is not None
+        gates, ancillas = native_gates(self.device), range(1, self.problem.num_qubits)
+        hurried &= all(("reset", (qubit,)) in gates.natives for qubit in ancillas)
+        resets = gates.length(Operation(Reset(), (q,)) for q in ancillas) if hurried else 0
+        total = round(length / self.device.dt)
+        inside = total - resets
+        inside -= inside % self.device.alignment
+        program = self.policy.program(self.steps(inside * self.device.dt))
+        result = native_circuit(self.problem, program, self.device, length=inside)
+        for qubit in ancillas:
+            result.reset(qubit)
+        if total > inside:
+            result.delay(total - inside, 0, "dt")
+        return result

@@ -1,0 +1,1 @@
+"""A program as a dynamic circuit, in each style of export."""

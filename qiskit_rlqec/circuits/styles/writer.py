@@ -1,0 +1,99 @@
+"""The instructions that every style is made of."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import Barrier, CircuitInstruction, Clbit, Gate, Measure, Qubit
+from qiskit.circuit.library import HGate, RZGate, UGate, XGate, YGate, ZGate
+from qiskit.synthesis import OneQubitEulerDecomposer
+
+from ...problem import paulis
+from ...problem.actions import Operation
+from ...problem.problem import Problem
+
+TICK = "tick"
+# An action that has an error of its own ends with a barrier: this label and the action's index.
+ACTION_MARK = "action "
+_PAULI_GATES = {"X": XGate(), "Y": YGate(), "Z": ZGate()}
+
+Code = list[CircuitInstruction]
+
+
+class Writer:
+    """Turns the parts of a step into instructions on given qubits and outcome bits."""
+
+    def __init__(self, problem: Problem, qubits: Sequence[Qubit], outcome: Sequence[Clbit]) -> None:
+        self.problem, self.qubits, self.outcome = problem, qubits, outcome
+
+    def operations(self, operations: Iterable[Operation], bit: int = 0) -> Code:
+        """The measurements write the outcome from ``bit`` upwards."""
+        bits = iter(self.outcome[bit:])
+        return [
+            CircuitInstruction(
+                instruction,
+                [self.qubits[qubit] for qubit in qubits],
+                [next(bits)] if isinstance(instruction, Measure) else [],
+            )
+            for instruction, qubits in operations
+        ]
+
+    def action(self, index: int) -> Code:
+        """A whole action."""
+        return self.operations(self.problem.actions[index].operations) + self.mark(index)
+
+    def mark(self, index: int) -> Code:
+        """The barrier that shows where an action's error belongs, if it has one."""
+        action = self.problem.actions[index]
+        if action.error_channel is None:
+            return []
+        return self.barrier(action.qubits, f"{ACTION_MARK}{index}")
+
+    def tick(self) -> Code:
+        """The end of a step."""
+        return self.barrier(range(self.problem.num_qubits), TICK)
+
+    def barrier(self, qubits: Sequence[int], label: str | None = None) -> Code:
+        """A barrier on problem qubits."""
+        return self.operations([Operation(Barrier(len(qubits), label=label), tuple(qubits))])
+
+    def angle(self, angle: float) -> Code:
+        """RZ on the data qubit, unless the angle is 0."""
+        return self._on_data(RZGate(angle)) if angle else []
+
+    def pauli(self, letter: str, qubit: int) -> Code:
+        """X, Y or Z."""
+        return self.operations([Operation(_PAULI_GATES[letter], (qubit,))])
+
+    def correction(self, angle: float, string: int) -> Code:
+        """An edge's RZ, and then its Paulis."""
+        flips = [item for factor in paulis.unpack(string) for item in self.pauli(*factor)]
+        return self.angle(angle) + flips
+
+    def rotation(self, unitary: np.ndarray) -> Code:
+        """The data qubit's last rotation, up to a phase, and by its name if it has a usual one."""
+        if _same_up_to_phase(unitary, np.eye(2)):
+            return []
+        for gate in (*_PAULI_GATES.values(), HGate()):
+            if _same_up_to_phase(unitary, gate.to_matrix()):
+                return self._on_data(gate)
+        theta, phi, lam = OneQubitEulerDecomposer("U").angles(unitary)
+        return self._on_data(RZGate(phi + lam) if abs(theta) < 1e-12 else UGate(theta, phi, lam))
+
+    def _on_data(self, gate: Gate) -> Code:
+        return self.operations([Operation(gate, (self.problem.data_qubit,))])
+
+
+def extend(circuit: QuantumCircuit, code: Iterable[CircuitInstruction]) -> QuantumCircuit:
+    """Add instructions whose bits are known to be the circuit's."""
+    # append() would check and copy each one, and walk every expression again at every step.
+    for instruction in code:
+        circuit._append(instruction)
+    return circuit
+
+
+def _same_up_to_phase(first: np.ndarray, second: np.ndarray) -> bool:
+    product = first @ second.conj().T
+    return bool(np.abs(product - product[0, 0] * np.eye(2)).max() < 1e-12)

@@ -1,0 +1,1 @@
+"""Circuits made from a problem's own actions, for learners and baselines alike."""

@@ -1,0 +1,120 @@
+"""What a problem's Clifford actions do to Pauli strings, and short circuits made of them.
+
+Signs are left out throughout: Pauli corrections are free, and tracing finds them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from ...problem import paulis
+from ...problem.actions import Collapse
+from ...problem.channels import Channel
+from ...problem.problem import Problem
+
+X, Y, Z = 1, 2, 3
+# Indices into ``problem.actions``, in the order in which they are taken.
+Circuit = tuple[int, ...]
+Strings = tuple[int, ...]
+
+
+def on(letter: int, *qubits: int) -> int:
+    """The string with ``letter`` on each of ``qubits``."""
+    return sum(letter << 2 * qubit for qubit in qubits)
+
+
+def anticommutes(string: int, letter: int, qubit: int) -> bool:
+    """Whether ``string`` anticommutes with ``letter`` on ``qubit``."""
+    return (string >> 2 * qubit & 3) not in (0, letter)
+
+
+def adaptive_actions(problem: Problem) -> np.ndarray:
+    """(actions,) whether some slot allows the action at a step of our choosing."""
+    return np.asarray(problem.allowed[[slot.adaptive for slot in problem.slots]].any(axis=0))
+
+
+class Gates:
+    """The Clifford actions of one problem.
+
+    Attributes:
+        clifford: Their indices.
+        unitary: Those that only apply gates, and that some adaptive slot allows.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        actions = problem.actions
+        adaptive = adaptive_actions(problem)
+        self.clifford = [k for k, action in enumerate(actions) if action.is_clifford]
+        self.unitary = [
+            k
+            for k in self.clifford
+            if adaptive[k] and not any(isinstance(s, Collapse) for s in actions[k].stages)
+        ]
+        self._images: dict[Channel, list[int]] = {}
+
+    def through_gate(self, gate: Channel, string: int) -> int:
+        """What a Clifford gate turns ``string`` into."""
+        if gate not in self._images:
+            changes = np.arange(len(gate.ptm)) ^ np.abs(gate.ptm).argmax(axis=0)
+            self._images[gate] = paulis.spread(changes, gate.qubits).tolist()
+        local = sum((string >> 2 * qubit & 3) << 2 * k for k, qubit in enumerate(gate.qubits))
+        return string ^ self._images[gate][local]
+
+    def through(self, circuit: Sequence[int], string: int) -> int:
+        """What the gates of ``circuit`` turn ``string`` into."""
+        for action in circuit:
+            for stage in self.problem.actions[action].stages:
+                if isinstance(stage, Channel):
+                    string = self.through_gate(stage, string)
+        return string
+
+    def orbit(
+        self,
+        qubits: Sequence[int],
+        strings: Strings,
+        stop: Callable[[Strings], bool] = lambda _: False,
+    ) -> dict[Strings, Circuit]:
+        """All that gates on ``qubits`` can turn ``strings`` into, each with a shortest circuit.
+
+        The search ends early at the first entry that satisfies ``stop``.
+        """
+        local = [k for k in self.unitary if set(self.problem.actions[k].qubits) <= set(qubits)]
+        found: dict[Strings, Circuit] = {strings: ()}
+        queue = [] if stop(strings) else [strings]
+        for before in queue:
+            for action in local:
+                after = tuple(self.through((action,), string) for string in before)
+                if after not in found:
+                    found[after] = (*found[before], action)
+                    if stop(after):
+                        return found
+                    queue.append(after)
+        return found
+
+    def shortest(self, qubits: Sequence[int], strings: Strings, images: Strings) -> Circuit | None:
+        """The fewest gates on ``qubits`` that turn ``strings`` into ``images``, if any do."""
+        return self.orbit(qubits, strings, images.__eq__).get(images)
+
+    def links(self) -> list[tuple[int, int]]:
+        """The pairs of qubits that share a two-qubit gate, in both orders."""
+        pairs = [self.problem.actions[k].qubits for k in self.unitary]
+        return sorted({(p[k], p[1 - k]) for p in pairs if len(p) == 2 for k in (0, 1)})
+
+
+def flip_chances(channels: Iterable[Channel], letters: Sequence[int]) -> np.ndarray:
+    """(qubits,) the chance that the twirled channels flip ``letters[k]`` on each qubit k."""
+    chances = np.zeros(len(letters))
+    for channel in channels:
+        for position, qubit in enumerate(channel.qubits):
+            index = on(letters[qubit], position)
+            chances[qubit] += (1 - channel.ptm[index, index]) / 2
+    return chances
+
+
+def mean_flips(problem: Problem, letter: int) -> np.ndarray:
+    """(qubits,) the chance that waiting for one step flips ``letter``, over all the slots."""
+    channels = [channel for slot in problem.slot_noise for channel in slot]
+    return flip_chances(channels, [letter] * problem.num_qubits) / len(problem.slots)

@@ -1,0 +1,1 @@
+"""The search for an ending that returns the state to the data qubit."""

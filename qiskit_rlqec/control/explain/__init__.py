@@ -1,0 +1,1 @@
+"""A policy in words: its likeliest path, its stabilisers and its error budget."""

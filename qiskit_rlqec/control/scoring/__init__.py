@@ -1,0 +1,1 @@
+"""A controller's transfer map, and its exact and sampled scores."""

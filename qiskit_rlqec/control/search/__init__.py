@@ -1,0 +1,1 @@
+"""Planning on the POMDP: policy evaluation and iteration, and the searches for codes."""

@@ -1,0 +1,157 @@
+"""Plans and their values: the step of dynamic programming that improving and decoding share.
+
+What a controller will achieve from one of its states is linear in the map that enters the state.
+So a plan's value is a linear form (a POMDP's alpha-vector), which can judge any map of its sector.
+Forms have the shape of maps, and are kept in ``Maps`` too.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...simulation.engine import Engine, Maps, row_keys
+from ..controller import NO_EDGE, Controller
+from ..graph import behaviour_keys, first_of_each
+
+# The most numbers in one temporary array; small enough to stay in the processor's cache.
+_CHUNK = 2**19
+
+
+class Choice(NamedTuple):
+    """For each map, a plan, the correction that comes first, and the value that they reach."""
+
+    plans: np.ndarray
+    paulis: np.ndarray
+    angles: np.ndarray
+    values: np.ndarray
+
+    def or_better(self, other: Choice, margin: np.ndarray | float = 0.0) -> Choice:
+        """Take ``other`` wherever it gains more than ``margin``."""
+        better = other.values > self.values + margin
+        return Choice(*(np.where(better, new, old) for new, old in zip(other, self, strict=True)))
+
+
+def evaluate(forms: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """(batch,) each form on its own vector."""
+    return np.einsum("bij,bij->b", forms, vectors)
+
+
+class AlphaVectors:
+    """Candidates, grouped by sector so that the best one for a map is one matrix product away."""
+
+    def __init__(self, engine: Engine, forms: Maps, *, tune: bool = False) -> None:
+        """With ``tune``, RZ angles are fitted to the chosen plan, and not only to the map."""
+        self.engine, self.forms, self._tunes = engine, forms, tune and engine.has_rz
+        flat = forms.vectors.reshape(len(forms), 4 * engine.size)
+        self._used = np.flatnonzero(flat.any(axis=0))
+        self._groups = {
+            key: (members, np.ascontiguousarray(flat[members][:, self._used].T))
+            for key, members in _grouped(forms.sectors).items()
+        }
+
+    def match(self, maps: Maps, barred: np.ndarray | None = None) -> Choice:
+        """The best plan for each map as it is; the value is -inf where its sector has none.
+
+        ``barred`` names, for each map, one plan that it may not take.
+        """
+        plans, values = np.full(len(maps), NO_EDGE), np.full(len(maps), -np.inf)
+        flat = maps.vectors.reshape(len(maps), 4 * self.engine.size).take(self._used, axis=1)
+        for key, group in _grouped(maps.sectors).items():
+            if key not in self._groups:
+                continue
+            members, matrix = self._groups[key]
+            for rows in np.array_split(group, 1 + len(group) * len(members) // _CHUNK):
+                table = flat[rows] @ matrix
+                if barred is not None:
+                    table[members == barred[rows, None]] = -np.inf
+                best = table.argmax(axis=1)
+                plans[rows], values[rows] = members[best], table[np.arange(len(rows)), best]
+        return Choice(plans, np.zeros_like(plans), np.zeros(len(maps)), values)
+
+    def choose(self, maps: Maps, guesses: int = 1, barred: np.ndarray | None = None) -> Choice:
+        """The best plan after each of the engine's first ``guesses`` corrections."""
+        choices = []
+        for rank in range(guesses):
+            paulis, angles = self.engine.frames(maps, rank)
+            found = self.match(self.engine.correct(maps, paulis, angles), barred)
+            choices.append(found._replace(paulis=paulis, angles=angles))
+        best = choices[0]
+        for choice in choices[1:]:
+            best = best.or_better(choice, 1e-14 * np.abs(np.nan_to_num(best.values, neginf=0)))
+        return self._tune(maps, best) if self._tunes else best
+
+    def _tune(self, maps: Maps, choice: Choice) -> Choice:
+        """The value is c + a cos θ + b sin θ in the RZ angle, so its best is a closed form."""
+        forms = self.engine.correct(self.forms[choice.plans], choice.paulis).vectors
+        stride = 4**self.engine.problem.data_qubit
+        form, vector = (v.reshape(len(maps), -1, 4, 4 * stride) for v in (forms, maps.vectors))
+        a = evaluate(form[:, :, 1], vector[:, :, 1]) + evaluate(form[:, :, 2], vector[:, :, 2])
+        b = evaluate(form[:, :, 2], vector[:, :, 1]) - evaluate(form[:, :, 1], vector[:, :, 2])
+        gains = np.hypot(a, b) - a * np.cos(choice.angles) - b * np.sin(choice.angles)
+        tuned = choice._replace(angles=np.arctan2(b, a), values=choice.values + gains)
+        return choice.or_better(tuned, 1e-12 * np.hypot(a, b))
+
+    def backup(
+        self, maps: Maps, allowed: np.ndarray, guesses: int = 1
+    ) -> tuple[Controller, np.ndarray]:
+        """For each map, the best first step toward these plans, and its value (maybe -inf).
+
+        ``allowed`` is (batch, actions). The successors in the result are plans of this library.
+        """
+        engine, width = self.engine, self.engine.outcome_counts.max()
+        shape = (len(maps), width)
+        actions, values = np.zeros(len(maps), dtype=np.int64), np.full(len(maps), -np.inf)
+        successors, paulis, angles = np.full(shape, NO_EDGE), np.zeros(shape, int), np.zeros(shape)
+        work = (allowed @ engine.outcome_counts).sum() * 4 * engine.size
+        for rows in np.array_split(np.arange(len(maps)), max(1, min(len(maps), work // _CHUNK))):
+            parents, tried = np.nonzero(allowed[rows])
+            if not len(parents):
+                continue
+            after, choices, outcomes = engine.branch(maps, tried, rows[parents])
+            choice = self.choose(after, guesses)
+            table = np.full((len(rows), allowed.shape[1]), -np.inf)
+            table[parents, tried] = np.bincount(choices, choice.values)
+            values[rows] = table.max(axis=1)
+            # Among equals take the first, so that idling beats an action that does nothing.
+            level = values[rows] - 1e-14 * np.abs(values[rows])
+            actions[rows] = (table >= level[:, None]).argmax(axis=1)
+            won = (tried == actions[rows[parents]])[choices]
+            edges = rows[parents[choices[won]]], outcomes[won]
+            successors[edges], paulis[edges], angles[edges] = (part[won] for part in choice[:3])
+        return Controller.build(actions, successors, paulis, angles), values
+
+    def compose(self, sectors: np.ndarray, steps: Controller) -> Maps:
+        """The forms of the plans that take one of ``steps`` and go on with this library's."""
+        edges = sources, outcomes = steps.edges()
+        step = self.engine.transitions(
+            sectors[sources],
+            steps.actions[sources],
+            outcomes,
+            steps.paulis[edges],
+            steps.angles[edges],
+        )
+        targets = steps.successors[edges]
+        forms = step.apply(self.forms.vectors, targets, sources, len(sectors), adjoint=True)
+        return Maps(sectors, forms)
+
+
+def distinct_steps(sectors: np.ndarray, steps: Controller) -> tuple[np.ndarray, np.ndarray]:
+    """The first of each set of identical first steps; and for each step, its set."""
+    labels = row_keys(np.column_stack([sectors, steps.successors]))
+    return first_of_each(behaviour_keys(steps, labels))
+
+
+def rows_of(steps: Controller, rows: np.ndarray) -> Controller:
+    """Some of the first steps, with their successors unchanged."""
+    return Controller(
+        steps.actions[rows], steps.successors[rows], steps.paulis[rows], steps.angles[rows]
+    )
+
+
+def _grouped(sectors: np.ndarray) -> dict[int, np.ndarray]:
+    keys = row_keys(sectors)
+    order = np.argsort(keys, kind="stable")
+    distinct, starts = np.unique(keys[order], return_index=True)
+    return dict(zip(distinct.tolist(), np.split(order, starts[1:]), strict=False))

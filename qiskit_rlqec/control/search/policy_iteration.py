@@ -1,0 +1,235 @@
+"""Policy iteration on a controller: re-point its edges, add detours, and drop states.
+
+Values predict what a change will gain, but only to first order: several changes together can
+close a loop that never measures. So a change is kept only if the exact score rises, by more than
+the price of the states that it adds.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ...problem.limits import MAX_STATES
+from ...simulation.engine import row_keys
+from .. import graph
+from ..controller import NO_EDGE
+from ..scoring.transfer_map import TransferMap, ignoring_impossible
+from .action_masks import actions_beside
+from .alpha_vectors import AlphaVectors, Choice, rows_of
+from .belief_expansion import Adviser, Candidates, with_detours
+from .policy_evaluation import PolicyEvaluation
+from .waits import Waits
+
+# A state must lower the loss by this share to be worth having.
+PRICE = 3e-5
+# Stop when this many rounds together gain less than this share of the loss.
+PATIENCE, PROGRESS = 5, 5e-4
+_TRIALS = 6
+
+
+class PolicyIteration:
+    """A controller that is being improved.
+
+    Args:
+        transfer: The controller to start from.
+        rng: Picks the detours to try.
+        adviser: Proposes an action for each map, along detours.
+        max_states: Add no state past this, and drop states down to it.
+        smooth: Whether to judge by the last part of the run, or by its very end.
+    """
+
+    def __init__(
+        self,
+        transfer: TransferMap,
+        rng: np.random.Generator,
+        *,
+        adviser: Adviser | None = None,
+        max_states: int = MAX_STATES,
+        smooth: bool = True,
+    ) -> None:
+        self.now, self.engine = PolicyEvaluation(transfer, smooth=smooth), transfer.engine
+        self.rng, self.adviser, self.max_states = rng, adviser, max_states
+        self.allowed = actions_beside(transfer)
+        self.price = PRICE
+        # How often a change to each edge has failed; such edges are tried less often.
+        self._strikes: np.ndarray = np.zeros(transfer.controller.successors.shape)
+        self._realign()
+
+    @property
+    def transfer(self) -> TransferMap:
+        """The controller as it stands."""
+        return self.now.transfer
+
+    @property
+    def cost(self) -> float:
+        """What is being minimised: the logarithm of the loss, and the price of the states."""
+        return self._cost(self.now)
+
+    def _cost(self, evaluation: PolicyEvaluation) -> float:
+        return float(np.log(evaluation.loss) + self.price * len(evaluation.transfer.sectors))
+
+    def rounds(self, patience: int = PATIENCE, progress: float = PROGRESS) -> Iterator[None]:
+        """Improve until little is gained, pausing after each round."""
+        # A controller fresh from a network is large and poor. Its rare states may yet be needed.
+        self.grow()
+        yield from self.shrink()
+        costs = [self.cost]
+        while len(costs) <= patience or costs[-patience - 1] - costs[-1] > progress:
+            self.grow()
+            yield
+            self.prune()
+            costs.append(self.cost)
+            yield
+
+    def shrink(self) -> Iterator[None]:
+        """Drop the states that are not worth their price, and more if ``max_states`` asks it."""
+        while True:
+            before = len(self.transfer.sectors)
+            self.prune()
+            yield
+            after = len(self.transfer.sectors)
+            if after <= self.max_states and (after > 0.9 * before or self.price > PRICE):
+                break
+            if after > 0.97 * before:
+                if self.price > 10:
+                    break
+                self.price *= 2
+        self.price = PRICE
+
+    def grow(self) -> None:
+        """Point edges at better states, old or new."""
+        now, count = self.now, len(self.transfer.sectors)
+        choice = now.library.choose(now.arrivals, guesses=2)
+        plans = with_detours(now, self.allowed, self.adviser, self.rng)
+        worth = self.price * now.loss
+        new = AlphaVectors(self.engine, plans.values[count:]).choose(now.arrivals, guesses=2)
+        new = new._replace(plans=new.plans + count)
+        extra = np.maximum(new.values - np.maximum(choice.values, now.edge_values), 0)
+        # Take the new states that pay for themselves and for the new states behind them.
+        totals = np.bincount(new.plans, extra, minlength=len(plans.values))
+        taken = set(range(count))
+        successors = plans.controller.successors.tolist()
+        for state in np.argsort(-totals)[: np.count_nonzero(totals > 0.2 * worth)].tolist():
+            needed = [] if state in taken else [state]
+            for member in needed:
+                needed += {s for s in successors[member] if s not in taken} - {NO_EDGE, *needed}
+            if totals[state] > 0.5 * worth * len(needed) and (
+                len(taken) + len(needed) <= self.max_states + 8
+            ):
+                taken.update(needed)
+        usable = np.isin(new.plans, list(taken))
+        choice = choice.or_better(new._replace(values=np.where(usable, new.values, -np.inf)))
+        gains = choice.values - now.edge_values
+        edges = np.flatnonzero(gains > 0.02 * worth)
+        # Edges that share a new state stand or fall together.
+        labels = np.where(choice.plans[edges] >= count, -choice.plans[edges], edges)
+        changes = [edges[labels == label] for label in np.unique(labels)]
+        changes.sort(key=lambda change: -gains[change].sum())
+        waits = Waits(self.transfer, plans.controller)
+        changes = waits.without_clashes(self._untried(changes), choice.plans, unroll=True)
+        self._attempt(
+            Candidates(waits.controller(), plans.values[waits.originals]), choice, changes
+        )
+
+    def prune(self) -> None:
+        """Send the edges into a state elsewhere, where that loses less than the state's price."""
+        now, transfer = self.now, self.transfer
+        count = len(transfer.sectors)
+        choice = now.library.choose(now.arrivals, guesses=2, barred=transfer.targets)
+        losses = np.bincount(transfer.targets, now.edge_values - choice.values, minlength=count)
+        # With a state go those that only it leads to.
+        entries, owned = np.bincount(transfer.targets, minlength=count), np.ones(count)
+        for source, target in zip(transfer.sources[::-1], transfer.targets[::-1], strict=True):
+            if entries[target] == 1 and target > source:
+                owned[source] += owned[target]
+        margins = self.price * now.loss * owned - losses
+        margins[0] = 0
+        incoming = np.split(np.argsort(transfer.targets, kind="stable"), np.cumsum(entries))
+        dropped: set[int] = set()
+        needed, changes = set(), []
+        for state in np.argsort(losses / owned).tolist():
+            instead = set(choice.plans[incoming[state]].tolist())
+            if margins[state] > 0 and state not in needed and not instead & dropped:
+                dropped.add(state)
+                needed |= instead
+                changes.append(incoming[state])
+        if count > self.max_states and self.price > PRICE:
+            changes = self._untried(changes)[: (count - self.max_states + 1) // 2]
+        else:
+            waits = Waits(transfer, transfer.controller)
+            changes = waits.without_clashes(self._untried(changes), choice.plans, unroll=False)
+        self._attempt(Candidates(transfer.controller, now.values), choice, changes)
+
+    def _untried(self, changes: list[np.ndarray]) -> list[np.ndarray]:
+        """Leave out, at random, changes to edges on which changes have failed."""
+        strikes = self._strikes[self.transfer.sources, self.transfer.outcomes]
+        return [edges for edges in changes if self.rng.random() < 0.5 ** strikes[edges].max()]
+
+    def _attempt(self, plans: Candidates, choice: Choice, changes: list[np.ndarray]) -> None:
+        """Try all the changes, each a set of edges; on failure try them by halves."""
+        start, strikes = self.now, self._strikes
+        sources, outcomes = start.transfer.sources, start.transfer.outcomes
+        pending = [changes] if changes else []
+        accepted: list[np.ndarray] = []
+        states = np.arange(len(strikes))
+        for trial in range(_TRIALS):
+            if not pending:
+                break
+            batch = pending.pop()
+            edges = np.concatenate(accepted + batch)
+            whole = rows_of(plans.controller, np.arange(len(plans.values)))
+            for table, column in zip(
+                (whole.successors, whole.paulis, whole.angles), choice, strict=False
+            ):
+                table[sources[edges], outcomes[edges]] = column[edges]
+            kept = graph.reachable(whole)
+            transfer = TransferMap(
+                self.engine, graph.keep(whole, kept)[0], plans.values.sectors[kept]
+            )
+            tried = start.of(transfer)
+            fits = len(kept) <= max(self.max_states, len(start.transfer.sectors))
+            if fits and self._cost(tried) < self.cost:
+                tried.guess = plans.values.vectors[kept]
+                self.now, states, accepted = tried, kept, accepted + batch
+            elif len(batch) > 1 and trial < _TRIALS - 1:
+                pending += [batch[len(batch) // 2 :], batch[: len(batch) // 2]]
+            else:
+                edges = np.concatenate(batch)
+                strikes[sources[edges], outcomes[edges]] += 2 / len(batch) ** 0.5
+        padded = np.zeros((len(plans.values), strikes.shape[1]))
+        padded[: len(strikes)] = 0.95 * strikes
+        self._strikes = padded[states]
+        if accepted:
+            self._realign()
+
+    def _realign(self) -> None:
+        """Set each edge's RZ angle to undo the phase that the edge adds.
+
+        A drift of the logical phase costs no R_Q, but values assume that there is none.
+        """
+        if not self.engine.has_rz:
+            return
+        now, transfer = self.now, self.transfer
+        before, after = (self.engine.frames(maps)[1] for maps in (now.beliefs, now.corrected))
+        added = after - before[transfer.sources]
+        if np.abs(added).max() < 1e-6:
+            return
+        angles = transfer.controller.angles.copy()
+        angles[transfer.sources, transfer.outcomes] += added
+        turned = replace(transfer.controller, angles=np.where(np.abs(angles) < 1e-9, 0, angles))
+        tried = now.of(TransferMap(self.engine, turned, transfer.sectors))
+        if self._cost(tried) < self.cost + PROGRESS:
+            tried.guess, self.now = now.guess, tried
+
+
+def tidied(transfer: TransferMap) -> TransferMap:
+    """The transfer with equivalent states merged, and the rest in breadth-first order."""
+    controller = ignoring_impossible(transfer, transfer.engine.problem.steps)
+    controller, kept, _ = graph.minimise(controller, row_keys(transfer.sectors))
+    order = graph.reachable(controller)
+    return TransferMap(
+        transfer.engine, graph.keep(controller, order)[0], transfer.sectors[kept[order]]
+    )

@@ -1,0 +1,1 @@
+"""The paper's learner: a natural policy gradient for the state-aware network."""

@@ -1,0 +1,1 @@
+"""The paper's recurrent network, and how it learns from a teacher."""

@@ -1,0 +1,1 @@
+"""The default learner: fitted value iteration and point-based policy iteration."""

@@ -1,0 +1,1 @@
+"""From a device's calibration to a problem."""

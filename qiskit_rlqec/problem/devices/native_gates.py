@@ -1,0 +1,210 @@
+"""Operations in a device's native gates: when each plays, and the noise that it brings."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from functools import lru_cache, reduce
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import Delay, Measure, Reset
+from qiskit.circuit.library import UGate, XGate
+from qiskit.quantum_info import PTM, Operator
+from qiskit.transpiler import InstructionProperties, Target, generate_preset_pass_manager
+from qiskit.transpiler.exceptions import TranspilerError
+
+from .. import paulis
+from ..actions import STANDARD_GATES, Operation
+from .device import Device
+
+
+class NativeGates:
+    """Translates operations on problem qubits for one device. Times are in dt."""
+
+    def __init__(self, device: Device) -> None:
+        self.device = device
+        self.natives = {(native.name, native.qubits): native for native in device.instructions}
+        self._passes = generate_preset_pass_manager(
+            optimization_level=1,
+            target=_target(device),
+            layout_method="trivial",
+            routing_method="none",
+            initial_layout=list(range(len(device.qubits))),
+            qubits_initially_zero=False,
+            seed_transpiler=0,
+        )
+        self._known: dict[tuple[Any, ...], tuple[Operation, ...]] = {}
+
+    def translate(self, operations: Iterable[Operation]) -> tuple[Operation, ...]:
+        """The same operations in native gates, up to a global phase, with no routing."""
+        listed = list(operations)
+        key = tuple((g.name, on, np.array(g.params, dtype=complex).tobytes()) for g, on in listed)
+        if key not in self._known:
+            # Measurements keep their order, which is the order of the outcome's bits.
+            result: list[Operation] = []
+            run: list[Operation] = []
+            for operation in listed:
+                if operation.instruction.name in ("measure", "reset"):
+                    self.duration(operation)
+                    result, run = [*result, *self._translate_gates(run), operation], []
+                else:
+                    run.append(operation)
+            self._known[key] = (*result, *self._translate_gates(run))
+        return self._known[key]
+
+    def _translate_gates(self, gates: Sequence[Operation]) -> list[Operation]:
+        if not gates:
+            return []
+        circuit = QuantumCircuit(len(self.device.qubits))
+        for gate, qubits in gates:
+            circuit.append(gate, qubits)
+        try:
+            native = self._passes.run(circuit)
+        except TranspilerError as error:
+            names = ", ".join(f"{gate.name} on {self._physical(on)}" for gate, on in gates)
+            raise ValueError(
+                f"{self.device.name} cannot run {names} in its native gates without routing"
+            ) from error
+        return [
+            Operation(item.operation, tuple(native.find_bit(q).index for q in item.qubits))
+            for item in native.data
+        ]
+
+    def _physical(self, qubits: Sequence[int]) -> list[int]:
+        return [self.device.qubits[qubit] for qubit in qubits]
+
+    def duration(self, operation: Operation) -> int:
+        """How long one native operation or delay takes."""
+        instruction, qubits = operation
+        if instruction.name == "delay":
+            return int(instruction.params[0])
+        if (instruction.name, qubits) not in self.natives:
+            raise ValueError(
+                f"{self.device.name} has no calibrated {instruction.name} on qubits "
+                f"{self._physical(qubits)}"
+            )
+        return self.natives[instruction.name, qubits].duration
+
+    def length(self, operations: Iterable[Operation]) -> int:
+        """How long native operations take, each played as early as it can be."""
+        clocks: dict[int, int] = {}
+        for operation in operations:
+            start = max(clocks.get(qubit, 0) for qubit in operation.qubits)
+            clocks.update(dict.fromkeys(operation.qubits, start + self.duration(operation)))
+        return max(clocks.values(), default=0)
+
+    def padded(
+        self, operations: Iterable[Operation], qubits: Iterable[int], length: int
+    ) -> list[Operation]:
+        """Native operations, with the delays that keep each of ``qubits`` busy for ``length``."""
+        clocks, result = dict.fromkeys(qubits, 0), []
+
+        def wait(waiting: Iterable[int], until: int) -> None:
+            for qubit in waiting:
+                if until > clocks[qubit]:
+                    result.append(Operation(Delay(until - clocks[qubit], "dt"), (qubit,)))
+
+        for operation in operations:
+            start = max(clocks[qubit] for qubit in operation.qubits)
+            wait(operation.qubits, start)
+            result.append(operation)
+            clocks.update(dict.fromkeys(operation.qubits, start + self.duration(operation)))
+        wait(clocks, length)
+        return result
+
+    def correction_length(self) -> int:
+        """The time that a Pauli correction can take, on any qubit."""
+        return max(
+            self.length(self.translate([Operation(gate, (qubit,))]))
+            for qubit in range(len(self.device.qubits))
+            for gate in (XGate(), STANDARD_GATES["y"], STANDARD_GATES["z"])
+        )
+
+    def rotation_length(self, qubit: int) -> int:
+        """The time that a general rotation of ``qubit`` takes."""
+        return self.length(self.translate([Operation(UGate(1.0, 0.7, 0.4), (qubit,))]))
+
+
+@lru_cache(maxsize=8)
+def native_gates(device: Device) -> NativeGates:
+    """The translator for a device. It is kept, since it remembers what it has translated."""
+    return NativeGates(device)
+
+
+def gate_error(
+    gates: NativeGates,
+    operations: Sequence[Operation],
+    qubits: Sequence[int],
+    t1: Sequence[float],
+    t2: Sequence[float],
+) -> PTM:
+    """The Pauli channel that native gates on ``qubits`` add to the relaxation of as long a wait.
+
+    Each gate gets what Aer's ``NoiseModel.from_backend`` gives it: relaxation for its duration,
+    and before that the depolarising noise that brings its infidelity up to the calibrated error.
+    The slot will count relaxation again, so that is divided out. What remains includes relaxation
+    that the gates have turned: dephasing between the two H of a CX is a bit flip.
+    """
+    count, dt = len(qubits), gates.device.dt
+
+    def relaxation(on: Sequence[int], duration: int) -> np.ndarray:
+        return reduce(np.kron, [_relaxation(t1[q], t2[q], duration * dt) for q in reversed(on)])
+
+    def widen(local: np.ndarray, on: Sequence[int]) -> PTM:
+        return PTM(np.eye(4**count)).compose(PTM(local), [qubits.index(q) for q in on])
+
+    length = gates.length(operations)
+    ideal = noisy = PTM(np.eye(4**count))
+    for operation in gates.padded(operations, qubits, length):
+        instruction, on = operation
+        local = relaxation(on, gates.duration(operation))
+        if instruction.name != "delay":
+            unitary = PTM(Operator(instruction)).data
+            error = gates.natives[instruction.name, on].error
+            local = local @ _depolarizing(error, local) @ unitary
+            ideal = ideal.compose(widen(unitary, on))
+        noisy = noisy.compose(widen(local, on))
+    extra = np.linalg.pinv(relaxation(qubits, length)) @ noisy.data.real @ ideal.data.real.T
+    strings = np.arange(4**count)
+    signs = paulis.commutation_signs(strings[:, None], strings)
+    # A negative chance would take back dephasing that the slot counts though the gates turned it.
+    # No channel can do that, so the model errs on the side of more noise.
+    chances = np.maximum(signs @ np.diag(extra) / len(strings), 0)
+    chances[0] = max(1 - chances[1:].sum(), 0)
+    return PTM(np.diag(signs @ chances / chances.sum()))
+
+
+def _relaxation(t1: float, t2: float, seconds: float) -> np.ndarray:
+    """The Pauli transfer matrix of a wait."""
+    kept, coherence = math.exp(-seconds / t1), math.exp(-seconds / t2)
+    matrix = np.diag([1, coherence, coherence, kept])
+    matrix[3, 0] = 1 - kept
+    return matrix
+
+
+def _depolarizing(error: float, relaxation: np.ndarray) -> np.ndarray:
+    """The depolarising channel that, with ``relaxation``, has the average infidelity ``error``."""
+    size = len(relaxation)
+    dimension = math.isqrt(size)
+    wanted = max(1 - error * (dimension + 1) / dimension, 0)  # as a process fidelity
+    excess = np.trace(relaxation) - 1
+    shrink = min((size * wanted - 1) / excess, 1) if excess > 0 else 1
+    return np.diag([1] + [max(shrink, -1 / (size - 1))] * (size - 1))
+
+
+def _target(device: Device) -> Target:
+    """The device's instructions on problem qubits."""
+    target = Target(num_qubits=len(device.qubits))
+    known = {**STANDARD_GATES, "measure": Measure(), "reset": Reset()}
+    for name in sorted({native.name for native in device.instructions}):
+        # One nominal error for every pulse: the transpiler then takes the fewest, and a new
+        # calibration does not change the gates.
+        properties = {
+            native.qubits: InstructionProperties(error=1e-4 if native.duration else 0.0)
+            for native in device.instructions
+            if native.name == name
+        }
+        target.add_instruction(known[name], properties)
+    return target

@@ -1,0 +1,1 @@
+"""The engine for Clifford gates and Pauli noise."""

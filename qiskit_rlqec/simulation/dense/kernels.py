@@ -1,0 +1,124 @@
+"""The compiled steps of the dense engine, on vectors of shape (4^n, 4)."""
+
+from __future__ import annotations
+
+import numpy as np
+from numba import njit
+
+from ...problem.paulis import LOW_BITS
+from ..clifford.tableau import parity
+from ..engine import NO_STEP
+from ..intrinsics import add_product, load, repeat, store, times
+
+
+@njit(cache=True, nogil=True)
+def _multiply(
+    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, x: np.ndarray, out: np.ndarray
+) -> None:
+    for row in range(len(out)):
+        total = repeat(0.0)
+        for k in range(starts[row], starts[row + 1]):
+            total = add_product(total, repeat(values[k]), load(x, columns[k]))
+        store(out, row, total)
+
+
+@njit(cache=True, nogil=True)
+def _turn(x: np.ndarray, angle: float, shift: int) -> None:
+    """RZ mixes the components with X and with Y on the qubit whose digit is at ``shift``."""
+    if angle == 0:
+        return
+    cos, sin, minus_sin = repeat(np.cos(angle)), repeat(np.sin(angle)), repeat(-np.sin(angle))
+    for high in range(0, len(x), 4 << shift):
+        for i in range(high + (1 << shift), high + (2 << shift)):
+            a, b = load(x, i), load(x, i + (1 << shift))
+            store(x, i, add_product(times(cos, a), minus_sin, b))
+            store(x, i + (1 << shift), add_product(times(cos, b), sin, a))
+
+
+@njit(cache=True, nogil=True)
+def _add_conjugated(x: np.ndarray, pauli: int, out: np.ndarray) -> None:
+    """A Pauli gate changes the sign of the components that anticommute with it."""
+    swapped = (pauli & LOW_BITS) << 1 | (pauli >> 1) & LOW_BITS
+    for string in range(len(x)):
+        sign = repeat(1.0 - 2.0 * parity(string & swapped))
+        store(out, string, add_product(load(out, string), sign, load(x, string)))
+
+
+@njit(cache=True, nogil=True)
+def accumulate(
+    starts: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    chains: np.ndarray,
+    paulis: np.ndarray,
+    angles: np.ndarray,
+    shift: int,
+    vectors: np.ndarray,
+    sources: np.ndarray,
+    targets: np.ndarray,
+    out: np.ndarray,
+    adjoint: bool,
+) -> None:
+    """A chain is the matrix of an outcome and a range of noise matrices; the adjoint reverses."""
+    size = vectors.shape[1]
+    buffers = np.empty((2, size, 4))
+    for i in range(len(sources)):
+        first, noise, stop = chains[i, 0], chains[i, 1], chains[i, 2]
+        length = 0 if first == NO_STEP else 1 + stop - noise
+        x = vectors[sources[i]]
+        if adjoint or length == 0:
+            buffers[1].fill(0)
+            _add_conjugated(x, paulis[i] if adjoint else 0, buffers[1])
+            x = buffers[1]
+        if adjoint:
+            _turn(x, -angles[i], shift)
+        for k in range(length):
+            place = length - 1 - k if adjoint else k
+            matrix = first if place == 0 else noise + place - 1
+            _multiply(starts[matrix * size :], columns, values, x, buffers[k % 2])
+            x = buffers[k % 2]
+        if not adjoint:
+            _turn(x, angles[i], shift)
+        _add_conjugated(x, 0 if adjoint else paulis[i], out[targets[i]])
+
+
+@njit(cache=True, nogil=True)
+def align(vectors: np.ndarray, shift: int) -> tuple[np.ndarray, np.ndarray]:
+    """The angle that turns the first large component of δρ_x onto X (none if ``shift`` < 0).
+
+    Also a merit for each Pauli string, highest for those that make the large components positive:
+    the sum of the cubes of all components of the three δρ, each δρ scaled to at most 1.
+    """
+    size = vectors.shape[1]
+    angles, merits = np.zeros(len(vectors)), np.zeros((len(vectors), size))
+    x, largest = np.empty((size, 4)), np.empty(4)
+    for b in range(len(vectors)):
+        largest[:] = 1e-300
+        for i in range(size):
+            for k in range(4):
+                x[i, k] = vectors[b, i, k]
+                largest[k] = max(largest[k], abs(x[i, k]))
+        for i in range(size if shift >= 0 else 0):
+            if (i >> shift) & 3 == 1 and np.hypot(x[i, 1], x[i + (1 << shift), 1]) > largest[1] / 2:
+                # Half turns are left to the Paulis.
+                angle = -np.arctan2(x[i + (1 << shift), 1], x[i, 1])
+                angle -= np.pi * np.round(angle / np.pi)
+                angles[b] = angle if abs(angle) > 1e-12 else 0.0
+                break
+        _turn(x, angles[b], shift)
+        merit = merits[b]
+        for k in range(1, 4):
+            scale = 1 / largest[k]
+            for i in range(size):
+                merit[i] += (scale * x[i, k]) ** 3
+        # A Walsh transform, one qubit at a time, gives the sum for every string at once.
+        stride = 1
+        while stride < size:
+            for high in range(0, size, 4 * stride):
+                for i in range(high, high + stride):
+                    one, p = merit[i], merit[i + stride]
+                    q, r = merit[i + 2 * stride], merit[i + 3 * stride]
+                    merit[i], merit[i + stride] = one + p + q + r, one + p - q - r
+                    merit[i + 2 * stride], merit[i + 3 * stride] = one - p + q - r, one - p - q + r
+            stride *= 4
+    return angles, merits

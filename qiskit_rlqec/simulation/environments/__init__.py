@@ -1,0 +1,1 @@
+"""The paper's episodes, observations and rewards, and the Gymnasium environments."""

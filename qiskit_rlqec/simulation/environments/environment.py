@@ -1,0 +1,244 @@
+"""Gymnasium environments with the paper's observations and rewards, for any problem."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium import spaces
+from gymnasium.utils import seeding
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from ...problem import checks
+from ...problem.problem import IDLE, Problem
+from ..choice import exact_engine
+from . import rewards
+from .episodes import Episodes, Step
+from .observations import NO_ACTION, EventObserver, StateObserver
+
+_MAX_ENVS = 2**16
+_Result = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, np.ndarray]]
+
+
+class _Batch:
+    """What both environments do, on any number of episodes."""
+
+    def __init__(
+        self, problem: Problem, count: int, observation: str, recovery: bool, punishment: float
+    ) -> None:
+        if not isinstance(problem, Problem):
+            raise TypeError(f"problem must be a Problem, got {type(problem).__name__}")
+        checks.choice("observation", observation, ("state", "outcomes"))
+        if not isinstance(recovery, bool):
+            raise TypeError(f"recovery must be True or False, got {recovery!r}")
+        punishment = checks.non_negative("punishment", punishment)
+        countdown = min(rewards.Recovery.countdown, problem.steps) * recovery
+        self._problem, self._recovery, engine = problem, recovery, exact_engine(problem)
+        decay, extra = rewards.idle_decay(engine), rewards.Recovery(countdown) if recovery else None
+        self._episodes = Episodes(engine, count, decay, punishment, extra)
+        self._observer: StateObserver | EventObserver
+        if observation == "state":
+            self._observer = StateObserver(engine, countdown=countdown)
+            # Once an outcome has favoured some logical states, ρ_0 + δρ_j can have a trace of 2.
+            self.space = spaces.Box(-1.5, 1.5, (self._observer.width,), np.float32)
+        else:
+            self._observer = EventObserver(problem, countdown=countdown)
+            self.space = spaces.Box(0, 1, (self._observer.width,), np.float32)
+        self.over, self.started = np.ones(count, dtype=bool), False
+        self._latest = Step(np.zeros(count, dtype=np.int64), *np.zeros((4, count)))
+
+    def restart(self, which: np.ndarray) -> None:
+        self._episodes.restart(which)
+        self.over, self.started = self.over & ~which, True
+        self._latest = Step(*(np.where(which, 0, column) for column in self._latest))
+
+    def masks(self) -> np.ndarray:
+        episodes = self._episodes
+        forced, allowed = episodes.forced[:, None], self._problem.allowed
+        only = forced == np.arange(allowed.shape[1])
+        return np.where(forced == NO_ACTION, allowed[episodes.maps.slots[episodes.nodes]], only)
+
+    def observe(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        episodes, nodes, latest = self._episodes, self._episodes.nodes, self._latest
+        last, remaining = episodes.last[nodes], episodes.remaining[nodes]
+        if isinstance(self._observer, StateObserver):
+            seen = self._observer(episodes.maps, episodes.last, episodes.remaining)[nodes]
+        else:
+            seen = self._observer(last, latest.outcomes, self._problem.steps - remaining, remaining)
+        return seen, {
+            "action": last,
+            "outcome": latest.outcomes.copy(),
+            "recoverable_information": episodes.information[nodes],
+            "protection_reward": latest.protection.copy(),
+            "punishment": latest.punishment.copy(),
+            "recovery_reward": latest.recovery.copy(),
+            "action_mask": self.masks(),
+        }
+
+    def check(self, actions: Any, shape: tuple[int, ...]) -> np.ndarray:
+        """The actions as a vector."""
+        if not self.started:
+            raise gymnasium.error.ResetNeeded("call reset() before step()")
+        given, count = np.asarray(actions), len(self._problem.actions)
+        name = "actions" if shape else "action"
+        if given.shape != shape:
+            raise ValueError(f"{name} must have the shape {shape}, got {given.shape}")
+        if given.dtype.kind not in "iu":
+            raise TypeError(f"{name} must be of integer type, got {given.dtype}")
+        if given.min() < 0 or given.max() >= count:
+            wrong = given.min() if given.min() < 0 else given.max()
+            raise ValueError(f"{name} must be from 0 to {count - 1}, got {wrong}")
+        return given.astype(np.int64).reshape(-1)
+
+    def step(self, actions: np.ndarray, draws: np.ndarray) -> _Result:
+        """Episodes that were over start again, in place of a step."""
+        episodes = self._episodes
+        actions = np.where(self.masks()[np.arange(len(actions)), actions], actions, IDLE)
+        forced = episodes.forced
+        self._latest = episodes.step(np.where(forced == NO_ACTION, actions, forced), draws)
+        if self.over.any():
+            self.restart(self.over)
+        ended = episodes.remaining[episodes.nodes] == 0
+        # With a countdown the agent knows the end, so there is no future value to bootstrap.
+        terminated = ~episodes.alive | (ended & self._recovery)
+        self.over = terminated | ended
+        seen, info = self.observe()
+        reward = self._latest.protection + self._latest.punishment + self._latest.recovery
+        return seen, reward, terminated, ended & ~terminated, info
+
+
+class MemoryEnv(gymnasium.Env[np.ndarray, Any]):
+    """A problem as a Gymnasium environment, with the rewards of Fösel et al.
+
+    An action is an index into ``problem.actions``. One that the slot does not allow counts as
+    idling, and a slot that may not adapt repeats the episode's first choice in it. An episode
+    terminates when the state is destroyed, and is truncated after ``problem.steps`` steps.
+
+    Args:
+        problem: The task.
+        observation: ``"state"``, the input of the state-aware network; or ``"outcomes"``, only
+            the last action and its outcome.
+        recovery: Add the recovery reward and its countdown over the last 10 steps. The last step
+            then terminates the episode.
+        punishment: P, which is taken from the reward of an action that destroys the state.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        observation: str = "state",
+        recovery: bool = False,
+        punishment: float = rewards.PUNISHMENT,
+    ) -> None:
+        self._batch = _Batch(problem, 1, observation, recovery, punishment)
+        self.problem, self.observation_space = problem, self._batch.space
+        self.action_space = spaces.Discrete(len(problem.actions))
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        """Start an episode; return the observation and the info. There are no options."""
+        super().reset(seed=seed)
+        self._batch.restart(np.ones(1, dtype=bool))
+        seen, info = self._batch.observe()
+        return seen[0], _first(info)
+
+    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        """Return the observation, the reward, ``terminated``, ``truncated`` and the info."""
+        actions = self._batch.check(action, ())
+        if self._batch.over[0]:
+            raise gymnasium.error.ResetNeeded("the episode is over: call reset()")
+        seen, reward, terminated, truncated, info = self._batch.step(
+            actions, self.np_random.random(1)
+        )
+        return seen[0], float(reward[0]), bool(terminated[0]), bool(truncated[0]), _first(info)
+
+    def action_masks(self) -> np.ndarray:
+        """(actions,) which actions the next step allows."""
+        return self._batch.masks()[0]
+
+
+class BatchedMemoryEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
+    """Many copies of :class:`MemoryEnv`, stepped by one call of the engine.
+
+    With the seed s, copy i equals a single environment with the seed s + i. A copy whose episode
+    has ended starts again in the next step, which ignores its action.
+
+    Args:
+        problem: The task.
+        num_envs: The number of copies.
+        observation: As for :class:`MemoryEnv`.
+        recovery: As for :class:`MemoryEnv`.
+        punishment: As for :class:`MemoryEnv`.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        num_envs: int,
+        *,
+        observation: str = "state",
+        recovery: bool = False,
+        punishment: float = rewards.PUNISHMENT,
+    ) -> None:
+        self.num_envs = checks.integer("num_envs", num_envs, minimum=1, limit=_MAX_ENVS)
+        self._batch = _Batch(problem, self.num_envs, observation, recovery, punishment)
+        self.problem, self.metadata = problem, {"autoreset_mode": AutoresetMode.NEXT_STEP}
+        self.single_observation_space = self._batch.space
+        self.single_action_space = spaces.Discrete(len(problem.actions))
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._generators = [seeding.np_random()[0] for _ in range(self.num_envs)]
+
+    def reset(
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: dict[str, Any] | None = None,
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        """Start every episode; return the observations and the infos.
+
+        Args:
+            seed: One seed, or one for each copy.
+            options: ``{"reset_mask": mask}`` restarts only the copies where the mask is true.
+        """
+        count = self.num_envs
+        which = np.asarray((options or {}).get("reset_mask", np.ones(count, dtype=bool)))
+        if which.shape != (count,) or which.dtype != bool:
+            raise ValueError(f"reset_mask must hold {count} booleans")
+        if isinstance(seed, int | np.integer):
+            super().reset(seed=checks.integer("seed", seed))
+            seed = range(seed, seed + count)
+        seeds = [None] * count if seed is None else checks.items("seed", seed, "integers")
+        if len(seeds) != count:
+            raise ValueError(f"seed must be an integer or {count} of them, got {len(seeds)}")
+        for index, each in enumerate(seeds):
+            if which[index] and each is not None:
+                self._generators[index] = seeding.np_random(checks.integer("seed", each))[0]
+        self._batch.restart(which)
+        seen, info = self._batch.observe()
+        return seen, self._marked(info)
+
+    def step(self, actions: np.ndarray) -> _Result:
+        """Return the observations, the rewards, ``terminated``, ``truncated`` and the infos."""
+        actions = self._batch.check(actions, (self.num_envs,))
+        copies = zip(self._generators, self._batch.over.tolist(), strict=True)
+        draws = np.array([0.0 if over else generator.random() for generator, over in copies])
+        seen, reward, terminated, truncated, info = self._batch.step(actions, draws)
+        return seen, reward, terminated, truncated, self._marked(info)
+
+    def action_masks(self) -> np.ndarray:
+        """(copies, actions) which actions the next step allows."""
+        return self._batch.masks()
+
+    def _marked(self, info: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Gymnasium's wrappers expect a mask beside each entry, of the copies that have it."""
+        return info | {f"_{name}": np.ones(self.num_envs, dtype=bool) for name in info}
+
+
+def _first(info: dict[str, np.ndarray]) -> dict[str, Any]:
+    return {name: rows[0] if rows.ndim > 1 else rows[0].item() for name, rows in info.items()}

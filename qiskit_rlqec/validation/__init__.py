@@ -1,0 +1,1 @@
+"""Check exported circuits on Aer, and say whether a strategy is worth running."""

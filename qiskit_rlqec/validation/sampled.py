@@ -1,0 +1,116 @@
+"""Count how often a state survives an exported circuit on noisy Aer."""
+
+from __future__ import annotations
+
+from statistics import fmean
+
+import numpy as np
+from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
+from qiskit_aer import AerSimulator
+from scipy.optimize import brentq
+
+from ..circuits.styles.writer import extend
+from ..problem.problem import Problem
+from .noisy import readout_model
+
+
+def worst_input(bloch: np.ndarray) -> np.ndarray:
+    """The unit vector n at which a map [t | M] has its least fidelity, (1 + n·(M n + t)) / 2."""
+    values, axes = np.linalg.eigh((bloch[:, 1:] + bloch[:, 1:].T) / 2)
+    pull = axes.T @ bloch[:, 0] / 2
+
+    # The Lagrange multiplier lies some gap below the least eigenvalue, where n has length 1.
+    def vector(log_gap: float) -> np.ndarray:
+        return -pull / (values - values[0] + np.exp(log_gap))
+
+    def excess(log_gap: float) -> float:
+        return float(np.linalg.norm(vector(log_gap))) - 1
+
+    n = vector(brentq(excess, -40, 2) if excess(-40) > 0 else -40)
+    # With no pull along the weakest axis there is no such gap, and that axis takes what is left.
+    n[0] = np.copysign(np.sqrt(max(0.0, 1 - n[1:] @ n[1:])), n[0])
+    return axes @ n / np.linalg.norm(n)
+
+
+def state_test(problem: Problem, noisy: QuantumCircuit, direction: np.ndarray) -> QuantumCircuit:
+    """Prepare the state with this Bloch vector, run ``noisy``, and test for the same state."""
+    circuit, data = _with_probe(noisy), problem.data_qubit
+    polar = np.arctan2(np.hypot(*direction[:2]), direction[2])
+    azimuth = np.arctan2(direction[1], direction[0])
+    circuit.u(polar, azimuth, 0, data)
+    extend(circuit, noisy.data)
+    circuit.u(-polar, 0, -azimuth, data)
+    _read_through_probe(circuit, data)
+    return circuit
+
+
+def bell_test(problem: Problem, noisy: QuantumCircuit) -> QuantumCircuit:
+    """Entangle the data qubit with a noiseless one, run ``noisy``, and test for the same pair."""
+    circuit, data = _with_probe(noisy), problem.data_qubit
+    probe = circuit.qubits[-1]
+    circuit.h(probe)
+    circuit.cx(probe, data)
+    extend(circuit, noisy.data)
+    circuit.cx(probe, data)
+    circuit.h(probe)
+    # A shot in which this leaves the probe in 1 has failed already, whatever it reads next.
+    circuit.measure(probe, circuit.clbits[-2])
+    _read_through_probe(circuit, data)
+    return circuit
+
+
+def count_passes(problem: Problem, test: QuantumCircuit, shots: int, seed: int) -> int:
+    """The shots in which a circuit of ``state_test`` or ``bell_test`` finds what it prepared."""
+    # On so few qubits, the statevector is the fastest method that takes any channel.
+    simulator = AerSimulator(method="statevector", noise_model=readout_model(problem))
+    result = simulator.run(test, shots=shots, seed_simulator=seed).result()
+    if not result.success:
+        raise RuntimeError(f"Aer could not run the circuit: {result.status}")
+    counts = result.data()["counts"].items()
+    return sum(count for bits, count in counts if not int(bits, 16) >> test.num_clbits - 2)
+
+
+def separate_seeds(seed: int, count: int) -> list[int]:
+    """Seeds far apart: Aer gives shot i the seed s + i, so near ones share nearly all shots."""
+    return [
+        int(word) >> 2 for word in np.random.SeedSequence(seed).generate_state(count, np.uint64)
+    ]
+
+
+def work_per_shot(circuit: QuantumCircuit, steps: int) -> float:
+    """Roughly the microseconds that a shot takes on one core, from the circuit and not a clock."""
+    gate = 0.25 + 2**circuit.num_qubits / 500
+
+    def survey(block: QuantumCircuit) -> tuple[float, int]:
+        """The work of one pass, and all the branches, which Aer skims once in every shot."""
+        work, branches = 0.0, 0
+        for item in block.data:
+            if item.is_control_flow():
+                works, inner = zip(*map(survey, item.operation.blocks), strict=True)
+                branches += len(works) + sum(inner)
+                if item.name == "while_loop":
+                    work += steps * works[0]
+                else:
+                    # A lone if is seldom taken; of several branches, one always is.
+                    work += 0.15 + 0.03 * len(works) + fmean(works) * (1 if works[1:] else 0.1)
+            elif item.name in ("kraus", "unitary"):
+                work += gate * 4 ** (len(item.qubits) - 1)
+            elif item.name != "barrier":
+                work += 0.25 if item.name == "store" else gate
+        return work, branches
+
+    work, branches = survey(circuit)
+    return 20 + work + branches
+
+
+def _with_probe(noisy: QuantumCircuit) -> QuantumCircuit:
+    circuit = noisy.copy_empty_like()
+    circuit.add_register(QuantumRegister(1, "probe"))
+    circuit.add_register(ClassicalRegister(2, "failed"))
+    return circuit
+
+
+def _read_through_probe(circuit: QuantumCircuit, qubit: int) -> None:
+    """The qubit's own readout has an error, which is no part of the fidelity."""
+    circuit.cx(qubit, circuit.qubits[-1])
+    circuit.measure(circuit.qubits[-1], circuit.clbits[-1])

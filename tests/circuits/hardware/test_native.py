@@ -1,0 +1,230 @@
+import io
+
+import numpy as np
+import pytest
+from devices import (
+    DT,
+    TargetBackend,
+    aer_estimate,
+    busy_times,
+    evaluate,
+    make_target,
+    teleporting_policy,
+    with_preparation,
+)
+from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, qpy, transpile
+from qiskit.circuit import Measure
+from qiskit.circuit.library import CXGate
+from qiskit.quantum_info import random_unitary
+from qiskit.transpiler import InstructionProperties
+from qiskit_aer import AerSimulator
+from random_problems import scripted_controller
+
+from qiskit_rlqec import Noise, Policy, Problem, Slot, check_ibm_rules, scenarios
+from qiskit_rlqec.circuits.hardware import native
+from qiskit_rlqec.circuits.hardware.native_history import history_plan
+from qiskit_rlqec.control.controller import Controller, Program, idle_controller
+from qiskit_rlqec.problem.paulis import pack
+
+# Aer leaves out relaxation during a measurement, so a long T1 keeps the two models comparable.
+TARGET = make_target(t1=2e-3, t2=[1e-3, 60e-6, 40e-6, 1e-3], gate_error=0.02, readout_error=0.05)
+
+
+@pytest.fixture(scope="module")
+def policy():
+    return teleporting_policy(TARGET, (2, 1))
+
+
+def random_policy(target, seed, rounds=2):
+    """Three states for each slot, with random gates, edges, Paulis and angles."""
+    problem = Problem.from_backend(target, [1, 0, 2], 60e-6, gate_slots=2, rounds=rounds)
+    rng, slots = np.random.default_rng(seed), np.arange(9) // 3
+    actions = [rng.choice(np.flatnonzero(problem.allowed[slot])) for slot in slots[:6]]
+    successors = (slots[:, None] + 1) % 3 * 3 + rng.integers(3, size=(9, 2))
+    successors[:6, 1] = -1
+    paulis, angles = rng.integers(64, size=(9, 2)), rng.normal(size=(9, 2))
+    actions += [len(problem.actions) - 1] * 3
+    policy = Policy(problem, Controller.build(actions, successors, paulis, angles))
+    # Random gates leave nothing to decode, so each state gets a random last rotation.
+    rotations = np.array([random_unitary(2, seed=rng).data for _ in range(9)])
+    ending = idle_controller(problem, 9)
+    policy._programs[problem.steps] = Program(
+        problem.steps, policy.controller, 0, ending, np.arange(9), rotations
+    )
+    return policy
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_conditions_on_the_history_follow_the_controller(seed):
+    policy = random_policy(TARGET, seed, rounds=6)
+    program, controller = policy.program(), policy.controller
+    plan, firsts = history_plan(policy.problem, program)
+    for outcomes in np.random.default_rng(seed).integers(2, size=(10, 6)).tolist():
+        bits, state = dict(zip(plan.outcome, outcomes, strict=True)), 0
+
+        def taken(options, bits=bits):
+            return [rest for test, *rest in options if test is None or evaluate(test, bits)]
+
+        for index, step in enumerate(plan.steps):
+            edge = state, outcomes[firsts[index]] if index % 3 == 2 else 0
+            assert taken(step.actions) == [[controller.actions[state]]]
+            assert taken(step.angles) == [[controller.angles[edge]]]
+            assert pack(taken(step.paulis)) == controller.paulis[edge]
+            state = controller.successors[edge]
+        assert np.allclose(taken(plan.rotations), [[program.rotations[state]]])
+
+
+@pytest.fixture(params=["history", "stores"])
+def logic(request, monkeypatch):
+    """Both ways of writing conditions; the second is for runs too long for the first."""
+    if request.param == "stores":
+        monkeypatch.setattr(native, "history_plan", lambda *_: None)
+    return request.param
+
+
+@pytest.mark.parametrize(("seed", "gate"), [(0, "cz"), (1, "ecr"), (2, "cx")])
+def test_every_branch_is_native_and_takes_the_whole_duration(seed, gate, logic):
+    target = make_target(gate=gate)
+    circuit = random_policy(target, seed).to_circuit(backend=target)
+    assert ("store" in circuit.count_ops()) == (logic == "stores")
+    assert circuit.num_qubits == 4 and check_ibm_rules(circuit) == []
+    for outcome in (0, 1):
+        assert busy_times(circuit, target, outcome) == dict.fromkeys(range(3), round(60e-6 / DT))
+
+
+def test_delays_respect_the_alignment():
+    target = make_target(alignment=16)
+    circuit = random_policy(target, 0).to_circuit(backend=target)
+    blocks = [
+        circuit,
+        *(b for i in circuit.data if i.name == "if_else" for b in i.operation.blocks),
+    ]
+    delays = [item.params[0] for block in blocks for item in block.data if item.name == "delay"]
+    assert delays and all(delay % 16 == 0 for delay in delays)
+
+
+def test_aers_own_model_of_the_backend_gives_the_exact_score(policy):
+    circuit = policy.to_circuit(backend=TARGET)
+    estimate, error = aer_estimate(circuit, TargetBackend(TARGET), 2, shots=400)
+    assert 0.8 < policy.evaluate().overlap < 0.9 and error < 0.01
+    assert estimate == pytest.approx(policy.evaluate().overlap, abs=4 * error)
+
+
+def test_aers_model_counts_a_delay_inside_a_branch_once():
+    circuit = QuantumCircuit(2, 1)
+    with circuit.if_test((0, 0)):
+        circuit.delay(round(10e-6 / DT), 1)
+    backend = TargetBackend(make_target(2, t1=1.0, t2=[1.0, 10e-6]))
+    estimate, _ = aer_estimate(circuit, backend, 1, shots=1)
+    assert estimate == pytest.approx((1 + np.exp(-1)) / 2)
+
+
+def survives(circuit, qubit):
+    """Whether |+> comes back every time on a noiseless simulator."""
+    whole = circuit.copy_empty_like()
+    whole.add_register(result := ClassicalRegister(1, "result"))
+    whole.h(qubit)
+    whole.compose(circuit, inplace=True)
+    whole.h(qubit)
+    whole.measure(qubit, result)
+    counts = AerSimulator().run(whole, shots=50, seed_simulator=1).result().get_counts()
+    return len(counts) > 1 and all(key[0] == "0" for key in counts)
+
+
+def test_it_survives_qpy(policy, logic):
+    circuit, file = policy.to_circuit(backend=TARGET), io.BytesIO()
+    qpy.dump(circuit, file)
+    (loaded,) = qpy.load(io.BytesIO(file.getvalue()))
+    assert loaded == circuit and loaded.metadata == {"qubits": [2, 1], "data_qubit": 2}
+    assert busy_times(loaded, TARGET, 1) == {1: 1500, 2: 1500}
+    assert survives(loaded, 2)
+
+
+@pytest.mark.parametrize("own_registers", [True, False])
+def test_it_composes_onto_other_qubits_and_bits_of_a_larger_circuit(policy, own_registers, logic):
+    circuit = policy.to_circuit(backend=TARGET)
+    large = QuantumCircuit(
+        QuantumRegister(100 if logic == "history" else 9, "big"), ClassicalRegister(3, "c")
+    )
+    for register in circuit.cregs if own_registers else [ClassicalRegister(circuit.num_clbits)]:
+        large.add_register(register)
+    large.compose(circuit, [7, 0, 8, 3], large.clbits[3:], inplace=True)
+    assert survives(large, 8) and survives(transpile(large, optimization_level=1), 8)
+
+
+def test_it_runs_through_the_sampler_of_a_fake_backend():
+    runtime = pytest.importorskip("qiskit_ibm_runtime")
+    # The smallest fake with if_else: Aer takes seconds to build the noise of a large one.
+    backend = pytest.importorskip("qiskit_ibm_runtime.fake_provider").FakeManilaV2()
+    circuit = teleporting_policy(backend, (3, 4), 12e-6).to_circuit(backend=backend)
+    sampler = runtime.SamplerV2(backend, options={"simulator": {"seed_simulator": 5}})
+    (result,) = sampler.run([with_preparation(circuit, 3)], shots=200).result()
+    assert result.data.result.get_counts()["1"] > 160
+
+
+def test_a_saved_policy_gives_the_same_circuit(policy, tmp_path):
+    policy.save(tmp_path / "device.rlqec")
+    loaded = Policy.load(tmp_path / "device.rlqec")
+    assert loaded.to_circuit(backend=TARGET) == policy.to_circuit(backend=TARGET)
+
+
+def test_no_feedback_needs_no_logic_and_other_lengths_work():
+    problem = Problem.from_backend(TARGET, [2, 3], 20e-6)
+    policy = Policy(problem, scripted_controller(problem, ["CX 0→1", "CX 1→0"]))
+    circuit = policy.to_circuit(backend=TARGET, steps=8)
+    assert circuit.num_clbits == 0 and circuit.count_ops()["cz"] >= 3
+    length = round(problem.variant(steps=8).duration / DT)
+    assert busy_times(circuit, TARGET, 0) == {2: length, 3: length}
+
+
+def slower():
+    target = make_target()
+    target.update_instruction_properties("cz", (1, 2), InstructionProperties(400e-9, 0.01))
+    return target
+
+
+@pytest.mark.filterwarnings("ignore:the policy was trained")
+@pytest.mark.parametrize(
+    ("backend", "message"),
+    [
+        (make_target(2), "qubit 2 is out of range"),
+        (make_target(links=[(0, 1), (2, 3)]), "not connected"),
+        (make_target(gate_error=1.0), "is dead"),
+        (make_target(alignment=16), "alignment 1, but"),
+        (make_target(omit=["if_else"]), "does not support if_else"),
+        (slower(), "slower than the backend that the policy was trained for"),
+    ],
+)
+def test_a_backend_that_does_not_match_is_refused(policy, backend, message):
+    with pytest.raises(ValueError, match=message):
+        policy.to_circuit(backend=backend)
+
+
+def test_another_device_is_refused_but_a_new_calibration_only_warns():
+    policy = teleporting_policy(TargetBackend(TARGET, "fake_toy"))
+    with pytest.raises(ValueError, match="fake_toy, not for ibm_other"):
+        policy.to_circuit(backend=TargetBackend(make_target(), "ibm_other"))
+    with pytest.warns(UserWarning, match="another calibration"):
+        policy.to_circuit(backend=TargetBackend(make_target(), "ibm_toy"))
+
+
+def test_a_policy_without_a_device_goes_on_the_first_qubits_with_a_warning():
+    gates = Slot([(CXGate(), (0, 1)), (CXGate(), (1, 0))])
+    noise = Noise.bit_flip([0.1, 0.001])
+    problem = Problem(noise, slots=[gates, gates, Slot([(Measure(), (0,))])], steps=5)
+    policy = Policy(problem, scripted_controller(problem, ["CX 0→1", "CX 1→0", "measure 0"]))
+    with pytest.warns(UserWarning, match=r"not trained for the target.*\[0, 1\]"):
+        circuit = policy.to_circuit(backend=TARGET)
+    assert len(set(busy_times(circuit, TARGET, 1).values())) == 1
+    assert circuit.count_ops()["measure"] == 1
+
+
+def test_a_policy_that_needs_routing_or_a_relay_is_refused():
+    problem = scenarios.bit_flip(steps=6)
+    with pytest.raises(ValueError, match=r"cx on \[0, 2\].*without routing"):
+        Policy(problem, scripted_controller(problem, ["CX 0→2"])).to_circuit(backend=TARGET)
+    known = [action.label for action in problem.actions]
+    actions = [known.index(label) for label in ("measure 3", "measure 2", "idle")]
+    adaptive = Controller.build(actions, [[2, 1], [2, 2], [2, -1]])
+    with pytest.raises(ValueError, match="relay"):
+        Policy(problem, adaptive).to_circuit(backend=TARGET)

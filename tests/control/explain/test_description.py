@@ -1,0 +1,80 @@
+import re
+
+import numpy as np
+import pytest
+from qiskit.circuit.library import CXGate
+from random_problems import clifford_problem, dense_problem, random_controller, scripted_controller
+
+from qiskit_rlqec import Action, Noise, Policy, Problem, baselines, scenarios
+from qiskit_rlqec.control.controller import Controller
+from qiskit_rlqec.control.explain.likeliest_path import LikeliestPath
+
+
+def flat(policy):
+    return " ".join(str(policy).split())
+
+
+@pytest.fixture(scope="module")
+def ring():
+    return baselines.repetition(scenarios.bit_flip(steps=60), parities=3)
+
+
+def test_a_repetition_code_is_told_as_a_physicist_would(ring):
+    text, score = flat(ring), ring.evaluate()
+    assert "stabilisers Z0 Z1, Z0 Z2; logical X = X0 X1 X2, logical Z = Z0. Spare: qubit 3" in text
+    assert "Usual cycle (9 steps" in text
+    for a, b in [(0, 1), (1, 2), (2, 0)]:
+        check = f"Z{min(a, b)} Z{max(a, b)}"
+        assert f"CX {a}→3, CX {b}→3, measure 3 (checks {check}): gives 0 (99" in text
+    assert re.search(r"Recovery branches .* gives 1, line \d of the cycle; .* \[X", text)
+    assert f"{score.recoverable_information:.6f}" in text and f"{score.overlap:.6f}" in text
+    assert f"Decoding ({ring.program().ending_steps} steps" in text
+
+
+def test_a_branch_is_taken_as_often_as_errors_occur(ring):
+    habits = LikeliestPath(ring.problem, ring.controller)
+    actions = [ring.problem.actions[ring.controller.actions[e.state]] for e in habits.cycle]
+    assert [action.label for action in actions].count("measure 3") == 3
+    assert habits.visits.sum() == pytest.approx(60)
+    # Nearly every flip of the four qubits sets off a branch, but for those of the last steps.
+    assert sum(branch.times for branch in habits.branches()) == pytest.approx(4 * 60 / 1200, 0.15)
+    assert all(branch.returns for branch in habits.branches())
+
+
+def test_dephasing_shows_both_outcomes_with_the_angle_of_the_closed_form():
+    text = flat(baselines.alternating(scenarios.correlated_dephasing((1, 4)), interval=8))
+    angle = np.arctan(np.exp(-2 * 8 / 500 * 16) * np.sinh(4 * 8 / 500 * 4))
+    assert "idle ×7, measure 1 along y: gives 0 (50%)" in text
+    assert f"RZ(+{angle:.3f})" in text and f"RZ(-{angle:.3f})" in text
+    assert "branches" not in text and "Code" not in text
+
+
+def test_idling_and_moving_are_told_in_a_line():
+    assert "waits on the data qubit" in flat(baselines.idle(scenarios.bit_flip()))
+    gates = [Action(CXGate(), (0, 1), label="out\nand\x1b[2J" + "!" * 500), (CXGate(), (1, 0))]
+    text = str(baselines.best_qubit(Problem(Noise.depolarizing([1e-2, 1e-4]), gates)))
+    assert "The state is now on qubit 1." in text and "Then it waits" in text
+    assert "\x1b" not in text and max(map(len, text.splitlines())) <= 100
+
+
+def test_a_run_that_ends_before_any_cycle():
+    problem = scenarios.bit_flip(steps=3)
+    controller = scripted_controller(problem, ["CX 0→1", "idle", "idle", "CX 0→2", "measure 3"])
+    assert "Usual course (3 steps) CX 0→1, idle ×2" in flat(Policy(problem, controller))
+
+
+def test_the_text_stays_short_for_thousands_of_states():
+    problem, count = scenarios.correlated_dephasing((1, 4), steps=40), 2000
+    rng = np.random.default_rng(0)
+    tables = rng.integers(1, 3, count), rng.integers(count, size=(count, 2))
+    text = str(Policy(problem, Controller.build(*tables)))
+    assert "2,000 controller states" in text and re.search(r"Left out: \d+ more", text)
+    assert len(text.splitlines()) < 80
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("make", [clifford_problem, dense_problem])
+def test_any_controller_can_be_told(make, seed):
+    problem = make(seed)
+    policy = Policy(problem, random_controller(problem, seed))
+    assert f"{policy.evaluate().lifetime_gain:#.4g}" in str(policy)

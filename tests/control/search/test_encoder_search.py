@@ -1,0 +1,30 @@
+import itertools
+
+import numpy as np
+import stim
+from qiskit.circuit.library import CXGate, HGate
+
+from qiskit_rlqec import Noise, Problem
+from qiskit_rlqec.control.search.encoder_search import search_encoder
+from qiskit_rlqec.simulation.clifford.engine import CliffordEngine
+
+
+def test_the_search_finds_a_code_of_distance_three():
+    actions = [(CXGate(), pair) for pair in itertools.permutations(range(7), 2)]
+    actions += [(HGate(), qubit) for qubit in range(7)]
+    problem = Problem(Noise.depolarizing(1e-6, num_qubits=7), actions, steps=2000)
+    engine, found = CliffordEngine(problem), []
+
+    def search():
+        found.append((yield from search_encoder(engine, engine.allowed, np.random.default_rng(0))))
+
+    list(search())
+    circuit = stim.Circuit("I 6")
+    for index in found[0].actions[found[0].actions > 0]:
+        action = problem.actions[index]
+        circuit.append(action.label.split()[0], action.qubits)
+    decoder = circuit.to_tableau().inverse()
+    # Undo the encoding. An error is harmful if it flips no ancilla and still touches the data.
+    for error in stim.PauliString.iter_all(7, min_weight=1, max_weight=2):
+        seen = decoder(error)
+        assert seen.to_numpy()[0][1:].any() or seen[0] == 0

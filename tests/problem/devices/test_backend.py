@@ -1,0 +1,212 @@
+import json
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from devices import DT, TargetBackend, make_target
+from qiskit import QuantumCircuit
+from qiskit.circuit.library import CXGate
+from qiskit.quantum_info import PTM, Operator, SuperOp, average_gate_fidelity
+from qiskit.transpiler import InstructionProperties
+from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel
+from random_problems import scripted_controller
+
+from qiskit_rlqec import Policy, Problem
+from qiskit_rlqec.problem.devices.device import Device
+from qiskit_rlqec.problem.devices.native_gates import native_gates
+
+
+def action(problem, label):
+    return next(a for a in problem.actions if a.label == label)
+
+
+def modelled(problem, label):
+    """An action, its error, and the slot's noise for as long as its native gates take."""
+    chosen, gates = action(problem, label), native_gates(problem.device)
+    native = gates.translate(chosen.operations)
+    total = SuperOp(np.eye(16))
+    noise = problem.noise.channels(gates.length(native) * DT)
+    for channel in [*chosen.stages, chosen.error_channel, *noise]:
+        total = total.compose(channel.to_qiskit(), list(channel.qubits))
+    return total, gates.padded(native, [0, 1], gates.length(native))
+
+
+def on_aer(target, operations):
+    circuit = QuantumCircuit(2)
+    for instruction, qubits in operations:
+        circuit.append(instruction, qubits)
+    circuit.save_superop()
+    model = NoiseModel.from_backend(TargetBackend(target))
+    return AerSimulator(method="superop", noise_model=model).run(circuit).result().data()["superop"]
+
+
+@pytest.mark.parametrize("alignment", [1, 16])
+@pytest.mark.parametrize("seed", range(6))
+def test_the_duration_is_the_one_asked_for(seed, alignment):
+    wanted = 10 ** np.random.default_rng(seed).uniform(-5.2, -3)
+    problem = Problem.from_backend(make_target(alignment=alignment), [2, 1], wanted)
+    assert 0 <= wanted - problem.duration < alignment * DT
+    units = np.array([slot.duration for slot in problem.slots]) / DT / alignment
+    assert np.allclose(units, np.round(units), rtol=0, atol=1e-7)
+    assert problem.steps % len(problem.slots) == len(problem.slots) - 1
+
+
+def test_options_shape_the_round():
+    problem = Problem.from_backend(
+        make_target(), [1, 2, 0], 20e-6, gate_slots=3, rounds=2, measured=[0]
+    )
+    assert [slot.adaptive for slot in problem.slots] == [True, True, True, False]
+    assert problem.steps == 11 and problem.duration == pytest.approx(20e-6, abs=1e-15)
+    assert [a.measured_qubits for a in problem.slots[-1].actions] == [(2,)]
+    assert {a.qubits for a in problem.actions if len(a.qubits) == 2} == {
+        (0, 1),
+        (1, 0),
+        (0, 2),
+        (2, 0),
+    }
+    slow = Problem.from_backend(make_target(), [0, 1], 20e-6, feed_forward=5e-6)
+    assert slow.slots[-1].duration >= 7.2e-6 and slow.steps == 8
+
+
+def test_idling_decays_with_t1_and_t2_of_the_physical_qubit():
+    target = make_target(t1=[50e-6, 1e-3, 90e-6, 1e-3], t2=[40e-6, 1e-3, 15e-6, 1e-3])
+    problem = Problem.from_backend(target, [2, 1], 20e-6)
+    score = Policy(problem, scripted_controller(problem, [])).evaluate()
+    assert score.recoverable_information == pytest.approx(np.exp(-20 / 15), abs=1e-10)
+
+
+@pytest.mark.parametrize("gate", ["cz", "ecr", "cx"])
+@pytest.mark.parametrize("label", ["CX 0→1", "CX 1→0", "XCX 0,1", "H 1; CX 1→0"])
+def test_gates_have_the_error_that_aer_gives_them(gate, label):
+    target = make_target(2, t1=[40e-6, 70e-6], t2=[40e-6, 70e-6], gate=gate, gate_error=0.02)
+    problem = Problem.from_backend(target, [0, 1], 20e-6)
+    ours, native = modelled(problem, label)
+    ideal = Operator(PTM(action(problem, label).stages[0].ptm).to_operator())
+    theirs = on_aer(target, native)
+    assert {on for g, on in native if len(on) == 2} == {(0, 1)}
+    assert 1 - average_gate_fidelity(theirs, ideal) > 0.02
+    assert average_gate_fidelity(ours, ideal) == pytest.approx(
+        average_gate_fidelity(theirs, ideal), abs=2e-5
+    )
+
+
+def test_dephasing_inside_a_cx_is_a_bit_flip_and_the_model_never_flatters():
+    target = make_target(2, t1=1.0, t2=5e-6, gate_error=0.0, pulse_error=0.0)
+    problem = Problem.from_backend(target, [0, 1], 20e-6)
+    ours, native = modelled(problem, "CX 0→1")
+    undo = PTM(Operator(CXGate())).data.real.T
+    ours, theirs = (np.diag(PTM(c).data.real @ undo) for c in (ours, on_aer(target, native)))
+    z_on_target = 12
+    assert ours[z_on_target] == pytest.approx(np.exp(-100e-9 / 5e-6), abs=5e-4)
+    assert ours[z_on_target] == pytest.approx(theirs[z_on_target], abs=5e-4)
+    assert (ours <= theirs + 1e-6).all()
+
+
+def test_t2_above_twice_t1_is_clamped_with_a_warning():
+    with pytest.warns(UserWarning, match="qubit 1 reports T2 = 90 µs.*clamped") as caught:
+        problem = Problem.from_backend(make_target(t1=[1, 20e-6, 1, 1], t2=90e-6), [1, 0], 20e-6)
+    assert caught[0].filename == __file__
+    coherence = problem.noise.channels(40e-6)[0].ptm[1, 1]
+    assert coherence == pytest.approx(np.exp(-1))
+
+
+def edited(name, qubits, duration, error, **options):
+    target = make_target(**options)
+    target.update_instruction_properties(name, qubits, InstructionProperties(duration, error))
+    return target
+
+
+def test_a_dead_link_that_is_not_needed_is_left_out():
+    target = edited("cz", (0, 2), 68e-9, 1.0, links=[(0, 1), (1, 2), (0, 2)])
+    with pytest.warns(UserWarning, match=r"link \(0, 2\) is dead"):
+        problem = Problem.from_backend(target, [0, 1, 2], 20e-6)
+    assert not any(set(a.qubits) == {0, 2} for a in problem.actions)
+
+
+@pytest.mark.parametrize(
+    ("target", "message"),
+    [
+        (make_target(t1=[1e-4, None, 1e-4, 1e-4]), "no T1 for qubit 1"),
+        (make_target(t2=[1e-4, 1e-4, None, 1e-4]), "no T2 for qubit 2"),
+        (make_target(t2=[1e-4, np.nan, 1e-4, 1e-4]), "T2 of qubit 1 must be a number"),
+        (edited("cz", (1, 2), None, 0.01), r"no duration for cz on qubits \(1, 2\)"),
+        (edited("sx", (2,), 32e-9, None), "no error for sx on qubit 2"),
+        (edited("measure", (2,), 2e-6, None), "no error for measure on qubit 2"),
+        (edited("cz", (1, 2), 68e-9, 1.0), r"link \(1, 2\) is dead"),
+        (edited("x", (1,), 32e-9, 1.0), "qubit 1 of the target is dead"),
+        (make_target(links=[(0, 1), (2, 3)]), r"qubits \[2\] are not connected to qubit 1"),
+        (make_target(omit=["if_else"]), "does not support if_else"),
+        (make_target(omit=["delay"]), "does not support delay"),
+        (make_target(omit=["measure"]), "does not support measure on qubit 2"),
+        (make_target(omit=["dt"]), "has no dt"),
+        (make_target(omit=["sx"]), "cannot run .* in its native gates"),
+    ],
+)
+def test_what_a_backend_lacks_is_named(target, message):
+    with pytest.raises(ValueError, match=message):
+        Problem.from_backend(target, [1, 2], 20e-6)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"backend": "fake_boston"}, "BackendV2 or a Target"),
+        ({"qubits": [0, 4]}, "qubit 4 is out of range"),
+        ({"qubits": [1, 1]}, "repeated"),
+        ({"qubits": []}, r"len\(qubits\)"),
+        ({"qubits": range(7)}, "limit of 6"),
+        ({"duration": 20}, "duration is in seconds"),
+        ({"duration": 1e-6}, "one round"),
+        ({"duration": -1e-6}, "duration must be positive"),
+        ({"feed_forward": -1e-9}, "feed_forward"),
+        ({"gate_slots": 0}, "gate_slots"),
+        ({"rounds": 50}, "only 6 fit"),
+        ({"measured": [3]}, r"measured names \[3\]"),
+    ],
+)
+def test_bad_arguments_are_named(options, message):
+    arguments = {"backend": make_target(), "qubits": [0, 1], "duration": 20e-6, **options}
+    with pytest.raises((ValueError, TypeError), match=message):
+        Problem.from_backend(**arguments)
+
+
+def test_one_qubit_can_only_wait():
+    problem = Problem.from_backend(make_target(), [2], 20e-6)
+    assert len(problem.actions) == 1 and problem.duration == pytest.approx(20e-6)
+
+
+def test_without_measurements_no_if_else_is_needed():
+    problem = Problem.from_backend(make_target(omit=["if_else"]), [0, 1], 1e-6, measured=[])
+    assert problem.steps == 5 and problem.duration == pytest.approx(1e-6)
+    assert not any(a.measured_qubits for a in problem.actions)
+
+
+def test_an_ibm_backend_gives_asymmetric_readout_and_its_gaps_are_named():
+    backend = pytest.importorskip("qiskit_ibm_runtime.fake_provider").FakeKingston()
+    problem = Problem.from_backend(backend, qubits=[137, 127], duration=20e-6)
+    reported = backend.properties().qubit_property(127)
+    expected = [reported["prob_meas1_prep0"][0], reported["prob_meas0_prep1"][0]]
+    assert problem.readout_error[1].tolist() == expected and expected[0] != expected[1]
+    with pytest.raises(ValueError, match="no T1 and no T2 for qubit 146"):
+        Problem.from_backend(backend, [146, 145], 20e-6)
+    with pytest.raises(ValueError, match=r"link \(83, 96\) is dead"):
+        Problem.from_backend(backend, [83, 96], 20e-6)
+
+
+def test_a_misreading_that_the_calibration_never_saw_stays_possible():
+    backend = TargetBackend(make_target(readout_error=0.01))
+    entries = {"prob_meas1_prep0": (0.0, None), "prob_meas0_prep1": (0.02, None)}
+    backend.properties = lambda: SimpleNamespace(qubit_property=lambda _: entries)
+    problem = Problem.from_backend(backend, [0, 1], 20e-6)
+    assert problem.readout_error[1].tolist() == pytest.approx([0.001, 0.02])
+
+
+def test_a_device_survives_json_and_refuses_damage():
+    device = Problem.from_backend(make_target(), [2, 1], 20e-6).device
+    data = json.loads(json.dumps(device.to_dict()))
+    assert Device.from_dict(data) == device
+    for key in data:
+        for wrong in (None, -1, [[]], [["cz", [0, 5], 1, 0.0]]):
+            with pytest.raises(ValueError):
+                Device.from_dict({**data, key: wrong})
