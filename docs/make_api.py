@@ -4,6 +4,7 @@ import functools
 import inspect
 import pkgutil
 import re
+import textwrap
 from pathlib import Path
 
 import qiskit_rlqec
@@ -83,6 +84,8 @@ def description(thing):
             entries = (" ".join(e.split()).partition(": ") for e in re.split(r"\n(?= {4}\S)", body))
             listed = "\n".join(f"- `{name}`: {meaning}" for name, _, meaning in entries)
             blocks += [f"**{title.replace('Args', 'Arguments')}**", listed]
+        elif title == "Example":
+            blocks += ["**Example**", f"```pycon\n{textwrap.dedent(body)}\n```"]
         elif title == "Returns":
             blocks.append(f"**Returns:** {' '.join(body.split())}")
         else:

@@ -1,6 +1,6 @@
 """The sizes past which the package refuses, before it allocates anything large."""
 
-MAX_CLIFFORD_QUBITS = 8
+MAX_CLIFFORD_QUBITS = 12
 MAX_DENSE_QUBITS = 6
 # A channel on k qubits is a 4^k x 4^k matrix.
 MAX_CHANNEL_QUBITS = 5

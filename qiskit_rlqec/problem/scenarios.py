@@ -1,21 +1,26 @@
-"""The scenarios of Fösel et al., Phys. Rev. X 8, 031084 (2018). Times are in steps."""
+"""Ready-made problems. Times are in steps.
+
+``bit_flip`` and ``correlated_dephasing`` are those of Fösel et al., Phys. Rev. X 8, 031084 (2018).
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import combinations, pairwise
+from itertools import combinations, pairwise, permutations
 
+import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import Measure
-from qiskit.circuit.library import CXGate, XGate
+from qiskit.circuit import Measure, Reset
+from qiskit.circuit.library import CXGate, CZGate, HGate, SGate, XGate
+from qiskit.quantum_info import PTM
 
 from . import checks
 from .actions import Action
-from .limits import MAX_CLIFFORD_QUBITS
+from .limits import MAX_CLIFFORD_QUBITS, MAX_DENSE_QUBITS
 from .noise import Noise
 from .problem import Problem
 
-__all__ = ["bit_flip", "correlated_dephasing"]
+__all__ = ["bit_flip", "circuit_noise", "correlated_dephasing", "decay"]
 
 _LAYOUTS = ("all-to-all", "chain", "chain-one-readout", "triangle")
 
@@ -84,3 +89,53 @@ def correlated_dephasing(
         for axis, circuit in (("x", along_x), ("y", along_y))
     ]
     return Problem(noise, actions, steps=steps)
+
+
+def circuit_noise(
+    num_qubits: int = 7, *, gate_error: float = 1e-3, idle_error: float = 1e-5, steps: int = 20_000
+) -> Problem:
+    """Every Pauli error, and faulty gates: H, S, measurement and reset, and CX and CZ on each pair.
+
+    Example:
+        >>> from qiskit_rlqec import scenarios
+        >>> scenarios.circuit_noise(6, gate_error=1e-4)
+        <Problem: 6 qubits, data on qubit 0, 70 actions, 20000 steps>
+
+    Args:
+        num_qubits: The number of qubits.
+        gate_error: With this total chance p, a two-qubit gate is followed by one of the 15 Pauli
+            errors, a reset by X, and a readout is wrong. A one-qubit gate is followed by one of
+            the 3 Pauli errors with p / 10.
+        idle_error: All qubits have ``Noise.depolarizing`` at this rate, in every step.
+        steps: The number of steps.
+    """
+    qubits = range(checks.integer("num_qubits", num_qubits, minimum=1, limit=MAX_CLIFFORD_QUBITS))
+    p = checks.probability("gate_error", gate_error)
+    rate = checks.probability("idle_error", idle_error)
+
+    def error(*shrinkage: float) -> PTM | None:
+        """The Pauli channel that shrinks each Pauli component but the identity by so much."""
+        return PTM(np.diag(1 - np.array([0, *shrinkage]))) if p else None
+
+    single, double = error(*[p / 10 * 4 / 3] * 3), error(*[p * 16 / 15] * 15)
+    actions = [Action(gate, q, error=single) for gate in (HGate(), SGate()) for q in qubits]
+    actions += [Action(Measure(), q) for q in qubits]
+    actions += [Action(Reset(), q, error=error(0, 2 * p, 2 * p)) for q in qubits]
+    actions += [Action(CXGate(), pair, error=double) for pair in permutations(qubits, 2)]
+    actions += [Action(CZGate(), pair, error=double) for pair in combinations(qubits, 2)]
+    noise = Noise.depolarizing(rate, num_qubits=len(qubits))
+    return Problem(noise, actions, steps=steps, readout_error=p)
+
+
+def decay(num_qubits: int = 4, *, rate: float = 2e-4, steps: int = 200) -> Problem:
+    """Amplitude damping, with H and a measurement on each qubit, and CX on each pair.
+
+    Args:
+        num_qubits: The number of qubits.
+        rate: Each qubit decays from 1 to 0 at this rate.
+        steps: The number of steps.
+    """
+    qubits = range(checks.integer("num_qubits", num_qubits, minimum=1, limit=MAX_DENSE_QUBITS))
+    actions = [Action(gate, qubit) for gate in (HGate(), Measure()) for qubit in qubits]
+    actions += [Action(CXGate(), pair) for pair in permutations(qubits, 2)]
+    return Problem(Noise.amplitude_damping(rate, num_qubits=len(qubits)), actions, steps=steps)

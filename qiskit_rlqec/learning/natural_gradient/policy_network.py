@@ -12,10 +12,11 @@ from itertools import pairwise
 
 import numpy as np
 import torch
-from numba import njit
 from scipy import sparse
 from torch import Tensor
 from torch.nn.functional import embedding_bag
+
+from ...simulation.compilation import kernel
 
 
 class SparseInputs:
@@ -52,7 +53,7 @@ def _product(bags: Sequence[Tensor], table: Tensor) -> Tensor:
     )
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def nonzeros(dense: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The CSR arrays (values, columns, starts) of some rows."""
     starts, count = np.zeros(len(rows) + 1, np.int32), 0

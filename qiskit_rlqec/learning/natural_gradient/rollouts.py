@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 import torch
-from numba import njit
 from scipy import sparse
 
 from ...control.scoring.sampled import corrected
+from ...simulation.compilation import kernel
 from ...simulation.engine import draw
 from ...simulation.environments import rewards
 from ...simulation.environments.episodes import Episodes
@@ -105,7 +105,7 @@ class Rollout:
         return inputs, hidden, self._policy[: shape[0]]
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _hashes(words: np.ndarray) -> np.ndarray:
     """64 bits for each row of float32 bit patterns. Zeros of either sign are skipped."""
     keys = np.zeros(len(words), np.uint64)

@@ -7,13 +7,13 @@ the same features. Which features are worth having is found by a random walk on 
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 
 from ...control.graph import first_of_each
 from ...control.tracing import fastest_decay
 from ...problem import paulis
 from ...simulation.clifford import kernels, tableau
 from ...simulation.clifford.engine import CliffordEngine
+from ...simulation.compilation import kernel
 from ...simulation.engine import Engine, Maps, row_keys
 
 _MOST_PATTERNS = 320
@@ -117,7 +117,7 @@ def _patterns(num_qubits: int) -> np.ndarray:
     return np.array([*singles, *((string, 0) for string in chosen)])
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _log_weights(
     sectors: np.ndarray, vectors: np.ndarray, patterns: np.ndarray, shares: np.ndarray, floor: float
 ) -> np.ndarray:

@@ -10,9 +10,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from ...problem.limits import MAX_ACTION_MEASUREMENTS
+from ..compilation import kernel
 from ..engine import NO_STEP
 from ..intrinsics import add_product, load, repeat, store, times
 from . import tableau
@@ -36,7 +36,7 @@ class Tables(NamedTuple):
     chances: np.ndarray
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def plan(tables: Tables, sectors: np.ndarray, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The next sector and the plan, for each sector and action."""
     width = sectors.shape[1] - TABLEAU
@@ -78,7 +78,7 @@ def plan(tables: Tables, sectors: np.ndarray, actions: np.ndarray) -> tuple[np.n
     return after, plans
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel(error_model="numpy")
 def accumulate(
     tables: Tables,
     before: np.ndarray,
@@ -152,7 +152,7 @@ def accumulate(
                 store(out, target + s, add_product(load(out, target + s), one, load(work, now + s)))
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel(error_model="numpy")
 def draw(
     confusion: np.ndarray,
     counts: np.ndarray,
@@ -182,7 +182,7 @@ def draw(
     return outcomes
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel(error_model="numpy")
 def normalise(vectors: np.ndarray) -> None:
     """Scale each map, in place, to a trace of 1."""
     size = vectors.shape[1]
@@ -195,7 +195,7 @@ def normalise(vectors: np.ndarray) -> None:
             store(vectors, row, times(scale, load(vectors, row)))
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def norms(vectors: np.ndarray) -> np.ndarray:
     """(batch, 4) the trace norm of each operator."""
     result = np.empty((len(vectors), 4))
@@ -210,7 +210,7 @@ def norms(vectors: np.ndarray) -> np.ndarray:
     return result
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel(error_model="numpy")
 def likeliest_effects(vectors: np.ndarray, rank: int) -> np.ndarray:
     """The syndrome and logical flips of the likeliest error (``rank`` 0) or of the next one.
 
@@ -236,7 +236,7 @@ def likeliest_effects(vectors: np.ndarray, rank: int) -> np.ndarray:
     return result
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def causes(sectors: np.ndarray, effects: np.ndarray) -> np.ndarray:
     """The lightest Pauli string with each effect."""
     result = np.zeros(len(effects), np.int64)

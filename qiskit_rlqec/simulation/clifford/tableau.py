@@ -9,9 +9,9 @@ does to every syndrome at once.
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 
 from ...problem.paulis import LOW_BITS
+from ..compilation import kernel
 from ..intrinsics import leading_zeros, population
 
 # The bit of a form that stands for the constant 1.
@@ -20,31 +20,31 @@ ONE = 1 << 30
 GATE, MEASURE, RESET = 0, 1, 2
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def parity(bits: int) -> int:
     """1 if an odd number of bits are set."""
     return population(bits) & 1
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def top_bit(bits: int) -> int:
     """The position of the highest set bit."""
     return 63 - leading_zeros(bits)
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def weight(pauli: int) -> int:
     """The number of qubits on which a string acts."""
     return population((pauli | pauli >> 1) & LOW_BITS)
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def anticommute(a: int, b: int) -> int:
     """1 if the two strings anticommute."""
     return parity(((a & b >> 1) ^ (a >> 1 & b)) & LOW_BITS)
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def product_phase(a: int, b: int) -> int:
     """The k for which a b = i^k (a XOR b): +1 for each XY, YZ or ZX, and -1 for the reverse."""
     a0, a1, b0, b1 = a & LOW_BITS, a >> 1 & LOW_BITS, b & LOW_BITS, b >> 1 & LOW_BITS
@@ -53,13 +53,13 @@ def product_phase(a: int, b: int) -> int:
     return (2 * population(forward) - population(clash)) & 3
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def _absorb(rows: np.ndarray, forms: np.ndarray, target: int, source: int) -> None:
     forms[target] ^= forms[source] ^ (ONE if product_phase(rows[target], rows[source]) else 0)
     rows[target] ^= rows[source]
 
 
-@njit(cache=True, nogil=True, inline="always")
+@kernel(inline="always")
 def canonicalise(rows: np.ndarray, forms: np.ndarray) -> None:
     """Reduce to echelon form, so that equal groups with equal logicals have equal tableaux."""
     for k in range(len(rows) - 2):
@@ -75,7 +75,7 @@ def canonicalise(rows: np.ndarray, forms: np.ndarray) -> None:
                 _absorb(rows, forms, i, k)
 
 
-@njit(cache=True, nogil=True, inline="always")
+@kernel(inline="always")
 def conjugate(rows: np.ndarray, forms: np.ndarray, stage: np.ndarray, images: np.ndarray) -> None:
     """Apply a gate. ``stage`` is (kind, start in ``images``, number of qubits, the qubits...).
 
@@ -90,7 +90,7 @@ def conjugate(rows: np.ndarray, forms: np.ndarray, stage: np.ndarray, images: np
         forms[i] ^= ONE * (image & 1)
 
 
-@njit(cache=True, nogil=True, inline="always")
+@kernel(inline="always")
 def measure(rows: np.ndarray, forms: np.ndarray, qubit: int, coin: int) -> tuple[int, bool]:
     """Measure Z; return the form of the result, and whether the logical qubit was measured.
 
@@ -115,7 +115,7 @@ def measure(rows: np.ndarray, forms: np.ndarray, qubit: int, coin: int) -> tuple
     return form, False
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def effect(rows: np.ndarray, pauli: int) -> int:
     """Bit i is set if ``pauli`` flips the sign of row i."""
     swapped = (pauli & LOW_BITS) << 1 | (pauli >> 1) & LOW_BITS
@@ -125,7 +125,7 @@ def effect(rows: np.ndarray, pauli: int) -> int:
     return bits
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def lightest_cause(rows: np.ndarray, wanted: int) -> int:
     """The lightest Pauli string whose ``effect`` is ``wanted``."""
     # Gaussian elimination over single-qubit X and Z, one pivot for each row.
@@ -151,7 +151,7 @@ def lightest_cause(rows: np.ndarray, wanted: int) -> int:
     return best
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def group_elements(tableaux: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(batch, 2^(n-1), 4) strings and signs of each stabiliser product times 1, X, Y and Z."""
     count, width = tableaux.shape

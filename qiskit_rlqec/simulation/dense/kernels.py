@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 
 from ...problem.paulis import LOW_BITS
 from ..clifford.tableau import parity
+from ..compilation import kernel
 from ..engine import NO_STEP
 from ..intrinsics import add_product, load, repeat, store, times
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _multiply(
     starts: np.ndarray, columns: np.ndarray, values: np.ndarray, x: np.ndarray, out: np.ndarray
 ) -> None:
@@ -22,7 +22,7 @@ def _multiply(
         store(out, row, total)
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _turn(x: np.ndarray, angle: float, shift: int) -> None:
     """RZ mixes the components with X and with Y on the qubit whose digit is at ``shift``."""
     if angle == 0:
@@ -35,7 +35,7 @@ def _turn(x: np.ndarray, angle: float, shift: int) -> None:
             store(x, i + (1 << shift), add_product(times(cos, b), sin, a))
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _add_conjugated(x: np.ndarray, pauli: int, out: np.ndarray) -> None:
     """A Pauli gate changes the sign of the components that anticommute with it."""
     swapped = (pauli & LOW_BITS) << 1 | (pauli >> 1) & LOW_BITS
@@ -44,7 +44,7 @@ def _add_conjugated(x: np.ndarray, pauli: int, out: np.ndarray) -> None:
         store(out, string, add_product(load(out, string), sign, load(x, string)))
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def accumulate(
     starts: np.ndarray,
     columns: np.ndarray,
@@ -82,7 +82,7 @@ def accumulate(
         _add_conjugated(x, 0 if adjoint else paulis[i], out[targets[i]])
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def align(vectors: np.ndarray, shift: int) -> tuple[np.ndarray, np.ndarray]:
     """The angle that turns the first large component of δρ_x onto X (none if ``shift`` < 0).
 

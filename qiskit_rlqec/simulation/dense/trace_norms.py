@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
+
+from ..compilation import kernel
 
 # Entries this far below the largest are rounding errors of a sum that cancels.
 _ZERO = 1e-15
@@ -11,7 +12,7 @@ _GRID_POINTS = 48
 _STARTS = 3
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _fill(components: np.ndarray, places: np.ndarray, entries: np.ndarray, out: np.ndarray) -> None:
     """Write Σ_P components[P] P / 2^n into ``out``."""
     flat = out.reshape(-1)
@@ -23,7 +24,7 @@ def _fill(components: np.ndarray, places: np.ndarray, entries: np.ndarray, out: 
                 flat[places[string, k]] += scale * entries[string, k]
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _largest(matrix: np.ndarray) -> float:
     largest = 0.0
     for value in matrix.reshape(-1):
@@ -31,7 +32,7 @@ def _largest(matrix: np.ndarray) -> float:
     return largest
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def trace_norm(matrix: np.ndarray) -> float:
     """Σ |eigenvalues| of a Hermitian matrix, block by block: codes give many tiny blocks."""
     size, floor = len(matrix), _ZERO * _largest(matrix)
@@ -63,7 +64,7 @@ def trace_norm(matrix: np.ndarray) -> float:
     return total
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def axis_norms(
     vectors: np.ndarray, axes: np.ndarray, places: np.ndarray, entries: np.ndarray
 ) -> np.ndarray:
@@ -78,7 +79,7 @@ def axis_norms(
     return norms
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _anticommute(a: np.ndarray, b: np.ndarray) -> bool:
     product = np.zeros_like(a)
     for i in range(len(a)):
@@ -95,7 +96,7 @@ def _anticommute(a: np.ndarray, b: np.ndarray) -> bool:
     return True
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _norm_along(deltas: np.ndarray, n: np.ndarray) -> float:
     matrix = np.empty_like(deltas[0])
     for i in range(len(matrix)):
@@ -104,7 +105,7 @@ def _norm_along(deltas: np.ndarray, n: np.ndarray) -> float:
     return trace_norm(matrix) / np.sqrt(n[0] ** 2 + n[1] ** 2 + n[2] ** 2)
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _descend(deltas: np.ndarray, start: np.ndarray) -> float:
     """Nelder-Mead in the plane that touches the sphere at ``start``: minima often lie on kinks."""
     points, values = np.zeros((3, 3)), np.empty(3)
@@ -148,7 +149,7 @@ def _descend(deltas: np.ndarray, start: np.ndarray) -> float:
     return values.min()
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def least_norms(
     vectors: np.ndarray, places: np.ndarray, entries: np.ndarray, grid: np.ndarray
 ) -> np.ndarray:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 
 from ...problem.problem import Problem
+from ..compilation import kernel
 from ..engine import Engine, Maps
 
 COMPONENTS = 6
@@ -194,7 +194,7 @@ class _Sectors:
         self._rows[key] = row
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _leading_states(
     vectors: np.ndarray,
     bases: np.ndarray,
