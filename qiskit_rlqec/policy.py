@@ -15,6 +15,7 @@ from .control.decoding.endings import decode
 from .control.scoring.exact import Score, score
 from .learning.progress import Progress
 from .problem import checks
+from .problem.console import encodable
 from .problem.limits import MAX_STEPS
 from .problem.problem import Problem
 from .storage import container
@@ -45,6 +46,7 @@ class Policy:
         weights: The networks' parameters as NumPy arrays, under names such as
             ``"value/0.weight"``.
         notes: What the run has to tell, such as that it was cut short.
+        was_interrupted: Whether Ctrl-C ended the training.
     """
 
     def __init__(
@@ -59,13 +61,20 @@ class Policy:
         history: Sequence[Progress] = (),
         weights: Mapping[str, np.ndarray] | None = None,
         notes: Sequence[str] = (),
+        was_interrupted: bool = False,
     ) -> None:
         controller.check(problem)
         self.problem, self.controller = problem, controller
         self.name, self.learned, self.method, self.seed = name, learned, method, seed
         self.history, self.weights, self.notes = tuple(history), dict(weights or {}), tuple(notes)
-        self._programs: dict[int, Program] = {}
-        self._scores: dict[int, Score] = {}
+        self.was_interrupted = was_interrupted
+
+    def __setattr__(self, name: str, value: object) -> None:
+        super().__setattr__(name, value)
+        if name in ("problem", "controller"):
+            # Both are keyed by the number of steps, so a change of ``problem.steps`` is safe too.
+            self._programs: dict[int, Program] = {}
+            self._scores: dict[int, Score] = {}
 
     def evaluate(self, *, steps: int | None = None) -> Score:
         """The exact score after ``steps`` steps, by default the problem's."""
@@ -151,20 +160,8 @@ class Policy:
         # A controller that cannot be decoded is still worth keeping; using it will say why.
         with contextlib.suppress(ValueError):
             program = self.program()
-        return policy_to_bytes(
-            StoredPolicy(
-                self.problem,
-                self.controller,
-                program,
-                self.name,
-                self.learned,
-                self.method,
-                self.seed,
-                self.notes,
-                self.history,
-                self.weights,
-            )
-        )
+        fields = {name: getattr(self, name) for name in StoredPolicy._fields}
+        return policy_to_bytes(StoredPolicy(**fields | {"program": program}))
 
     @classmethod
     def from_bytes(cls, content: bytes) -> Policy:
@@ -192,14 +189,6 @@ class Policy:
             self._programs[steps] = decode(self.problem, self.controller, steps, search=acts)
         return self._programs[steps]
 
-    @property
-    def was_interrupted(self) -> bool:
-        """Whether Ctrl-C ended the training.
-
-        :meta private:
-        """
-        return any("interrupted" in note.lower() for note in self.notes)
-
     def _heading(self) -> str:
         run = [self.method] if self.method else []
         run += [] if self.seed is None else [f"seed {self.seed}"]
@@ -210,23 +199,26 @@ class Policy:
         outcome = f". Training{details} did not beat it." if self.method else ""
         return f"Baseline, not learned: {self.name}{outcome}"
 
-    def __str__(self) -> str:
+    def _text(self) -> str:
         from .control.explain.description import describe
 
         description = describe(self.problem, self.program(), self.evaluate())
         lines = [self._heading(), *(f"Note: {note}" for note in self.notes), ""]
         return "\n".join(map(checks.printable, [*lines, *description.split("\n")]))
 
+    def __str__(self) -> str:
+        return encodable(self._text())
+
     def __repr__(self) -> str:
         kind = "learned" if self.learned else f"baseline {self.name!r}"
         states = self.controller.num_states
-        return (
+        return encodable(
             f"<Policy: {kind}, {states} state{'s' * (states != 1)}, "
             f"{self.problem.num_qubits}-qubit problem of {self.problem.steps} steps>"
         )
 
     def _repr_html_(self) -> str:
-        heading, _, rest = html.escape(str(self)).partition("\n")
+        heading, _, rest = html.escape(self._text()).partition("\n")
         # The classes keep MathJax from reading a label's dollar signs as a formula.
         return (
             f'<div class="tex2jax_ignore mathjax_ignore"><strong>{heading}</strong>'

@@ -1,6 +1,7 @@
 """Policy: its file, its circuits and its words."""
 
 import copy
+import io
 import subprocess
 import sys
 
@@ -100,6 +101,33 @@ def test_a_users_text_stays_text():
     assert "\x1b" not in str(policy) + repr(policy) + policy._repr_html_()
     assert "<script>" not in policy._repr_html_()
     assert policy._repr_html_().count("&lt;script&gt;") >= 3
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "cp437", "cp932", "ascii"])
+def test_a_policy_prints_on_any_code_page(policy, encoding, monkeypatch):
+    named = Policy(policy.problem, policy.controller, name="Ωμέγα 🙂", learned=False)
+    stream = io.TextIOWrapper(io.BytesIO(), encoding=encoding, write_through=True)
+    monkeypatch.setattr(sys, "stdout", stream)
+    print(named, repr(named))
+    text = stream.buffer.getvalue().decode(encoding)
+    assert ("CX 0→" if encoding == "cp932" else "CX 0->") in text and r"\U0001f642" in text
+    assert "🙂" in named._repr_html_()
+
+
+def test_scores_follow_what_is_assigned():
+    def bare(rate, steps):
+        return baselines.idle(Problem(Noise.bit_flip([rate]), steps=steps))
+
+    policy = bare(1e-2, 5)
+    policy.evaluate()
+    policy.problem.steps = 30
+    assert policy.evaluate() == bare(1e-2, 30).evaluate()
+    policy.problem = bare(1e-3, 30).problem
+    assert policy.evaluate() == bare(1e-3, 30).evaluate()
+
+
+def test_a_note_does_not_make_a_run_interrupted(policy):
+    assert not Policy(policy.problem, policy.controller, notes=["uninterrupted"]).was_interrupted
 
 
 def test_using_a_saved_policy_imports_nothing_heavy():

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from ..control.scoring.exact import Score
 from ..problem.checks import printable
+from ..problem.console import encodable
 from .intervals import interval, shots_to_separate
 
 _ROUNDING = 1e-12
@@ -222,12 +223,12 @@ class Report:
         ]
 
     def __str__(self) -> str:
-        table = self._table()
+        table = [list(map(encodable, row)) for row in self._table()]
         first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
         lines = [
             "  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in table
         ]
-        return "\n".join([self._heading(), "", *lines, "", *self.notes])
+        return encodable("\n".join([self._heading(), "", *lines, "", *self.notes]))
 
     def __repr__(self) -> str:
         count, verdict = len(self.estimates), "agrees" if self.agrees else "DISAGREES"
