@@ -36,9 +36,12 @@ class Problem:
         readout_error: The chance that a measurement reports the wrong bit. One number, or one
             entry for each qubit (a list, or a dict by qubit), where an entry is a number or the
             pair ``(p(1|0), p(0|1))``.
+        pulse_error: The chance that an X, Y or Z error, each as likely, follows an X or Y of a
+            correction. One number, or one for each qubit (a list, or a dict by qubit).
         slots: In place of ``actions``, a repeating pattern: step t uses slot t modulo its length.
 
     Attributes:
+        pulse_error: An array of shape (num_qubits,).
         actions: Every distinct :class:`Action`; a controller refers to them by index. The first
             is idling.
         slots: The pattern, with durations filled in; one slot if none were given.
@@ -57,6 +60,7 @@ class Problem:
         dt: float = 1.0,
         data_qubit: int = 0,
         readout_error: float | Sequence[Any] | Mapping[int, Any] = 0.0,
+        pulse_error: float | Sequence[float] | Mapping[int, float] = 0.0,
         slots: Sequence[Slot] | None = None,
     ) -> None:
         if not isinstance(noise, Noise):
@@ -76,6 +80,7 @@ class Problem:
         )
         self._check_qubits()
         self.readout_error = _read_readout_error(readout_error, self.num_qubits)
+        self.pulse_error = _read_pulse_error(pulse_error, self.num_qubits)
         durations = {self.step_duration(slot) for slot in range(len(self.slots))}
         if noise.step_channels and durations != {self.dt}:
             raise ValueError(
@@ -181,6 +186,7 @@ class Problem:
         noise: Noise | None = None,
         actions: Sequence[Action] | None = None,
         readout_error: np.ndarray | None = None,
+        pulse_error: float | Sequence[float] | np.ndarray | None = None,
         slots: Sequence[Slot] | None = None,
         allowed: np.ndarray | None = None,
         slot_noise: Sequence[Sequence[Channel]] | None = None,
@@ -198,6 +204,8 @@ class Problem:
         other.noise = self.noise if noise is None else noise
         other.actions = self.actions if actions is None else tuple(actions)
         other.readout_error = self.readout_error if readout_error is None else readout_error
+        if pulse_error is not None:
+            other.pulse_error = _read_pulse_error(pulse_error, self.num_qubits)
         other.slots = self.slots if slots is None else tuple(slots)
         other.allowed = self.allowed if allowed is None else allowed
         if slot_noise is not None:
@@ -256,19 +264,29 @@ def _index_actions(slots: Sequence[Slot]) -> tuple[tuple[Action, ...], np.ndarra
     return tuple(distinct.values()), allowed
 
 
-def _read_readout_error(value: Any, num_qubits: int) -> np.ndarray:
+def _by_qubit(name: str, value: Any, num_qubits: int) -> list[Any]:
     if isinstance(value, Mapping):
-        for qubit in checks.qubits("the keys of readout_error", list(value)):
+        for qubit in checks.qubits(f"the keys of {name}", list(value)):
             if qubit >= num_qubits:
-                raise ValueError(f"readout_error: qubit {qubit} is out of range")
+                raise ValueError(f"{name}: qubit {qubit} is out of range")
         value = [value.get(qubit, 0.0) for qubit in range(num_qubits)]
-    elif isinstance(value, str) or not isinstance(value, Iterable):
-        value = [checks.probability("readout_error", value)] * num_qubits
+    elif isinstance(value, str) or not np.iterable(value):
+        value = [checks.probability(name, value)] * num_qubits
     entries = list(value)
     if len(entries) != num_qubits:
-        raise ValueError(
-            f"readout_error has {len(entries)} entries, but there are {num_qubits} qubits"
-        )
+        raise ValueError(f"{name} has {len(entries)} entries, but there are {num_qubits} qubits")
+    return entries
+
+
+def _read_pulse_error(value: Any, num_qubits: int) -> np.ndarray:
+    entries = enumerate(_by_qubit("pulse_error", value, num_qubits))
+    chances = np.array([checks.probability(f"pulse_error[{k}]", entry) for k, entry in entries])
+    chances.flags.writeable = False
+    return chances
+
+
+def _read_readout_error(value: Any, num_qubits: int) -> np.ndarray:
+    entries = _by_qubit("readout_error", value, num_qubits)
     table = np.zeros((num_qubits, 2))
     for qubit, entry in enumerate(entries):
         name = f"readout_error[{qubit}]"
