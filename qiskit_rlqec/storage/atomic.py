@@ -10,16 +10,9 @@ import stat
 from collections.abc import Iterator
 from pathlib import Path
 
-PathLike = str | os.PathLike[str]
+from ..paths import PathLike, as_path, real_path
 
-
-def as_path(name: str, path: PathLike) -> Path:
-    """The argument ``name`` as a path, with ``~`` expanded."""
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"{name} must be a string or a Path, got {type(path).__name__}")
-    if not os.fspath(path):
-        raise ValueError(f"{name} must not be empty")
-    return Path(os.path.expanduser(path))
+__all__ = ["PathLike", "as_path", "check_writable", "write_atomically"]
 
 
 def write_atomically(path: PathLike, content: bytes, *, overwrite: bool = True) -> None:
@@ -54,7 +47,7 @@ def check_writable(path: PathLike, *, overwrite: bool = True) -> None:
 @contextlib.contextmanager
 def _draft(path: PathLike, overwrite: bool) -> Iterator[tuple[Path, Path]]:
     """An empty file in the target's folder, which is gone afterwards; and the target."""
-    target = Path(os.path.realpath(as_path("path", path)))
+    target = real_path("path", path)
     draft = target.parent / f".rlqec-{secrets.token_hex(8)}.tmp"
     try:
         if os.fspath(path).endswith(("/", os.sep)):
