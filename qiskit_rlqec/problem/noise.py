@@ -13,19 +13,30 @@ import qutip
 from . import checks, lindblad
 from .channels import Channel, read_channel
 from .limits import MAX_CLIFFORD_QUBITS
+from .slow import levels as gaussian_levels
+from .slow.steps import JointStep, evolve
+from .slow.variables import HiddenVariable, check_size
 
 PerQubit = float | Sequence[float]
 
 
 class Noise:
-    """Markovian noise on a few qubits: a Lindbladian, or the channel of one step.
+    """Noise on a few qubits: a Lindbladian or the channel of one step, and any slow noise.
 
-    Noises of the same kind and size add: ``Noise.bit_flip(...) + Noise(H=...)``.
+    Noises of the same kind and size add: ``Noise.bit_flip(...) + Noise(H=...)``. Slow noise
+    (:meth:`telegraph` and :meth:`quasi_static`) adds to either kind.
 
     Args:
         c_ops: QuTiP collapse operators, each on all the qubits. Tensor factor k is qubit k.
         H: A constant QuTiP Hamiltonian, in radians per unit of time.
         num_qubits: The number of qubits, if no operator tells it.
+
+    Attributes:
+        hidden: The independent classical variables behind the slow noise; empty without any.
+
+    Example:
+        >>> Noise.bit_flip(1e-3, num_qubits=2) + Noise.telegraph([0.02, 0.01], rate=2e-3)
+        <Noise on 2 qubits: 2 collapse operators and 1 hidden variable>
     """
 
     def __init__(
@@ -56,27 +67,39 @@ class Noise:
             size = count
             lindblad.Term(tuple(range(count)), matrix, is_jump=name != "H").check(name)
             terms += lindblad.local_terms(matrix, is_jump=name != "H")
-        self._assign(size, terms, ())
+        self._assign(size, terms, (), ())
 
     def _assign(
-        self, size: int | None, terms: Iterable[lindblad.Term], fixed: Iterable[Channel]
+        self,
+        size: int | None,
+        terms: Iterable[lindblad.Term],
+        fixed: Iterable[Channel],
+        hidden: Iterable[HiddenVariable],
     ) -> None:
         self._num_qubits = size
         self.terms = tuple(terms)
         self.step_channels = tuple(fixed)
         checks.integer("the number of channels", len(self.step_channels), limit=lindblad.MAX_TERMS)
         self._groups = lindblad.commuting_groups(self.terms)
+        self.hidden = tuple(hidden)
+        if self.hidden:
+            check_size(self.hidden, size or 1)
+        self._joint_steps: dict[float, JointStep] = {}
 
     @classmethod
     def from_parts(
-        cls, size: int | None, terms: Iterable[lindblad.Term] = (), fixed: Iterable[Channel] = ()
+        cls,
+        size: int | None,
+        terms: Iterable[lindblad.Term] = (),
+        fixed: Iterable[Channel] = (),
+        hidden: Iterable[HiddenVariable] = (),
     ) -> Noise:
-        """The noise made of these Lindblad terms, and of channels for one step.
+        """The noise made of these Lindblad terms, channels for one step, and hidden variables.
 
         :meta private:
         """
         noise = cls.__new__(cls)
-        noise._assign(size, terms, fixed)
+        noise._assign(size, terms, fixed, hidden)
         return noise
 
     @classmethod
@@ -153,6 +176,52 @@ class Noise:
         return cls.from_parts(size, lindblad.local_terms(field.full() / root, is_jump=True))
 
     @classmethod
+    def telegraph(cls, couplings: Sequence[float], rate: float) -> Noise:
+        """A hidden two-level fluctuator: H = s(t) Σ_k ``couplings[k]`` Z_k / 2.
+
+        The one s = ±1 that all the qubits share starts at random. Add several telegraphs for
+        independent fluctuators; each doubles the work of a step.
+
+        Args:
+            couplings: One for each qubit, in radians per unit of time.
+            rate: How often s flips, each way, per unit of time.
+        """
+        listed = checks.items("couplings", couplings, "numbers, one for each qubit")
+        size = checks.integer("len(couplings)", len(listed), minimum=1, limit=MAX_CLIFFORD_QUBITS)
+        row = np.array([checks.real(f"couplings[{k}]", value) for k, value in enumerate(listed)])
+        rates = checks.non_negative("rate", rate) * (1 - np.eye(2))
+        variable = HiddenVariable(np.array([row, -row]), np.full(2, 0.5), rates)
+        return cls.from_parts(size, hidden=[variable] if row.any() else [])
+
+    @classmethod
+    def quasi_static(
+        cls, t2_star: PerQubit, *, num_qubits: int | None = None, levels: int | None = None
+    ) -> Noise:
+        """On each qubit its own random detuning, fixed for a run: Ramsey decay exp(-(t / T2*)²).
+
+        A few levels stand for each normal distribution. A :class:`Problem` chooses them for its
+        duration, so that they follow the decay to 0.001 if that is cheap and otherwise to 0.01,
+        and warns if the limit on hidden values does not allow it.
+
+        Args:
+            t2_star: One time for each qubit, or one for all. Infinity leaves a qubit out.
+            num_qubits: The number of qubits, if ``t2_star`` is one number.
+            levels: The number of levels of each qubit, to fix it yourself.
+        """
+        times = _per_qubit("t2_star", t2_star, num_qubits, partial(checks.positive, infinite=True))
+        if min(times) < 1e-100:
+            raise ValueError(f"t2_star is too small, at {min(times):.3g}")
+        count = 2
+        if levels is not None:
+            count = checks.integer("levels", levels, minimum=2, limit=gaussian_levels.MAX_LEVELS)
+        hidden = [
+            gaussian_levels.gaussian_variable(k, len(times), time, count, 0.0, adapts=not levels)
+            for k, time in enumerate(times)
+            if math.isfinite(time)
+        ]
+        return cls.from_parts(len(times), hidden=hidden)
+
+    @classmethod
     def _independent(cls, rates: Sequence[float], jumps: Sequence[qutip.Qobj]) -> Noise:
         terms = [
             lindblad.Term((qubit,), math.sqrt(rate) * jump.full(), is_jump=True)
@@ -174,18 +243,50 @@ class Noise:
 
     @property
     def H(self) -> qutip.Qobj:
-        """The Hamiltonian, less its trace; zero if there is none."""
+        """The constant Hamiltonian, less its trace; zero if there is none."""
         register = range(self._num_qubits or 1)
         parts = (term.expand(register) for term in self.terms if not term.is_jump)
         return sum(parts, qutip.qzero([2] * len(register)))
 
     def channels(self, duration: float) -> tuple[Channel, ...]:
-        """The local channels that make up one step, in the order in which they act.
+        """The local channels of one step, in the order in which they act, without slow noise.
 
         :meta private:
         """
-        evolved = (lindblad.propagator(group, duration) for group in self._groups)
+        return self._channels(self._groups, duration)
+
+    def _channels(
+        self, groups: Iterable[Sequence[lindblad.Term]], duration: float
+    ) -> tuple[Channel, ...]:
+        evolved = (lindblad.propagator(group, duration) for group in groups)
         return (*self.step_channels, *(factor for whole in evolved for factor in whole.factors()))
+
+    def joint_step(self, duration: float) -> JointStep:
+        """One step of all the noise, in place of :meth:`channels` where there is slow noise.
+
+        :meta private:
+        """
+        if duration not in self._joint_steps:
+            apart, hidden = evolve(self._groups, self.hidden, duration)
+            channels = self._channels([self._groups[index] for index in apart], duration)
+            self._joint_steps[duration] = JointStep(channels, hidden)
+        return self._joint_steps[duration]
+
+    def with_hidden(self, hidden: Iterable[HiddenVariable]) -> Noise:
+        """The same fast noise with other hidden variables, or with none.
+
+        :meta private:
+        """
+        if (variables := tuple(hidden)) == self.hidden:
+            return self
+        return self.from_parts(self._num_qubits, self.terms, self.step_channels, variables)
+
+    def lasting(self, duration: float) -> Noise:
+        """The noise with quasi-static levels that hold for ``duration``; itself if they do.
+
+        :meta private:
+        """
+        return self.with_hidden(gaussian_levels.lasting(self.hidden, duration))
 
     def __add__(self, other: Noise) -> Noise:
         if not isinstance(other, Noise):
@@ -197,13 +298,17 @@ class Noise:
         terms, fixed = self.terms + other.terms, self.step_channels + other.step_channels
         if terms and fixed:
             raise ValueError("cannot add a channel to a Lindbladian: only the second has a rate")
-        return self.from_parts(self._num_qubits or other._num_qubits, terms, fixed)
+        # A variable in both operands counts twice, as two independent ones.
+        hidden = self.hidden + other.hidden
+        return self.from_parts(self._num_qubits or other._num_qubits, terms, fixed, hidden)
 
     def __repr__(self) -> str:
         jumps = sum(term.is_jump for term in self.terms)
         parts = [f"{jumps} collapse operator{'s' * (jumps > 1)}"] if jumps else []
         parts += ["a Hamiltonian"] if jumps < len(self.terms) else []
         parts += ["a channel"] if self.step_channels else []
+        count = len(self.hidden)
+        parts += [f"{count} hidden variable{'s' * (count > 1)}"] if count else []
         size = "1 qubit" if self._num_qubits == 1 else f"{self._num_qubits or 'any'} qubits"
         return f"<Noise on {size}: {' and '.join(parts) or 'none'}>"
 

@@ -1,0 +1,1 @@
+"""Slow noise: hidden classical variables that detune the qubits."""
