@@ -166,7 +166,7 @@ class Engine(ABC):
     def frames(self, maps: Maps, rank: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """The Paulis and angles that undo the likeliest error, or with ``rank`` 1 a second guess.
 
-        Maps that differ only by a correction become equal after it.
+        Maps that differ only by a correction become equal after it, but for pulse errors.
         """
 
     @abstractmethod
@@ -234,12 +234,12 @@ class Engine(ABC):
         return taken
 
     def correct(self, maps: Maps, paulis: ArrayLike, angles: ArrayLike = 0.0) -> Maps:
-        """Apply RZ on the data qubit and then a Pauli string to each map."""
+        """Apply RZ on the data qubit, and then a Pauli string with its pulse errors."""
         change = self.transitions(maps.sectors, NO_STEP, 0, paulis, angles)
         return Maps(maps.sectors, change.apply(maps.vectors, np.arange(len(maps))))
 
     def pauli_expansion(self, maps: Maps) -> tuple[np.ndarray, np.ndarray]:
-        """Pauli strings P and tr(P ρ) for each operator, both (batch, size, 4); others are 0."""
+        """Pauli strings P and tr(P ρ) for each operator, both (batch, k, 4); others are 0."""
         strings, signs = self._pauli_basis(maps.sectors)
         values = signs * self._to_pauli_basis(maps.vectors)
         return np.broadcast_to(strings, values.shape), values
@@ -265,6 +265,12 @@ class Engine(ABC):
         shift = 2 * self.problem.data_qubit
         forms = sum((strings == p << shift) * weights[:, p - 1, None, :] for p in (1, 2, 3))
         return self._to_pauli_basis(forms * signs)
+
+    def trace_forms(self, sectors: np.ndarray) -> np.ndarray:
+        """(batch, size, 4) the linear forms that give the trace of each operator."""
+        strings, signs = self._pauli_basis(sectors)
+        forms = np.broadcast_to((strings == 0) * signs, (len(sectors), self.size, 4))
+        return self._to_pauli_basis(forms.copy())
 
     def overlap(self, maps: Maps) -> np.ndarray:
         """(batch,) O_Q of normalised maps: the data qubit's worst fidelity with its input."""

@@ -1,4 +1,8 @@
-"""The dense engine: any noise and any gate, on all 4^n Pauli components of each operator."""
+"""The dense engine: any noise and any gate, on all 4^n Pauli components of each operator.
+
+Slow noise makes a vector longer: it holds a block of 4^n components for each hidden value, weighted
+by that value's chance. Nobody sees the value, so the blocks are summed before any norm is taken.
+"""
 
 from __future__ import annotations
 
@@ -13,20 +17,26 @@ from ...problem import paulis as pauli_strings
 from ...problem.limits import MAX_DENSE_QUBITS
 from ...problem.paulis import LOW_BITS
 from ...problem.problem import Problem
+from ...problem.slow.variables import initial_chances
 from ..engine import NO_STEP, Engine, Maps, Transitions
 from . import kernels, operators, trace_norms
 
+# A frame with an X or Y that is a real pulse must beat one without by this much merit. Undoing
+# the sign of one large component gains 2.
+_PULSE_PENALTY = 0.01
+
 
 class _Pool(NamedTuple):
-    """Square sparse matrices, stacked by rows into one CSR matrix."""
+    """Square sparse matrices, stacked into one CSR matrix; ``bounds`` holds their first rows."""
 
+    bounds: np.ndarray
     starts: np.ndarray
     columns: np.ndarray
     values: np.ndarray
 
 
 class DenseEngine(Engine):
-    """Component P of a vector is tr(P ρ), and a sector is just the slot."""
+    """Component s 4^n + P of a vector is tr(P ρ_s) for hidden value s, and a sector is just the slot."""
 
     is_universal = True
 
@@ -38,7 +48,9 @@ class DenseEngine(Engine):
                 f"this needs the dense engine, whose limit is {MAX_DENSE_QUBITS} qubits; "
                 f"the problem has {count}"
             )
-        self.size = 4**count
+        self._chances = initial_chances(problem.noise.hidden)
+        self._block, self.size = 4**count, 4**count * len(self._chances)
+        self._survivals = 1 - 4 / 3 * problem.pulse_error
         matrices = [
             operator
             for action in range(len(problem.actions))
@@ -46,16 +58,19 @@ class DenseEngine(Engine):
         ]
         self._first_outcome = np.cumsum(self.outcome_counts) - self.outcome_counts
         first_noise = len(matrices)
-        bounds = [first_noise]
-        for channels in problem.slot_noise:
-            matrices += operators.noise_factors(channels, count)
-            bounds.append(len(matrices))
-        self._noise_bounds = np.array(bounds)
+        # Slots with the same noise share its matrices.
+        keys = [(noise, problem.step_duration(k)) for k, noise in enumerate(problem.slot_noise)]
+        ranges = {}
+        for key in dict.fromkeys(keys):
+            first = len(matrices)
+            matrices += operators.slot_factors(problem, keys.index(key))
+            ranges[key] = first, len(matrices)
+        self._noise_ranges = np.array([ranges[key] for key in keys])
         self._noise = matrices[first_noise:]
         self._pools = _stack(matrices), _stack([matrix.T for matrix in matrices])
         table = operators.pauli_matrices(count)
-        self._places = table.indices.reshape(self.size, -1).astype(np.uint32)
-        self._entries = table.data.reshape(self.size, -1).astype(complex)
+        self._places = table.indices.reshape(self._block, -1).astype(np.uint32)
+        self._entries = table.data.reshape(self._block, -1).astype(complex)
         self._grid = trace_norms.hemisphere_grid()
         self.has_rz = self._noise_commutes_with_rz()
 
@@ -64,10 +79,16 @@ class DenseEngine(Engine):
         ancillas = [qubit for qubit in range(self.problem.num_qubits) if qubit != data]
         strings = np.arange(4 ** len(ancillas))
         diagonal = pauli_strings.spread(strings[(strings ^ strings >> 1) & LOW_BITS == 0], ancillas)
-        vectors = np.zeros((count, self.size, 4))
+        vectors = np.zeros((count, len(self._chances), self._block, 4))
         for operator in range(4):
-            vectors[:, diagonal | operator << 2 * data, operator] = 1
-        return Maps(np.zeros((count, 1), dtype=np.int64), vectors)
+            vectors[:, :, diagonal | operator << 2 * data, operator] = self._chances[:, None]
+        return Maps(np.zeros((count, 1), dtype=np.int64), vectors.reshape(count, self.size, 4))
+
+    def _visible(self, maps: Maps) -> np.ndarray:
+        """(batch, 4^n, 4) the contiguous sum over the hidden values."""
+        if self.size == self._block:
+            return np.ascontiguousarray(maps.vectors)
+        return maps.vectors.reshape(len(maps), len(self._chances), self._block, 4).sum(axis=1)
 
     def _transitions(
         self,
@@ -81,23 +102,24 @@ class DenseEngine(Engine):
         chains = np.column_stack(
             [
                 np.where(steps, self._first_outcome[actions] + outcomes, NO_STEP),
-                self._noise_bounds[slots],
-                self._noise_bounds[slots + 1],
+                self._noise_ranges[slots],
             ]
         )
         after = (sectors + steps[:, None]) % len(self.problem.slots)
-        return _DenseTransitions(self, after, chains, paulis, angles)
+        shift = 2 * self.problem.data_qubit
+        return _DenseTransitions(
+            self._pools, after, (chains, paulis, angles, shift, self._survivals)
+        )
 
     def probabilities(self, maps: Maps) -> np.ndarray:
-        return maps.vectors[:, 0, 0]
+        return maps.vectors[:, :: self._block, 0].sum(axis=1)
 
     def axis_norms(self, maps: Maps, axes: Sequence[int] = (0, 1, 2)) -> np.ndarray:
-        vectors, which = np.ascontiguousarray(maps.vectors), np.array(axes, dtype=np.int64)
+        vectors, which = self._visible(maps), np.array(axes, dtype=np.int64)
         return trace_norms.axis_norms(vectors, which, self._places, self._entries)
 
     def recoverable_information(self, maps: Maps) -> np.ndarray:
-        vectors = np.ascontiguousarray(maps.vectors)
-        return trace_norms.least_norms(vectors, self._places, self._entries, self._grid)
+        return trace_norms.least_norms(self._visible(maps), self._places, self._entries, self._grid)
 
     def norm_gradients(self, maps: Maps) -> np.ndarray:
         values, bases = np.linalg.eigh(self.matrices(maps)[:, 1:])
@@ -105,29 +127,50 @@ class DenseEngine(Engine):
         signs = np.sign(values) * (np.abs(values) > floor)
         observables = (bases * signs[..., None, :]) @ bases.conj().swapaxes(-1, -2)
         table = operators.pauli_matrices(self.problem.num_qubits)
-        forms = (table @ observables.conj().reshape(-1, self.size).T).T.real / values.shape[-1]
-        gradients = np.zeros_like(maps.vectors)
-        gradients[:, :, 1:] = forms.reshape(len(maps), 3, self.size).transpose(0, 2, 1)
-        return gradients
+        forms = (table @ observables.conj().reshape(-1, self._block).T).T.real / values.shape[-1]
+        gradients = np.zeros((len(maps), len(self._chances), self._block, 4))
+        gradients[..., 1:] = forms.reshape(len(maps), 1, 3, self._block).swapaxes(2, 3)
+        return gradients.reshape(maps.vectors.shape)
 
     def frames(self, maps: Maps, rank: int = 0) -> tuple[np.ndarray, np.ndarray]:
         shift = 2 * self.problem.data_qubit if self.has_rz else -1
-        angles, merits = kernels.align(np.ascontiguousarray(maps.vectors), shift)
+        angles, merits = kernels.align(self._visible(maps), shift)
         # A string that does not commute with the noise changes the physics, and does not merely
         # relabel it. So the first choice is a symmetry, and only the second is any string.
         strings = self._symmetries if rank == 0 else self._strings
-        return strings[(merits[:, strings] - 1e-9 * np.arange(len(strings))).argmax(axis=1)], angles
+        penalties = self._penalties[strings] + 1e-9 * np.arange(len(strings))
+        return strings[(merits[:, strings] - penalties).argmax(axis=1)], angles
 
     def rescaled(self, components: np.ndarray, unit: float) -> np.ndarray:
-        return components / min(8 * unit, 0.5)
+        return components / min(8 * max(unit, self._slow_unit), 0.5)
+
+    def pauli_expansion(self, maps: Maps) -> tuple[np.ndarray, np.ndarray]:
+        values = self._visible(maps).copy()
+        return np.broadcast_to(np.arange(self._block)[:, None], values.shape), values
 
     def _pauli_basis(self, sectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return np.arange(self.size)[None, :, None], np.ones((1, 1, 1))
+        return np.arange(self.size)[None, :, None] % self._block, np.ones((1, 1, 1))
+
+    @cached_property
+    def _slow_unit(self) -> float:
+        """The largest angle by which slow noise turns a qubit in a step, on average."""
+        problem = self.problem
+        speeds = sum((v.chances @ np.abs(v.detunings) for v in problem.noise.hidden), np.zeros(1))
+        return float(speeds.max() * max(map(problem.step_duration, range(len(problem.slots)))))
+
+    @cached_property
+    def _penalties(self) -> np.ndarray:
+        """For each string, the merit that its pulses cost: those that err or change the noise."""
+        strings, count = np.arange(self._block), self.problem.num_qubits
+        imperfect = sum(1 << 2 * k for k in range(count) if self.problem.pulse_error[k] > 0)
+        flips = (strings ^ strings >> 1) & LOW_BITS
+        flips[self._symmetries] &= imperfect
+        return _PULSE_PENALTY * np.bitwise_count(flips)
 
     @cached_property
     def _strings(self) -> np.ndarray:
         """All Pauli strings, lightest first; then those with more Z, which is free on a device."""
-        strings = np.arange(self.size)
+        strings = np.arange(self._block)
         flips = np.bitwise_count((strings ^ strings >> 1) & LOW_BITS)
         return np.lexsort((flips, pauli_strings.weight(strings)))
 
@@ -136,7 +179,7 @@ class DenseEngine(Engine):
         """Those of ``_strings`` that commute with the noise."""
         strings = self._strings
         for factor in self._noise:
-            for link in np.unique(np.bitwise_xor(*factor.nonzero())):
+            for link in np.unique(np.bitwise_xor(*factor.nonzero()) % self._block):
                 strings = strings[pauli_strings.commutation_signs(strings, link) > 0]
         return strings
 
@@ -154,16 +197,11 @@ class DenseEngine(Engine):
 class _DenseTransitions(Transitions):
     def __init__(
         self,
-        engine: DenseEngine,
+        pools: tuple[_Pool, _Pool],
         sectors: np.ndarray,
-        chains: np.ndarray,
-        paulis: np.ndarray,
-        angles: np.ndarray,
+        steps: tuple[np.ndarray, np.ndarray, np.ndarray, int, np.ndarray],
     ) -> None:
-        self.sectors = sectors
-        self._pools = engine._pools
-        self._steps: tuple[np.ndarray, np.ndarray, np.ndarray, int]
-        self._steps = chains, paulis, angles, 2 * engine.problem.data_qubit
+        self.sectors, self._pools, self._steps = sectors, pools, steps
 
     def _accumulate(
         self,
@@ -173,12 +211,19 @@ class _DenseTransitions(Transitions):
         out: np.ndarray,
         adjoint: bool,
     ) -> None:
-        (starts, columns, values), steps = self._pools[adjoint], self._steps
-        kernels.accumulate(starts, columns, values, *steps, vectors, sources, targets, out, adjoint)
+        pool = self._pools[adjoint]
+        kernels.accumulate(*pool, *self._steps, vectors, sources, targets, out, adjoint)
 
 
 def _stack(matrices: Sequence[sparse.sparray]) -> _Pool:
-    stacked = sparse.csr_array(sparse.vstack(matrices))
+    width = max(matrix.shape[1] for matrix in matrices)
+    widened = [
+        sparse.csr_array((m.data, m.indices, m.indptr), shape=(m.shape[0], width))
+        for m in map(sparse.csr_array, matrices)
+    ]
+    stacked = sparse.csr_array(sparse.vstack(widened))
     stacked.eliminate_zeros()
+    bounds = np.cumsum([0, *(matrix.shape[0] for matrix in matrices)])
     # Unsigned indices spare the kernel a test for wrap-around on every access.
-    return _Pool(stacked.indptr.astype(np.uint32), stacked.indices.astype(np.uint32), stacked.data)
+    starts, columns = stacked.indptr.astype(np.uint32), stacked.indices.astype(np.uint32)
+    return _Pool(bounds, starts, columns, stacked.data)

@@ -1,4 +1,4 @@
-"""The compiled steps of the dense engine, on vectors of shape (4^n, 4)."""
+"""The compiled steps of the dense engine, on vectors of shape (hidden values x 4^n, 4)."""
 
 from __future__ import annotations
 
@@ -15,11 +15,14 @@ from ..intrinsics import add_product, load, repeat, store, times
 def _multiply(
     starts: np.ndarray, columns: np.ndarray, values: np.ndarray, x: np.ndarray, out: np.ndarray
 ) -> None:
-    for row in range(len(out)):
-        total = repeat(0.0)
-        for k in range(starts[row], starts[row + 1]):
-            total = add_product(total, repeat(values[k]), load(x, columns[k]))
-        store(out, row, total)
+    """A matrix with fewer rows than ``x`` acts alike on the block of each hidden value."""
+    rows = len(starts) - 1
+    for block in range(0, len(out), rows):
+        for row in range(rows):
+            total = repeat(0.0)
+            for k in range(starts[row], starts[row + 1]):
+                total = add_product(total, repeat(values[k]), load(x, block + np.int64(columns[k])))
+            store(out, block + row, total)
 
 
 @kernel()
@@ -36,6 +39,18 @@ def _turn(x: np.ndarray, angle: float, shift: int) -> None:
 
 
 @kernel()
+def _spoil(x: np.ndarray, pauli: int, survivals: np.ndarray) -> None:
+    """After an X or Y pulse on qubit k, components that act on it shrink by ``survivals[k]``."""
+    for qubit in range(len(survivals)):
+        shift = 2 * qubit
+        if survivals[qubit] != 1 and ((pauli >> shift) ^ (pauli >> shift + 1)) & 1:
+            factor = repeat(survivals[qubit])
+            for high in range(0, len(x), 4 << shift):
+                for i in range(high + (1 << shift), high + (4 << shift)):
+                    store(x, i, times(factor, load(x, i)))
+
+
+@kernel()
 def _add_conjugated(x: np.ndarray, pauli: int, out: np.ndarray) -> None:
     """A Pauli gate changes the sign of the components that anticommute with it."""
     swapped = (pauli & LOW_BITS) << 1 | (pauli >> 1) & LOW_BITS
@@ -46,6 +61,7 @@ def _add_conjugated(x: np.ndarray, pauli: int, out: np.ndarray) -> None:
 
 @kernel()
 def accumulate(
+    bounds: np.ndarray,
     starts: np.ndarray,
     columns: np.ndarray,
     values: np.ndarray,
@@ -53,13 +69,18 @@ def accumulate(
     paulis: np.ndarray,
     angles: np.ndarray,
     shift: int,
+    survivals: np.ndarray,
     vectors: np.ndarray,
     sources: np.ndarray,
     targets: np.ndarray,
     out: np.ndarray,
     adjoint: bool,
 ) -> None:
-    """A chain is the matrix of an outcome and a range of noise matrices; the adjoint reverses."""
+    """Add to ``out[targets[i]]`` what step i makes of ``vectors[sources[i]]``.
+
+    A step is the matrix of an outcome, a range of noise matrices (together ``chains[i]``), RZ, and
+    a Pauli string with its pulse errors. The adjoint takes them in reverse.
+    """
     size = vectors.shape[1]
     buffers = np.empty((2, size, 4))
     for i in range(len(sources)):
@@ -71,14 +92,17 @@ def accumulate(
             _add_conjugated(x, paulis[i] if adjoint else 0, buffers[1])
             x = buffers[1]
         if adjoint:
+            _spoil(x, paulis[i], survivals)
             _turn(x, -angles[i], shift)
         for k in range(length):
             place = length - 1 - k if adjoint else k
             matrix = first if place == 0 else noise + place - 1
-            _multiply(starts[matrix * size :], columns, values, x, buffers[k % 2])
+            rows = starts[bounds[matrix] : bounds[matrix + 1] + 1]
+            _multiply(rows, columns, values, x, buffers[k % 2])
             x = buffers[k % 2]
         if not adjoint:
             _turn(x, angles[i], shift)
+            _spoil(x, paulis[i], survivals)
         _add_conjugated(x, 0 if adjoint else paulis[i], out[targets[i]])
 
 

@@ -8,10 +8,10 @@ from functools import cache
 import numpy as np
 from scipy import sparse
 
-from ...problem import paulis
 from ...problem.actions import Collapse
 from ...problem.channels import Channel
 from ...problem.problem import Problem
+from ...problem.slow.steps import embed, embed_hidden
 
 
 @cache
@@ -30,14 +30,14 @@ def pauli_matrices(num_qubits: int) -> sparse.csr_array:
     return sparse.csr_array((values.ravel(), places, starts), shape=(len(strings),) * 2)
 
 
-def embed(channel: Channel, num_qubits: int) -> sparse.csr_array:
-    """A local channel on the whole register."""
-    others = [qubit for qubit in range(num_qubits) if qubit not in channel.qubits]
-    rest = paulis.spread(np.arange(4 ** len(others)), others)
-    rows, columns = np.nonzero(channel.ptm)
-    values = np.repeat(channel.ptm[rows, columns], len(rest))
-    places = [(paulis.spread(k, channel.qubits)[:, None] | rest).ravel() for k in (rows, columns)]
-    return sparse.csr_array((values, tuple(places)), shape=(4**num_qubits,) * 2)
+def slot_factors(problem: Problem, slot: int) -> list[sparse.csr_array]:
+    """The noise of a slot, in order. Factors of slow noise also span the hidden values."""
+    count, noise = problem.num_qubits, problem.noise
+    if not noise.hidden:
+        return noise_factors(problem.slot_noise[slot], count)
+    step = noise.joint_step(problem.step_duration(slot))
+    slow = [embed_hidden(channel, noise.hidden, count) for channel in step.hidden]
+    return noise_factors(step.channels, count) + slow
 
 
 def noise_factors(channels: Iterable[Channel], num_qubits: int) -> list[sparse.csr_array]:

@@ -141,8 +141,7 @@ def _mark_countdown(out: np.ndarray, countdown: int, remaining: np.ndarray | int
 def _bias_forms(engine: Engine, measuring: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For the dense engine: the form that gives each outcome's trace, and whose outcome it is."""
     owners, outcomes = np.nonzero(np.arange(16) < engine.outcome_counts[measuring, None])
-    trace = np.zeros((1, engine.size, 4))
-    trace[0, 0] = 1
+    trace = engine.trace_forms(engine.start().sectors)
     steps = engine.transitions(np.zeros((len(owners), 1)), measuring[owners], outcomes)
     forms = steps.apply(trace, np.zeros(len(owners)), adjoint=True)[:, :, 0]
     return forms, owners[:, None] == np.arange(len(measuring))
