@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -46,9 +48,6 @@ class Trajectory:
         recoverable_information: (T + 1,) R_Q, given the outcomes so far.
         carriers: (T + 1, qubits) whether a qubit's own state depends on the logical state. That
             is the paper's criterion; a code against every kind of error marks no qubit.
-        eigenvalues: (T + 1, 4, k) the largest eigenvalues of ρ_0 and of ρ_0 + δρ_j: the register
-            if the logical state is fully mixed, or along +x, +y or +z. k is at most 6.
-        eigenstates: (T + 1, 4, k, 2^n) their eigenvectors, with qubit 0 the least significant.
         activations: (T, units) the last hidden layer as it chose each action, or None for a
             controller.
     """
@@ -60,12 +59,29 @@ class Trajectory:
     corrections: tuple[Correction, ...]
     recoverable_information: np.ndarray
     carriers: np.ndarray
-    eigenvalues: np.ndarray
-    eigenstates: np.ndarray
     activations: np.ndarray | None
+    _diagonalise: Callable[[], tuple[np.ndarray, np.ndarray]]
 
     def __post_init__(self) -> None:
         _freeze(self)
+
+    @cached_property
+    def _spectra(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._diagonalise()
+
+    @property
+    def eigenvalues(self) -> np.ndarray:
+        """(T + 1, 4, k) the largest eigenvalues of ρ_0 and of ρ_0 + δρ_j; k is at most 6.
+
+        Those are the register if the logical state is fully mixed, or along +x, +y or +z. They
+        are computed on first use, which is slow for many qubits and steps.
+        """
+        return self._spectra[0]
+
+    @property
+    def eigenstates(self) -> np.ndarray:
+        """(T + 1, 4, k, 2^n) their eigenvectors, with qubit 0 the least significant."""
+        return self._spectra[1]
 
     def __repr__(self) -> str:
         end = self.recoverable_information[-1]
@@ -102,6 +118,7 @@ def trajectory(
     steps: int | None = None,
     agent: str = "controller",
     surprise_at: int | None = None,
+    stop: int | None = None,
 ) -> Trajectory:
     """Sample one run. A network takes its likeliest actions, and stops if it destroys the state.
 
@@ -113,18 +130,22 @@ def trajectory(
             a natural-gradient policy; or the ``"student"``.
         surprise_at: Force the unlikeliest outcome on the first measurement from this step on that
             has more than one, to show how the strategy meets an error.
+        stop: Follow only this many steps of the run, which is otherwise the same.
     """
     problem = _problem(policy, agent, steps)
     checks.integer("seed", seed)
     if surprise_at is not None:
         checks.integer("surprise_at", surprise_at, limit=problem.steps - 1)
+    length = problem.steps
+    if stop is not None:
+        length = min(length, checks.integer("stop", stop, minimum=1))
 
     def job(engine: Engine) -> Trajectory:
         if agent == "controller":
             actor: Agent = ProgramAgent(problem, policy.program(problem.steps))
         else:
             actor = _agent(policy, agent, engine)
-        return _follow(engine, actor, np.random.default_rng(seed), surprise_at)
+        return _follow(engine, actor, np.random.default_rng(seed), surprise_at, length)
 
     return on_exact_engine(problem, job)
 
@@ -225,12 +246,12 @@ def _agent(policy: Policy, name: str, engine: Engine) -> Agent:
 
 
 def _follow(
-    engine: Engine, agent: Agent, rng: np.random.Generator, surprise_at: int | None
+    engine: Engine, agent: Agent, rng: np.random.Generator, surprise_at: int | None, steps: int
 ) -> Trajectory:
     problem, is_dense = engine.problem, engine.is_universal
     maps, memory, rows, layers = engine.start(), agent.start(), [], []
     history = [maps]
-    for step in range(problem.steps):
+    for step in range(steps):
         action = agent.decide(step, memory, maps).argmax(axis=1)
         layers.append(agent.activations(step, memory, maps))
         after, choices, outcomes = engine.branch(maps, action)
@@ -251,11 +272,7 @@ def _follow(
         if lost:
             break
     actions, seen, odds, corrections = zip(*rows, strict=True)
-    maps, count = Maps.join(history), min(observations.COMPONENTS, 2**problem.num_qubits)
-    # One map at a time: four matrices of eight qubits take 4 MB.
-    spectra = [observations.eigenstates(engine, each, count) for each in history]
-    values, states = map(np.concatenate, zip(*spectra, strict=True))
-    values[engine.is_lost(maps.sectors)] = 0
+    maps = Maps.join(history)
     return Trajectory(
         problem,
         actions,
@@ -264,10 +281,19 @@ def _follow(
         corrections,
         engine.recoverable_information(maps),
         rewards.carriers(engine, maps),
-        values,
-        states,
         None if layers[0] is None else np.concatenate(layers),  # type: ignore[arg-type]
+        partial(_diagonalise, engine, maps),
     )
+
+
+def _diagonalise(engine: Engine, maps: Maps) -> tuple[np.ndarray, np.ndarray]:
+    count = min(observations.COMPONENTS, 2**engine.problem.num_qubits)
+    # One map at a time: four matrices of eight qubits take 4 MB.
+    spectra = [observations.eigenstates(engine, maps[k : k + 1], count) for k in range(len(maps))]
+    values, states = map(np.concatenate, zip(*spectra, strict=True))
+    values[engine.is_lost(maps.sectors)] = 0
+    values.flags.writeable = states.flags.writeable = False
+    return values, states
 
 
 def _freeze(record: object) -> None:
