@@ -89,10 +89,20 @@ def channel_policy():
     return Policy(problem, Controller.build([0], [[0]]), name="idle", learned=False)
 
 
+def slow_policy():
+    """The source of slow-v2.rlqec: both kinds of slow noise, and pulse errors."""
+    noise = Noise.telegraph([0.1, 0.4], 0.05) + Noise.quasi_static([9.0, math.inf])
+    noise += Noise.bit_flip([0.002, 0.01])
+    problem = Problem(noise, [(CXGate(), (0, 1))], steps=9, pulse_error=[0.003, 0.02])
+    controller = Controller.build([1, 0, 0], [[1], [2], [1]], paulis=[[0], [0b0110], [0]])
+    return Policy(problem, controller)
+
+
 def split(content):
     """The JSON document of a file as it is stored, and the bytes of its arrays."""
     magic, version, text, data = struct.unpack_from("<8sIIQ", content)
-    assert (magic, version, len(content)) == (b"\x89RLQEC\r\n", 1, 24 + text + data + 32)
+    assert (magic, len(content)) == (b"\x89RLQEC\r\n", 24 + text + data + 32)
+    assert version in (1, 2)
     assert hashlib.sha256(content[:-32]).digest() == content[-32:]
     return json.loads(content[24 : 24 + text]), content[24 + text : -32]
 

@@ -18,12 +18,13 @@ from typing import Any
 
 import numpy as np
 
+from ..paths import PathLike, as_path
 from ..problem.checks import printable
 from ..problem.limits import MAX_FILE_BYTES
-from .atomic import PathLike, as_path
 
 SUFFIX = ".rlqec"
-VERSION = 1
+# Version 2 only adds keys, so one reader serves both.
+VERSION = 2
 # The high bit and the line ending show a transfer that treated the file as text.
 MAGIC = b"\x89RLQEC\r\n"
 MAX_DOCUMENT_BYTES = 2 * 2**20
@@ -45,7 +46,7 @@ class FileFormatError(ValueError):
     """A file is foreign, truncated, damaged, too large, or from a newer version."""
 
 
-def pack(kind: str, document: Mapping[str, Any]) -> bytes:
+def pack(kind: str, document: Mapping[str, Any], *, version: int = VERSION) -> bytes:
     """The bytes of a file. ``document`` is JSON data, with NumPy arrays and any floats."""
     blocks: list[bytes] = []
     size = 0
@@ -77,7 +78,7 @@ def pack(kind: str, document: Mapping[str, Any]) -> bytes:
     text = json.dumps(plain({"kind": kind, **document}, kind, 0), separators=(",", ":")).encode()
     _check_limit("the file's text would have", len(text), MAX_DOCUMENT_BYTES, ValueError)
     _check_brackets(text, ValueError)
-    body = b"".join([_PREFIX.pack(MAGIC, VERSION, len(text), size), text, *blocks])
+    body = b"".join([_PREFIX.pack(MAGIC, version, len(text), size), text, *blocks])
     _check_limit("the file would have", len(body) + _CHECKSUM_BYTES, MAX_FILE_BYTES, ValueError)
     return body + hashlib.sha256(body).digest()
 

@@ -23,6 +23,10 @@ class Field:
             raise ValueError(f"{place} is missing")
         return Field(self.value[key], place)
 
+    def get(self, key: str) -> Field:
+        """The value of a key that may be absent, which then counts as null."""
+        return self[key] if key in self.mapping() else Field(None, f"{self.place}.{key}")
+
     @property
     def is_null(self) -> bool:
         return self.value is None

@@ -16,26 +16,34 @@ from ..problem.devices.device import Device
 from ..problem.lindblad import MAX_TERMS, Term
 from ..problem.noise import Noise
 from ..problem.problem import Problem
+from ..problem.slow.levels import MAX_LEVELS
+from ..problem.slow.variables import MAX_HIDDEN_VALUES, Gaussian, HiddenVariable
 from . import container
 from .fields import Field
 
 
 def write_problem(problem: Problem) -> dict[str, Any]:
-    """The problem's part of a document."""
+    """The problem's part of a document.
+
+    What version 2 added is left out where it is unused, so that a problem which version 1 could
+    hold keeps its fingerprint and still matches its checkpoints.
+    """
     numbers = {action.key: index for index, action in enumerate(problem.actions)}
-    device = problem.device
+    device, hidden = problem.device, [_write_variable(v) for v in problem.noise.hidden]
     return {
         "num_qubits": problem.num_qubits,
         "data_qubit": problem.data_qubit,
         "steps": problem.steps,
         "dt": problem.dt,
         "readout_error": problem.readout_error,
+        **({"pulse_error": problem.pulse_error} if problem.pulse_error.any() else {}),
         "noise": {
             "terms": [
                 {"qubits": t.qubits, "jump": t.is_jump, "matrix": t.matrix.astype(complex)}
                 for t in problem.noise.terms
             ],
             "channels": [_write_channel(channel) for channel in problem.noise.step_channels],
+            **({"hidden": hidden} if hidden else {}),
         },
         "actions": [
             {
@@ -83,6 +91,7 @@ def read_outline(field: Field) -> Problem:
         )
         for slot in field["slots"].items(limits.MAX_SLOTS)
     ]
+    pulses = field.get("pulse_error")
     problem = Problem(
         Noise(num_qubits=size),
         slots=slots,
@@ -90,6 +99,7 @@ def read_outline(field: Field) -> Problem:
         dt=field["dt"].real(),
         data_qubit=field["data_qubit"].integer(),
         readout_error=field["readout_error"].array("float64", size, 2).tolist(),
+        pulse_error=0.0 if pulses.is_null else pulses.array("float64", size).tolist(),
     )
     # A controller names actions by their place in this list.
     if [action.key for action in problem.actions] != [action.key for action in actions]:
@@ -109,6 +119,7 @@ def add_noise(field: Field, outline: Problem) -> Problem:
         dt=outline.dt,
         data_qubit=outline.data_qubit,
         readout_error=outline.readout_error.tolist(),
+        pulse_error=outline.pulse_error.tolist(),
     )
     problem.device = outline.device
     return problem
@@ -116,7 +127,9 @@ def add_noise(field: Field, outline: Problem) -> Problem:
 
 def fingerprint(problem: Problem) -> str:
     """64 hexadecimal digits that equal problems share, in any process and after a round trip."""
-    return hashlib.sha256(container.pack("problem", write_problem(problem))).hexdigest()
+    # Sweeps find their earlier rows by this, so it must not follow the format's version.
+    content = container.pack("problem", write_problem(problem), version=1)
+    return hashlib.sha256(content).hexdigest()
 
 
 def _write_channel(channel: Channel) -> dict[str, Any]:
@@ -143,7 +156,45 @@ def _read_noise(field: Field, size: int) -> Noise:
     channels = [_read_channel(item, size) for item in field["channels"].items(MAX_TERMS)]
     if terms and channels:
         raise ValueError(f"{field.place} must have terms or channels, not both")
-    return Noise.from_parts(size, terms, channels)
+    slow = field.get("hidden")
+    # Each variable at least doubles the hidden values.
+    listed = [] if slow.is_null else slow.items(MAX_HIDDEN_VALUES.bit_length())
+    return Noise.from_parts(size, terms, channels, [_read_variable(item, size) for item in listed])
+
+
+def _write_variable(variable: HiddenVariable) -> dict[str, Any]:
+    return {
+        "detunings": variable.detunings,
+        "chances": variable.chances,
+        "rates": variable.rates,
+        "gaussian": None if variable.gaussian is None else variable.gaussian._asdict(),
+    }
+
+
+def _read_variable(field: Field, size: int) -> HiddenVariable:
+    chances = field["chances"].array("float64", None)
+    name = f"the length of {field.place}.chances"
+    levels = checks.integer(name, len(chances), minimum=2, limit=MAX_LEVELS)
+    if chances.min() < 0 or chances.max() > 1 or abs(chances.sum() - 1) > 1e-9:
+        raise ValueError(f"{field.place}.chances must be probabilities that add up to 1")
+    rates = field["rates"].array("float64", levels, levels)
+    if rates.min() < 0 or rates.diagonal().any():
+        raise ValueError(f"{field.place}.rates must not be negative, and be 0 on the diagonal")
+    detunings = field["detunings"].array("float64", levels, size)
+    detuned = np.count_nonzero(detunings.any(axis=0))
+    if not detuned:
+        raise ValueError(f"{field.place}.detunings must not all be 0")
+    if (source := field["gaussian"]).is_null:
+        return HiddenVariable(detunings, chances, rates)
+    if detuned > 1 or rates.any():
+        raise ValueError(f"{source.place} needs a static variable on one qubit")
+    gaussian = Gaussian(
+        checks.positive(source["t2_star"].place, source["t2_star"].real()),
+        checks.non_negative(source["duration"].place, source["duration"].real()),
+        checks.non_negative(source["error"].place, source["error"].real()),
+        source["adapts"].flag(),
+    )
+    return HiddenVariable(detunings, chances, rates, gaussian)
 
 
 def _write_operation(operation: Operation) -> dict[str, Any]:

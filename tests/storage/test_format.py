@@ -1,4 +1,4 @@
-"""Version 1 is promised for ever. Never write the two .rlqec files here again: add new ones."""
+"""Each version is promised for ever. Never write the .rlqec files here again: add new ones."""
 
 import math
 from collections import defaultdict
@@ -62,8 +62,21 @@ def test_a_version_1_file_with_a_channel_and_no_decoding():
     assert policy.evaluate().recoverable_information == pytest.approx(0.9047679133, abs=1e-8)
 
 
-def test_the_writer_still_writes_version_1():
-    assert Policy.load(LINDBLAD).to_bytes() == LINDBLAD.read_bytes()
+def test_saving_a_version_1_file_again_loses_nothing():
+    old, new = LINDBLAD.read_bytes(), Policy.load(LINDBLAD).to_bytes()
+    assert (old[8], new[8]) == (1, 2)
+    old, new = stored_files.read(old), stored_files.read(new)
+    np.testing.assert_equal({key: new[key] for key in old}, old)
+
+
+def test_slow_noise_and_pulse_errors_come_back_to_the_last_bit():
+    policy = stored_files.slow_policy()
+    loaded = Policy.from_bytes(policy.to_bytes())
+    assert loaded.evaluate() == policy.evaluate()
+    assert loaded.to_bytes() == policy.to_bytes()
+    problem = policy.problem
+    others = problem.variant(pulse_error=0), problem.variant(noise=problem.noise.with_hidden(()))
+    assert len({fingerprint(each) for each in (problem, *others)}) == 3
 
 
 def test_fingerprints_stay_the_same_so_that_old_sweeps_are_found():

@@ -78,6 +78,13 @@ def evolve(
 ) -> tuple[list[int], tuple[HiddenChannel, ...]]:
     """The commuting ``groups`` that the variables leave alone, and the step of all the rest."""
     count = len(variables)
+    for variable in variables:
+        largest = duration * float(max(np.abs(variable.detunings).max(), variable.rates.max()))
+        if largest > _LARGEST_EXPONENT:
+            raise ValueError(
+                f"the slow noise is too strong or too fast for a step of {duration:g}: a detuning "
+                f"or rate times the duration is {largest:.3g}. Check the units, and dt"
+            )
     linked = np.zeros((count + len(groups),) * 2, dtype=bool)
     for index, group in enumerate(groups):
         qubits = _support(group, [])
@@ -187,11 +194,6 @@ def _exponential(matrix: sparse.sparray) -> sparse.csr_array:
     """exp(``matrix``), block by block: most generators couple few components."""
     generator = sparse.csr_array(matrix)
     generator.eliminate_zeros()
-    if (largest := abs(generator).max()) > _LARGEST_EXPONENT:
-        raise ValueError(
-            "the slow noise is too strong or too fast for the step: a detuning or rate times its "
-            f"duration is {largest:.3g}. Check the units, and dt"
-        )
     labels = connected_components(generator, directed=False)[1]
     sizes = np.bincount(labels)
     if (entries := int(sizes @ sizes)) > MAX_JOINT_ENTRIES:

@@ -36,7 +36,7 @@ class _Pool(NamedTuple):
 
 
 class DenseEngine(Engine):
-    """Component s 4^n + P of a vector is tr(P ρ_s) for hidden value s, and a sector is just the slot."""
+    """Component s 4^n + P of a vector is tr(P ρ_s) for hidden value s. A sector is the slot."""
 
     is_universal = True
 
