@@ -74,7 +74,7 @@ ENVELOPES = {
     "pickle": (pickle.dumps({"kind": "policy"}), "not a qiskit-rlqec file"),
     "zip bomb": (zip_bomb(), "not a qiskit-rlqec file"),
     "line endings": (GOOD.replace(b"\r\n", b"\n"), "not a qiskit-rlqec file"),
-    "newer": (seal(*split(GOOD), version=2), "version 2, which is newer.*upgrade"),
+    "newer": (seal(*split(GOOD), version=3), "version 3, which is newer.*upgrade"),
     "flipped bit": (GOOD[:-99] + bytes([GOOD[-99] ^ 1]) + GOOD[-98:], "checksum"),
     "huge lengths": (declaring(2**32 - 1, 2**64 - 1), "declares"),
     "checkpoint": (seal({"kind": "checkpoint"}), "holds a checkpoint, not a policy"),
@@ -127,7 +127,7 @@ def changed(content, place, value):
 
 
 LIES = [
-    ("problem.num_qubits", 10**9, "above the limit of 8"),
+    ("problem.num_qubits", 10**9, "above the limit of 12"),
     ("problem.steps", 10**18, "above the limit of 100000"),
     ("problem.steps", True, "must be an integer"),
     ("problem.dt", math.nan, "NaN"),
