@@ -1,6 +1,7 @@
 """IBM's documented rules for dynamic circuits, which no transpiler or fake backend enforces.
 
-The source is IBM's guide "Execute dynamic circuits", as of qiskit-ibm-runtime 0.47.
+The source is IBM's guide "Execute dynamic circuits", as of qiskit-ibm-runtime 0.47, and for
+aliased registers its table of OpenQASM 3 features.
 """
 
 from __future__ import annotations
@@ -25,6 +26,9 @@ from qiskit.circuit import (
     WhileLoopOp,
 )
 from qiskit.circuit.classical import expr, types
+
+from ...problem.checks import printable
+from ...problem.console import encodable
 
 MAX_OPERAND_BITS = 32
 # The guide's two points: a job holds this many broadcasts of one bit, or of 60 bits.
@@ -51,7 +55,8 @@ class Violation:
 
     Attributes:
         rule: ``"nesting"``, ``"loop"``, ``"switch"``, ``"measurement-in-branch"``,
-            ``"reset-in-branch"``, ``"arithmetic"``, ``"operand-width"`` or ``"broadcasts"``.
+            ``"reset-in-branch"``, ``"arithmetic"``, ``"operand-width"``,
+            ``"aliased-registers"`` or ``"broadcasts"``.
         message: What is wrong, how often, and where first.
     """
 
@@ -59,7 +64,7 @@ class Violation:
     message: str
 
     def __str__(self) -> str:
-        return f"{self.rule}: {self.message}"
+        return encodable(f"{self.rule}: {self.message}")
 
 
 class Broadcasts(NamedTuple):
@@ -82,6 +87,15 @@ def check_ibm_rules(circuit: QuantumCircuit) -> list[Violation]:
     The limit on broadcasts is for a whole job, and is checked as if the circuit were alone in
     one. Native gates and the coupling map are the transpiler's business and are not checked.
 
+    Example:
+        >>> from qiskit import QuantumCircuit
+        >>> from qiskit_rlqec import check_ibm_rules
+        >>> circuit = QuantumCircuit(1, 1)
+        >>> with circuit.if_test((0, 1)):
+        ...     _ = circuit.reset(0)
+        >>> [violation.rule for violation in check_ibm_rules(circuit)]
+        ['reset-in-branch']
+
     Args:
         circuit: Any circuit, transpiled or not.
 
@@ -97,6 +111,7 @@ def check_ibm_rules(circuit: QuantumCircuit) -> list[Violation]:
             often = "It is at" if count == 1 else f"There are {count}, the first at"
             place = f"{often} circuit.data[{survey.firsts[rule]}]."
             violations.append(Violation(rule, f"{message} {place}"))
+    violations += _aliased_registers(circuit)
     sent = survey.broadcasts
     if sent.share > 1:
         message = (
@@ -106,6 +121,22 @@ def check_ibm_rules(circuit: QuantumCircuit) -> list[Violation]:
         )
         violations.append(Violation("broadcasts", message))
     return violations
+
+
+def _aliased_registers(circuit: QuantumCircuit) -> list[Violation]:
+    # Quantum registers do not count: a circuit for a device names physical qubits alone.
+    owners = (circuit.find_bit(bit).registers for bit in circuit.clbits)
+    shared = [registers for registers in owners if len(registers) > 1]
+    if not shared:
+        return []
+    first, second = (printable(register.name) for register, _ in shared[0][:2])
+    often = "One bit lies" if len(shared) == 1 else f"{len(shared)} bits lie"
+    message = (
+        f"{often} in several classical registers, the first in '{first}' and '{second}'; IBM does "
+        "not run aliased registers. compose makes them when it moves a condition onto other bits: "
+        "add the inner circuit's cregs to yours, and compose onto its own clbits."
+    )
+    return [Violation("aliased-registers", message)]
 
 
 def count_broadcasts(circuit: QuantumCircuit) -> Broadcasts:

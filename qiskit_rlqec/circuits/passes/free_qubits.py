@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from qiskit.circuit import Delay, Instruction, Qubit
 from qiskit.dagcircuit import DAGCircuit, DAGOpNode
 
 from ..styles.writer import TICK
+from .memories import Memories
 
-# The name of a placeholder for a memory. Its first qubit is the data; it leaves the others in |0>.
+# The name of a placeholder for a memory. Its first qubit is the data, and the others are ancillas.
 MEMORY = "rlqec_memory"
 
 
 class Surroundings:
-    """What a circuit does before, beside and after one delay."""
+    """What a circuit does before, beside and after one delay.
 
-    def __init__(self, dag: DAGCircuit, delay: DAGOpNode) -> None:
-        self.dag, self.delay = dag, delay
+    ``resets`` says whether a memory leaves its ancillas in |0>, or in some unknown state.
+    """
+
+    def __init__(self, dag: DAGCircuit, delay: DAGOpNode, *, resets: bool) -> None:
+        self.dag, self.delay, self.resets = dag, delay, resets
         self.before, self.after = set(dag.ancestors(delay)), set(dag.descendants(delay))
 
     def _not_after(self, qubit: Qubit) -> list[DAGOpNode]:
@@ -35,11 +39,18 @@ class Surroundings:
         work = [node for node in self._not_after(qubit) if node.name not in ("delay", "barrier")]
         if not work:
             return True
-        return work[-1].name == "reset" or (work[-1].name == MEMORY and work[-1].qargs[0] != qubit)
+        last = work[-1]
+        if last.name == MEMORY:
+            return self.resets and last.qargs[0] != qubit
+        return bool(last.name == "reset")
 
     def is_free(self, qubit: Qubit) -> bool:
         """Whether the qubit is in |0>, and has nothing to do until the delay is over."""
         if qubit in self.delay.qargs or not self.is_zero(qubit):
+            return False
+        wire = self.dag.nodes_on_wire(qubit, only_ops=True)
+        later = {node.name for node in wire if node in self.after}
+        if not self.resets and later - {"delay", "barrier"}:
             return False
         beside = [n for n in self._not_after(qubit) if n not in self.before and n.name != "delay"]
         if not beside:
@@ -53,27 +64,22 @@ class Surroundings:
         return any(node in self.after for node in self.dag.nodes_on_wire(qubit, only_ops=True))
 
     def borrow(
-        self,
-        memory: Instruction,
-        ancillas: Sequence[Qubit],
-        length: Callable[[Delay], float | None],
+        self, memory: Instruction, ancillas: Sequence[Qubit], memories: Memories
     ) -> tuple[DAGCircuit, dict[DAGOpNode, DAGOpNode]]:
         """The circuit with ``memory`` in place of the delay, and the new node for each old one.
 
         The ancillas' own waits at that time are shortened by as much, or the memory would add to
-        them. ``length`` measures a delay.
+        them.
         """
         shortened: dict[DAGOpNode, Delay | None] = {}
         for qubit in ancillas:
-            owed = length(self.delay.op) or 0.0
+            owed = memories.length(self.delay.op) or 0.0
             for node in self._not_after(qubit):
                 if node.name == "delay" and node not in self.before:
-                    whole = length(node.op)
+                    whole = memories.length(node.op)
                     if whole and owed > 0:
-                        left = node.op.params[0] * (1 - owed / whole)
-                        left = round(left) if node.op.unit == "dt" else left
                         kept = whole > owed * (1 + 1e-9)
-                        shortened[node] = Delay(left, node.op.unit) if kept else None
+                        shortened[node] = memories.delay(whole - owed, node.op) if kept else None
                         owed -= whole
 
         result, renamed = self.dag.copy_empty_like(), {}

@@ -1,4 +1,4 @@
-"""A policy's circuit for any length of time, with its ancillas reset at the end."""
+"""A policy's circuit for any length of time, with its ancillas reset at the end if possible."""
 
 from __future__ import annotations
 
@@ -51,7 +51,33 @@ class Memories:
         self._unsure_of_unit = (
             time_unit is None and self.problem.step_duration(0) >= LONGEST_STEP_IN_SECONDS
         )
+        self._knows_dt = dt is not None
         self._worthwhile: dict[float, bool] = {}
+
+    @property
+    def resets(self) -> bool:
+        """Whether a memory can return its ancillas to |0>."""
+        return self.device is None or any(n.name == "reset" for n in self.device.instructions)
+
+    def unit_for(self, delay: Delay) -> str:
+        """The unit in which to write what replaces ``delay``: dt, the only one that QPY keeps."""
+        if self._knows_dt or delay.unit == "dt":
+            return "dt"
+        advice = "give dt=backend.dt"
+        if min(map(self.problem.step_duration, range(len(self.problem.slots)))) < 1:
+            warn(f"ProtectDelays writes delays in {delay.unit}, a unit that QPY loses; {advice}")
+            return str(delay.unit)
+        warn(
+            f"ProtectDelays writes delays in dt, and takes one dt to be {1 / self._units['s']:g} s;"
+            f" on a backend with another dt they will have the wrong length, so {advice}"
+        )
+        return "dt"
+
+    def delay(self, length: float, replaced: Delay) -> Delay:
+        """A delay of ``length`` to stand in place of a longer one."""
+        unit = self.unit_for(replaced)
+        amount = length / self._units[unit]
+        return Delay(round(amount) if unit == "dt" else amount, unit)
 
     def length(self, delay: Delay) -> float | None:
         """How long a delay is; None if that is a parameter or a stretch."""
@@ -159,8 +185,8 @@ class Memories:
         inside -= inside % self.device.alignment
         program = self.policy.program(self.steps(inside * self.device.dt))
         result = native_circuit(self.problem, program, self.device, length=inside)
-        for qubit in ancillas:
-            result.reset(qubit)
+        if self.resets:
+            result.reset(ancillas)
         if total > inside:
             result.delay(total - inside, 0, "dt")
         return result

@@ -9,12 +9,14 @@ from qiskit import ClassicalRegister, QuantumCircuit
 from qiskit.circuit import Clbit, Instruction, Qubit
 from qiskit.converters import circuit_to_dag, dag_to_circuit
 from qiskit.dagcircuit import DAGCircuit, DAGOpNode
+from qiskit.passmanager import PassManagerState
 from qiskit.transpiler import TransformationPass
 
 from ...problem import checks
 from ...problem.devices.calibration import warn
 from .free_qubits import MEMORY, Surroundings
 from .memories import Memories
+from .placement import PinnedProperties, Placement
 
 if TYPE_CHECKING:
     from ...policy import Policy
@@ -29,8 +31,22 @@ class ProtectDelays(TransformationPass):
     as it is, with a warning. So, silently, does one on a qubit that is known to be in 0, one
     inside control flow or another memory, and one whose length is not a number.
 
-    Run the pass before the preset pass manager, or on its unscheduled output. Afterwards
-    ``property_set["protected_delays"]`` lists the qubits of each memory, in the problem's order.
+    Make the pass the ``pre_init`` or ``pre_scheduling`` stage of a preset pass manager. A device's
+    memory then stays on the qubits that it was trained for, or a ``ValueError`` says how to fix the
+    layout. Afterwards ``property_set["protected_delays"]`` lists the qubits of each memory, in the
+    problem's order.
+
+    Example:
+        >>> from qiskit import QuantumCircuit
+        >>> from qiskit.transpiler import PassManager
+        >>> from qiskit_rlqec import ProtectDelays, baselines, scenarios
+        >>> policy = baselines.encode_only(scenarios.bit_flip(num_qubits=3, steps=10))
+        >>> circuit = QuantumCircuit(4)
+        >>> _ = circuit.h(1), circuit.delay(10, 1)
+        >>> manager = PassManager(ProtectDelays(policy))
+        >>> protected = manager.run(circuit)
+        >>> manager.property_set["protected_delays"]
+        [(1, 0, 2)]
 
     Args:
         policy: The strategy. One for a device gives native gates and IBM's style.
@@ -39,12 +55,12 @@ class ProtectDelays(TransformationPass):
             higher worst-case fidelity than waiting for as long.
         physical: Whether the circuit's qubits are the device's, so that only the qubits that the
             policy was trained on may be used. By default true if the policy is for a device and
-            the circuit is as wide as that device.
+            the circuit is as wide as that device. False also lets the layout put a memory anywhere.
         style: For a policy without a device, ``"if_test"`` or ``"ibm"``.
         time_unit: For a policy without a device, its unit of time in seconds. It is needed for
             delays in seconds, unless the problem is in seconds too.
-        dt: For a policy without a device, the seconds in one dt. Without it, one dt counts as
-            one unit of the problem's time.
+        dt: For a policy without a device, the seconds in one dt, in which the memory's delays are
+            written. Without it, one dt counts as one unit of the problem's time.
     """
 
     def __init__(
@@ -58,7 +74,7 @@ class ProtectDelays(TransformationPass):
         dt: float | None = None,
     ) -> None:
         super().__init__()
-        if not hasattr(policy, "_program"):
+        if not hasattr(policy, "program"):
             raise TypeError(f"policy must be a Policy, got {type(policy).__name__}")
         if physical not in (None, True, False):
             raise TypeError(f"physical must be True, False or None, got {physical!r}")
@@ -68,6 +84,21 @@ class ProtectDelays(TransformationPass):
             min_duration = checks.non_negative("min_duration", min_duration)
         self._problem, self._physical = policy.problem, physical
         self._memories = Memories(policy, min_duration, style, time_unit, dt)
+        self._placement: Placement | None = None
+
+    def execute(
+        self, passmanager_ir: DAGCircuit, state: PassManagerState, callback: Any = None
+    ) -> tuple[DAGCircuit, PassManagerState]:
+        """Run the pass, and hold the passes after it to the trained qubits.
+
+        :meta private:
+        """
+        self._placement = None
+        dag, state = super().execute(passmanager_ir, state, callback)
+        if self._placement is not None:
+            state.property_set = PinnedProperties(state.property_set)
+            state.property_set.placement = self._placement
+        return dag, state
 
     def run(self, dag: DAGCircuit) -> DAGCircuit:
         """Return the circuit with its long delays protected."""
@@ -76,17 +107,17 @@ class ProtectDelays(TransformationPass):
         prepares = bool(set(dag.count_ops()) - {"delay", "barrier", "measure"})
         pending = [node for node in dag.topological_op_nodes() if node.name == "delay"]
         replaced: list[tuple[float, str]] = []
+        waiting: set[Qubit] = set()
         while pending:
             node = pending.pop(0)
             (data,) = node.qargs
             length = self._memories.length(node.op)
-            if (
-                length is None
-                or (pinned and data != pinned[0])
-                or not self._memories.may_fit(length)
-            ):
+            if length is None or not self._memories.may_fit(length):
                 continue
-            around = Surroundings(dag, node)
+            waiting.add(data)
+            if pinned and data != pinned[0]:
+                continue
+            around = Surroundings(dag, node, resets=self._memories.resets)
             if around.is_in_a_memory() or (prepares and around.is_zero(data)):
                 continue
             if not self._memories.is_worthwhile(length):
@@ -96,11 +127,22 @@ class ProtectDelays(TransformationPass):
                 continue
             # Whether its ancillas are needed again is known only when all delays have theirs.
             memory = Instruction(MEMORY, 1 + len(ancillas), 0, [], label=str(len(replaced)))
-            replaced.append((length, node.op.unit))
-            dag, renamed = around.borrow(memory, ancillas, self._memories.length)
+            replaced.append((length, self._memories.unit_for(node.op)))
+            dag, renamed = around.borrow(memory, ancillas, self._memories)
             pending = [renamed[later] for later in pending if later in renamed]
         self.property_set["protected_delays"] = []
-        return self._expand(dag, replaced) if replaced else dag
+        if not replaced:
+            if pinned and waiting and pinned[0] not in waiting:
+                elsewhere = sorted(dag.find_bit(qubit).index for qubit in waiting)
+                warn(
+                    f"ProtectDelays changed nothing: the policy is for physical qubit "
+                    f"{dag.find_bit(pinned[0]).index}, but the long delays are on qubits "
+                    f"{elsewhere[:10]}; choose the layout with initial_layout"
+                )
+            return dag
+        if (device := self._problem.device) is not None and self._physical is not False:
+            self._placement = Placement.of(dag, device.qubits, bool(pinned), self.property_set)
+        return self._expand(dag, replaced)
 
     def _pinned(self, dag: DAGCircuit) -> list[Qubit]:
         """The trained qubits, if the circuit is physical."""
@@ -127,9 +169,12 @@ class ProtectDelays(TransformationPass):
         needed = self._memories.width(length) - 1
         free = [qubit for qubit in pinned or dag.qubits if around.is_free(qubit)]
         if len(free) < needed:
+            why = "; the device has no reset, so they must not be used again"
             warn(
                 f"ProtectDelays left the delay on qubit {dag.find_bit(node.qargs[0]).index} as it "
                 f"is: the memory needs {needed} free ancillas in |0>, and found {len(free)}"
+                + why
+                * (not self._memories.resets)
             )
             return None
         return free if pinned else sorted(free, key=around.is_needed_later)[:needed]

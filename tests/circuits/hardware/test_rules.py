@@ -151,3 +151,16 @@ def test_the_broadcast_limit_is_at_the_guides_two_points(width, limit):
 def test_only_a_circuit_is_taken():
     with pytest.raises(TypeError, match="circuit must be a QuantumCircuit, got list"):
         check_ibm_rules([QuantumCircuit(1)])
+
+
+def test_compose_onto_other_bits_aliases_registers_and_onto_its_own_does_not():
+    inner, flags = blank(2)
+    flip_if(inner, (flags, 3))
+    moved, _ = blank(3)
+    moved.compose(inner, [0, 1], [0, 1], inplace=True)
+    (violation,) = check_ibm_rules(moved)
+    assert violation.rule == "aliased-registers" and violation.message.startswith("2 bits lie")
+    kept, _ = blank(3)
+    kept.add_register(flags)
+    kept.compose(inner, [0, 1], inner.clbits, inplace=True)
+    assert rules(kept) == []

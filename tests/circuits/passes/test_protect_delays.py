@@ -1,11 +1,13 @@
+import io
+
 import numpy as np
 import pytest
 from devices import DT, busy_times, make_target, teleporting_policy
-from qiskit import QuantumCircuit
+from qiskit import QuantumCircuit, qpy
 from qiskit.circuit import Parameter, Reset
 from qiskit.circuit.library import CXGate
 from qiskit.quantum_info import DensityMatrix, state_fidelity
-from qiskit.transpiler import PassManager, generate_preset_pass_manager
+from qiskit.transpiler import InstructionProperties, PassManager, generate_preset_pass_manager
 from qiskit_aer import AerSimulator
 from random_problems import scripted_controller
 
@@ -126,20 +128,72 @@ def test_by_default_a_short_delay_is_replaced_only_if_that_helps(mover, plain):
 
 
 @pytest.mark.parametrize(
-    ("amount", "unit", "options", "ticks"),
+    ("amount", "unit", "options", "ticks", "total"),
     [
-        (41, "dt", {}, 20),
-        (3.0, "us", {"time_unit": 1e-7}, 15),
-        (1001, "dt", {"time_unit": 1e-7, "dt": 4e-9}, 20),
+        (41, "dt", {}, 20, 41),
+        (3.0, "us", {"time_unit": 1e-7, "dt": 4e-9}, 15, 750),
+        (1001, "dt", {"time_unit": 1e-7, "dt": 4e-9}, 20, 1001),
     ],
 )
-def test_a_policy_without_a_device_gets_a_wait_in_each_step(plain, amount, unit, options, ticks):
+def test_a_policy_without_a_device_gets_a_wait_in_each_step(
+    plain, amount, unit, options, ticks, total
+):
     circuit = entangled(3, 0, 1)
     circuit.delay(amount, 0, unit)
     result, used = run(plain, circuit, **options)
     assert used == [(2, 0)] and sum(item.label == "tick" for item in result.data) == ticks
-    assert waited(result, 0) == pytest.approx(amount, rel=1e-12)
+    assert waited(result, 0) == total
     assert_same_state(result, circuit)
+
+
+def delays(circuit):
+    return [(item.params[0], item.operation.unit) for item in circuit.data if item.name == "delay"]
+
+
+def through_qpy(circuit):
+    qpy.dump(circuit, file := io.BytesIO())
+    return qpy.load(io.BytesIO(file.getvalue()))[0]
+
+
+def test_the_delays_that_the_pass_writes_survive_qpy(plain, mover):
+    circuit = entangled(5, 2, 1)
+    circuit.delay(20, 2, "us")
+    circuit.delay(25.5, [0, 3], "us")
+    with pytest.warns(UserWarning, match="one dt to be 1e-07 s.*give dt"):
+        guessed = run(plain, circuit, time_unit=1e-7)[0]
+    on_device = run(mover, circuit)[0]
+    assert waited(guessed, 0) == 255 and delays(on_device).count((6375 - 5000, "dt")) == 1
+    for result in (guessed, on_device):
+        # The other qubit's delay is the user's own, and stays as it was.
+        result.data = [item for item in result.data if item.params != [25.5]]
+        assert delays(through_qpy(result)) == delays(result)
+        assert {unit for _, unit in delays(result)} == {"dt"}
+
+
+def test_steps_in_seconds_keep_their_unit_until_dt_is_given(plain):
+    actions = [(CXGate(), (0, 1)), (CXGate(), (1, 0))]
+    problem = Problem(Noise.bit_flip([10, 1e4]), actions, steps=10, dt=1e-6, data_qubit=1)
+    policy, circuit = Policy(problem, plain.controller), entangled(3, 0, 1)
+    circuit.delay(10, 0, "us")
+    with pytest.warns(UserWarning, match="QPY loses"):
+        assert waited(run(policy, circuit)[0], 0) == pytest.approx(10)
+    assert set(delays(run(policy, circuit, dt=4e-9)[0])) == {(250, "dt")}
+
+
+def test_a_device_without_reset_gets_none_and_its_ancilla_serves_once(mover):
+    target = make_target(5, t2=[2e-4, 2e-4, 1e-5, 2e-4, 2e-4], omit=["reset"])
+    policy = Policy(Problem.from_backend(target, [2, 3], 20e-6), mover.controller)
+    circuit = entangled(5, 2, 1)
+    circuit.delay(5000, 2)
+    result, used = run(policy, circuit)
+    assert used == [(2, 3)] and "reset" not in result.count_ops()
+    twice = circuit.copy()
+    twice.x(2)
+    twice.delay(5000, 2)
+    circuit.measure_all()
+    for given, expected in [(twice, [(2, 3)]), (circuit, [])]:
+        with pytest.warns(UserWarning, match="found 0; the device has no reset"):
+            assert run(policy, given)[1] == expected
 
 
 def test_a_unit_that_cannot_be_meant_gets_a_warning(plain):
@@ -203,6 +257,8 @@ def test_a_physical_circuit_uses_only_the_trained_qubits(mover):
     assert len(run(mover, circuit, physical=False)[1]) == 2
     with pytest.raises(ValueError, match=r"physical qubits \[2, 3\]"):
         run(mover, QuantumCircuit(3), physical=True)
+    with pytest.warns(UserWarning, match=r"qubit 2, but the long delays are on qubits \[0\]"):
+        assert run(mover, waiting(5, 0))[1] == []
 
 
 def test_some_delays_are_left_alone(plain):
@@ -224,6 +280,65 @@ def test_the_preset_pass_manager_keeps_the_memory(teleport):
     result = manager.run(circuit)
     assert result.count_ops()["measure"] == 1 and result.count_ops()["reset"] == 1
     assert_same_state(result, circuit)
+
+
+def transpiled(policy, circuit, level, stage="pre_init", *, physical=None, **options):
+    """The physical qubits of the memory after a preset pass manager."""
+    # Qubits 2 and 3 have the worst link, so the transpiler would rather use any others.
+    target = make_target(5, t2=[2e-4, 2e-4, 1e-5, 2e-4, 2e-4])
+    target.update_instruction_properties("cz", (2, 3), InstructionProperties(68e-9, 0.2))
+    manager = generate_preset_pass_manager(level, target=target, seed_transpiler=0, **options)
+    setattr(manager, stage, PassManager(ProtectDelays(policy, physical=physical)))
+    result = manager.run(circuit)
+    ticks = [item for item in result.data if item.label == "tick"]
+    return {tuple(result.find_bit(qubit).index for qubit in item.qubits) for item in ticks}
+
+
+def waiting(count, data, *pairs):
+    circuit = QuantumCircuit(count, 1)
+    circuit.h(data)
+    for pair in pairs:
+        circuit.cx(*pair)
+    circuit.delay(5000, data)
+    circuit.measure(data, 0)
+    return circuit
+
+
+@pytest.mark.parametrize("level", range(4))
+def test_the_layout_stage_keeps_a_memory_on_its_trained_qubits(mover, level):
+    assert transpiled(mover, waiting(5, 2), level) == {(2, 3)}
+    assert transpiled(mover, waiting(5, 2, (2, 1)), level) == {(2, 3)}
+    assert transpiled(mover, waiting(2, 1), level) == {(2, 3)}
+    assert transpiled(mover, waiting(3, 1), level, initial_layout=[3, 2, 0]) == {(2, 3)}
+    late = transpiled(mover, waiting(2, 0, (0, 1)), level, "pre_scheduling", initial_layout=[2, 1])
+    assert late == {(2, 3)}
+    routed_afterwards = waiting(5, 2)
+    routed_afterwards.barrier()
+    routed_afterwards.cx(0, 3)
+    assert transpiled(mover, routed_afterwards, level) == {(2, 3)}
+
+
+@pytest.mark.parametrize("level", [0, 2])
+def test_a_layout_or_swap_that_moves_a_memory_is_refused_with_the_remedy(mover, level):
+    with pytest.raises(ValueError, match=r"initial_layout with \[2, 3\] at the places \[1, 0\]"):
+        transpiled(mover, waiting(3, 1), level)
+    with pytest.raises(ValueError, match=r"on \[2, 1\]; give initial_layout=list\(range\(5\)\)"):
+        transpiled(mover, waiting(5, 2), level, initial_layout=[4, 3, 2, 1, 0])
+    with pytest.raises(ValueError, match="swaps move.*pre_scheduling"):
+        transpiled(mover, waiting(5, 2, (1, 4), (4, 2)), level)
+    assert transpiled(mover, waiting(3, 1), level, physical=False, initial_layout=[0, 1, 2]) == {
+        (1, 0)
+    }
+
+
+def test_a_swap_that_the_transpiler_removes_does_not_move_a_memory_silently(mover):
+    circuit = QuantumCircuit(5)
+    circuit.h(1)
+    circuit.swap(1, 2)
+    circuit.delay(5000, 2)
+    assert transpiled(mover, circuit, 1) == {(2, 3)}
+    with pytest.raises(ValueError, match="swaps move"):
+        transpiled(mover, circuit, 2)
 
 
 @pytest.mark.parametrize("seed", range(8))
