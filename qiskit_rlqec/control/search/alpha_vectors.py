@@ -1,8 +1,9 @@
-"""Plans and their values: the step of dynamic programming that improving and decoding share.
+"""Alpha vectors and the point-based backup, which policy iteration and decoding share.
 
-What a controller will achieve from one of its states is linear in the map that enters the state.
-So a plan's value is a linear form (a POMDP's alpha-vector), which can judge any map of its sector.
-Forms have the shape of maps, and are kept in ``Maps`` too.
+A plan is all that a controller does from one of its states on. What it achieves is linear in the
+belief (the unnormalised map) that enters the state, so its value is a linear form: its alpha
+vector, which can judge any belief of its sector. Forms have the shape of maps, and are kept in
+``Maps`` too. See Pineau, Gordon and Thrun, "Point-based value iteration", IJCAI (2003).
 """
 
 from __future__ import annotations
@@ -39,7 +40,7 @@ def evaluate(forms: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 
 
 class AlphaVectors:
-    """Candidates, grouped by sector so that the best one for a map is one matrix product away."""
+    """A set of plans, grouped by sector so that one matrix product finds the best for a map."""
 
     def __init__(self, engine: Engine, forms: Maps, *, tune: bool = False) -> None:
         """With ``tune``, RZ angles are fitted to the chosen plan, and not only to the map."""
@@ -98,7 +99,7 @@ class AlphaVectors:
     ) -> tuple[Controller, np.ndarray]:
         """For each map, the best first step toward these plans, and its value (maybe -inf).
 
-        ``allowed`` is (batch, actions). The successors in the result are plans of this library.
+        ``allowed`` is (batch, actions). The successors in the result are plans of this set.
         """
         engine, width = self.engine, self.engine.outcome_counts.max()
         shape = (len(maps), width)
@@ -123,7 +124,7 @@ class AlphaVectors:
         return Controller.build(actions, successors, paulis, angles), values
 
     def compose(self, sectors: np.ndarray, steps: Controller) -> Maps:
-        """The forms of the plans that take one of ``steps`` and go on with this library's."""
+        """Alpha vectors of the plans that take one of ``steps`` and go on with one of this set."""
         edges = sources, outcomes = steps.edges()
         step = self.engine.transitions(
             sectors[sources],

@@ -1,4 +1,12 @@
-"""What enters each edge of a controller, and what each of its states is worth."""
+"""Policy evaluation: the belief that reaches each state of a controller, and its alpha vector.
+
+A belief is the unnormalised map from the logical qubit to the register, given what the controller
+remembers. A forward pass gives the beliefs. A backward pass solves the linear equation
+
+    alpha[s] = reward[s] + discount * (sum over outcomes o of T[s, o]^T alpha[successor[s, o]])
+
+in which T[s, o] is the step along an edge, and the reward is R_Q linearised at the state's belief.
+"""
 
 from __future__ import annotations
 
@@ -10,14 +18,7 @@ from ...simulation.engine import Maps
 from ..scoring.exact import NO_LOSS
 from ..scoring.transfer_map import TransferMap, occupied
 from .alpha_vectors import AlphaVectors, evaluate
-
-# Longer runs are judged by this many steps: by then a controller has settled.
-_HORIZON = 400
-# R_Q at one moment depends on where in its cycle a controller happens to be, by more than most
-# improvements gain. So a search is judged on the mean map over this last share of the run.
-_WINDOW = 0.4
-# The mean loss of the three axes counts this much beside the worst, which alone has plateaus.
-_TIE_BREAK = 0.02
+from .settings import SETTINGS
 
 
 class PolicyEvaluation:
@@ -31,18 +32,20 @@ class PolicyEvaluation:
         loss: -ln R_Q, taking each state's worst axis, plus a little of the other axes' loss.
             It is averaged over the last steps if ``smooth``.
         decay: (4,) the mean factor by which each operator's norm falls in a step.
+        prior_decay: The estimate of ``decay`` by which the forward pass weighed the steps.
+        guess: Approximate alpha vectors, from which the backward pass needs fewer sweeps.
     """
 
     def __init__(
         self, transfer: TransferMap, decay: np.ndarray | None = None, *, smooth: bool = True
     ) -> None:
         self.transfer, self.smooth, engine = transfer, smooth, transfer.engine
-        self.steps = min(engine.problem.steps, _HORIZON)
+        self.steps = min(engine.problem.steps, SETTINGS.horizon)
         if decay is None:
             decay = PolicyEvaluation(transfer, np.ones(4), smooth=smooth).decay
-        vectors = transfer.start()
+        self.prior_decay, vectors = decay, transfer.start()
         self._total, fade = np.zeros_like(vectors), np.tile(decay, (engine.size, 1))
-        window, late = max(1, int(smooth * _WINDOW * self.steps)), np.zeros_like(vectors)
+        window, late = max(1, int(smooth * SETTINGS.window * self.steps)), np.zeros_like(vectors)
         for step in range(self.steps):
             self._total *= fade
             self._total += vectors
@@ -52,7 +55,7 @@ class PolicyEvaluation:
         norms = engine.axis_norms(occupied(transfer, late / window)[1])
         self._axis_losses = -np.log(np.clip(norms.sum(axis=0), 1e-250, 1))
         worst = -np.log(np.clip(norms.min(axis=1).sum(), 1e-250, 1))
-        self.loss = float(worst + _TIE_BREAK * self._axis_losses.mean() + NO_LOSS)
+        self.loss = float(worst + SETTINGS.other_axes * self._axis_losses.mean() + NO_LOSS)
         rates = np.append(0, self._axis_losses) / (self.steps - (window - 1) / 2)
         # The floor keeps values finite when next to nothing survives a step.
         self.decay: np.ndarray = np.maximum(np.exp(-rates), 0.7)
@@ -60,12 +63,12 @@ class PolicyEvaluation:
         self.guess: np.ndarray | None = None
 
     def of(self, transfer: TransferMap) -> PolicyEvaluation:
-        """Appraise a similar controller in the same way."""
+        """Evaluate a similar controller in the same way."""
         return PolicyEvaluation(transfer, self.decay, smooth=self.smooth)
 
     @cached_property
     def beliefs(self) -> Maps:
-        """For each state, the sum over time of its maps; each operator's norms add up to steps."""
+        """For each state, its belief summed over time; each operator's norms add up to steps."""
         maps = Maps(self.transfer.sectors, self._total + self._final)
         sizes = np.append(
             self.transfer.engine.probabilities(maps).sum(),
@@ -99,7 +102,9 @@ class PolicyEvaluation:
 
     def reward(self, maps: Maps) -> np.ndarray:
         """The forms that pay for the run's ending in a state that stands for ``maps``."""
-        shares = (self._axis_losses / max(self._axis_losses.max(), NO_LOSS)) ** 2 + _TIE_BREAK
+        shares = (
+            self._axis_losses / max(self._axis_losses.max(), NO_LOSS)
+        ) ** 2 + SETTINGS.other_axes
         scale = self._stop * np.append(0, shares / shares.sum())
         return self.transfer.engine.norm_gradients(maps) * scale
 
@@ -110,7 +115,7 @@ class PolicyEvaluation:
 
     @cached_property
     def values(self) -> Maps:
-        """For each state, its discounted value as a linear form; ``guess`` speeds this up."""
+        """For each state, its alpha vector: its value as a linear form."""
         reward = self.reward(self.beliefs)
         discount = np.tile(self.discount, (self.transfer.engine.size, 1))
         if self.guess is None or np.abs(self.guess).max() > 1e6:
@@ -124,8 +129,8 @@ class PolicyEvaluation:
         return Maps(self.transfer.sectors, forms)
 
     @cached_property
-    def library(self) -> AlphaVectors:
-        """The states as plans."""
+    def alpha_vectors(self) -> AlphaVectors:
+        """``values``, arranged to find the best state for any belief."""
         return AlphaVectors(self.transfer.engine, self.values)
 
     @cached_property

@@ -1,8 +1,13 @@
-"""Policy iteration on a controller: re-point its edges, add detours, and drop states.
+"""Point-based policy iteration on a finite-state controller.
 
-Values predict what a change will gain, but only to first order: several changes together can
-close a loop that never measures. So a change is kept only if the exact score rises, by more than
-the price of the states that it adds.
+An iteration evaluates the controller, backs up new states at sampled beliefs, points each edge at
+the state whose alpha vector is best for the belief on it, and prunes states (Hansen, "Solving
+POMDPs by searching in policy space", UAI 1998; Ji et al., "Point-based policy iteration", AAAI
+2007).
+
+R_Q is not linear in the belief, so alpha vectors predict a change's gain only to first order, and
+several changes together can close a loop that never measures. So a change is kept only if the
+exact score rises, by more than the price of the states that it adds.
 """
 
 from __future__ import annotations
@@ -21,13 +26,8 @@ from .action_masks import actions_beside
 from .alpha_vectors import AlphaVectors, Choice, rows_of
 from .belief_expansion import Adviser, Candidates, with_detours
 from .policy_evaluation import PolicyEvaluation
+from .settings import SETTINGS
 from .waits import Waits
-
-# A state must lower the loss by this share to be worth having.
-PRICE = 3e-5
-# Stop when this many rounds together gain less than this share of the loss.
-PATIENCE, PROGRESS = 5, 5e-4
-_TRIALS = 6
 
 
 class PolicyIteration:
@@ -53,9 +53,9 @@ class PolicyIteration:
         self.now, self.engine = PolicyEvaluation(transfer, smooth=smooth), transfer.engine
         self.rng, self.adviser, self.max_states = rng, adviser, max_states
         self.allowed = actions_beside(transfer)
-        self.price = PRICE
+        self.price = SETTINGS.state_price
         # How often a change to each edge has failed; such edges are tried less often.
-        self._strikes: np.ndarray = np.zeros(transfer.controller.successors.shape)
+        self._failures: np.ndarray = np.zeros(transfer.controller.successors.shape)
         self._realign()
 
     @property
@@ -71,7 +71,9 @@ class PolicyIteration:
     def _cost(self, evaluation: PolicyEvaluation) -> float:
         return float(np.log(evaluation.loss) + self.price * len(evaluation.transfer.sectors))
 
-    def rounds(self, patience: int = PATIENCE, progress: float = PROGRESS) -> Iterator[None]:
+    def rounds(
+        self, patience: int = SETTINGS.patience, progress: float = SETTINGS.tolerance
+    ) -> Iterator[None]:
         """Improve until little is gained, pausing after each round."""
         # A controller fresh from a network is large and poor. Its rare states may yet be needed.
         self.grow()
@@ -91,27 +93,29 @@ class PolicyIteration:
             self.prune()
             yield
             after = len(self.transfer.sectors)
-            if after <= self.max_states and (after > 0.9 * before or self.price > PRICE):
+            if after <= self.max_states and (
+                after > 0.9 * before or self.price > SETTINGS.state_price
+            ):
                 break
             if after > 0.97 * before:
                 if self.price > 10:
                     break
                 self.price *= 2
-        self.price = PRICE
+        self.price = SETTINGS.state_price
 
     def grow(self) -> None:
         """Point edges at better states, old or new."""
         now, count = self.now, len(self.transfer.sectors)
-        choice = now.library.choose(now.arrivals, guesses=2)
-        plans = with_detours(now, self.allowed, self.adviser, self.rng)
+        choice = now.alpha_vectors.choose(now.arrivals, guesses=2)
+        candidates = with_detours(now, self.allowed, self.adviser, self.rng)
         worth = self.price * now.loss
-        new = AlphaVectors(self.engine, plans.values[count:]).choose(now.arrivals, guesses=2)
+        new = AlphaVectors(self.engine, candidates.values[count:]).choose(now.arrivals, guesses=2)
         new = new._replace(plans=new.plans + count)
         extra = np.maximum(new.values - np.maximum(choice.values, now.edge_values), 0)
         # Take the new states that pay for themselves and for the new states behind them.
-        totals = np.bincount(new.plans, extra, minlength=len(plans.values))
+        totals = np.bincount(new.plans, extra, minlength=len(candidates.values))
         taken = set(range(count))
-        successors = plans.controller.successors.tolist()
+        successors = candidates.controller.successors.tolist()
         for state in np.argsort(-totals)[: np.count_nonzero(totals > 0.2 * worth)].tolist():
             needed = [] if state in taken else [state]
             for member in needed:
@@ -128,17 +132,17 @@ class PolicyIteration:
         labels = np.where(choice.plans[edges] >= count, -choice.plans[edges], edges)
         changes = [edges[labels == label] for label in np.unique(labels)]
         changes.sort(key=lambda change: -gains[change].sum())
-        waits = Waits(self.transfer, plans.controller)
+        waits = Waits(self.transfer, candidates.controller)
         changes = waits.without_clashes(self._untried(changes), choice.plans, unroll=True)
         self._attempt(
-            Candidates(waits.controller(), plans.values[waits.originals]), choice, changes
+            Candidates(waits.controller(), candidates.values[waits.originals]), choice, changes
         )
 
     def prune(self) -> None:
         """Send the edges into a state elsewhere, where that loses less than the state's price."""
         now, transfer = self.now, self.transfer
         count = len(transfer.sectors)
-        choice = now.library.choose(now.arrivals, guesses=2, barred=transfer.targets)
+        choice = now.alpha_vectors.choose(now.arrivals, guesses=2, barred=transfer.targets)
         losses = np.bincount(transfer.targets, now.edge_values - choice.values, minlength=count)
         # With a state go those that only it leads to.
         entries, owned = np.bincount(transfer.targets, minlength=count), np.ones(count)
@@ -156,7 +160,7 @@ class PolicyIteration:
                 dropped.add(state)
                 needed |= instead
                 changes.append(incoming[state])
-        if count > self.max_states and self.price > PRICE:
+        if count > self.max_states and self.price > SETTINGS.state_price:
             changes = self._untried(changes)[: (count - self.max_states + 1) // 2]
         else:
             waits = Waits(transfer, transfer.controller)
@@ -165,43 +169,43 @@ class PolicyIteration:
 
     def _untried(self, changes: list[np.ndarray]) -> list[np.ndarray]:
         """Leave out, at random, changes to edges on which changes have failed."""
-        strikes = self._strikes[self.transfer.sources, self.transfer.outcomes]
-        return [edges for edges in changes if self.rng.random() < 0.5 ** strikes[edges].max()]
+        failures = self._failures[self.transfer.sources, self.transfer.outcomes]
+        return [edges for edges in changes if self.rng.random() < 0.5 ** failures[edges].max()]
 
-    def _attempt(self, plans: Candidates, choice: Choice, changes: list[np.ndarray]) -> None:
+    def _attempt(self, candidates: Candidates, choice: Choice, changes: list[np.ndarray]) -> None:
         """Try all the changes, each a set of edges; on failure try them by halves."""
-        start, strikes = self.now, self._strikes
+        start, failures = self.now, self._failures
         sources, outcomes = start.transfer.sources, start.transfer.outcomes
         pending = [changes] if changes else []
         accepted: list[np.ndarray] = []
-        states = np.arange(len(strikes))
-        for trial in range(_TRIALS):
+        states = np.arange(len(failures))
+        for trial in range(SETTINGS.trials):
             if not pending:
                 break
             batch = pending.pop()
             edges = np.concatenate(accepted + batch)
-            whole = rows_of(plans.controller, np.arange(len(plans.values)))
+            whole = rows_of(candidates.controller, np.arange(len(candidates.values)))
             for table, column in zip(
                 (whole.successors, whole.paulis, whole.angles), choice, strict=False
             ):
                 table[sources[edges], outcomes[edges]] = column[edges]
             kept = graph.reachable(whole)
             transfer = TransferMap(
-                self.engine, graph.keep(whole, kept)[0], plans.values.sectors[kept]
+                self.engine, graph.keep(whole, kept)[0], candidates.values.sectors[kept]
             )
             tried = start.of(transfer)
             fits = len(kept) <= max(self.max_states, len(start.transfer.sectors))
             if fits and self._cost(tried) < self.cost:
-                tried.guess = plans.values.vectors[kept]
+                tried.guess = candidates.values.vectors[kept]
                 self.now, states, accepted = tried, kept, accepted + batch
-            elif len(batch) > 1 and trial < _TRIALS - 1:
+            elif len(batch) > 1 and trial < SETTINGS.trials - 1:
                 pending += [batch[len(batch) // 2 :], batch[: len(batch) // 2]]
             else:
                 edges = np.concatenate(batch)
-                strikes[sources[edges], outcomes[edges]] += 2 / len(batch) ** 0.5
-        padded = np.zeros((len(plans.values), strikes.shape[1]))
-        padded[: len(strikes)] = 0.95 * strikes
-        self._strikes = padded[states]
+                failures[sources[edges], outcomes[edges]] += 2 / len(batch) ** 0.5
+        padded = np.zeros((len(candidates.values), failures.shape[1]))
+        padded[: len(failures)] = 0.95 * failures
+        self._failures = padded[states]
         if accepted:
             self._realign()
 
@@ -219,14 +223,14 @@ class PolicyIteration:
             return
         angles = transfer.controller.angles.copy()
         angles[transfer.sources, transfer.outcomes] += added
-        turned = replace(transfer.controller, angles=np.where(np.abs(angles) < 1e-9, 0, angles))
-        tried = now.of(TransferMap(self.engine, turned, transfer.sectors))
-        if self._cost(tried) < self.cost + PROGRESS:
+        rotated = replace(transfer.controller, angles=np.where(np.abs(angles) < 1e-9, 0, angles))
+        tried = now.of(TransferMap(self.engine, rotated, transfer.sectors))
+        if self._cost(tried) < self.cost + SETTINGS.tolerance:
             tried.guess, self.now = now.guess, tried
 
 
 def tidied(transfer: TransferMap) -> TransferMap:
-    """The transfer with equivalent states merged, and the rest in breadth-first order."""
+    """The transfer map with equivalent states merged, and the rest in breadth-first order."""
     controller = ignoring_impossible(transfer, transfer.engine.problem.steps)
     controller, kept, _ = graph.minimise(controller, row_keys(transfer.sectors))
     order = graph.reachable(controller)

@@ -17,18 +17,18 @@ from .alpha_vectors import rows_of
 
 
 class Waits:
-    """The waits of ``plans``, whose first states are those of ``transfer``, as changes are added.
+    """The waits of ``candidates``, whose first states are those of ``transfer``, under changes.
 
     Attributes:
-        originals: For each state of ``plans`` and then each copy, the state that it copies.
+        originals: For each state of ``candidates`` and then each copy, the state that it copies.
     """
 
-    def __init__(self, transfer: TransferMap, plans: Controller) -> None:
-        self._transfer, self._plans = transfer, plans
-        self._silent = (transfer.engine.outcome_counts[plans.actions] == 1).tolist()
-        self._before = plans.successors[:, 0].tolist()
+    def __init__(self, transfer: TransferMap, candidates: Controller) -> None:
+        self._transfer, self._candidates = transfer, candidates
+        self._silent = (transfer.engine.outcome_counts[candidates.actions] == 1).tolist()
+        self._before = candidates.successors[:, 0].tolist()
         self._after = list(self._before)
-        self.originals = list(range(plans.num_states))
+        self.originals = list(range(candidates.num_states))
 
     def without_clashes(
         self, changes: list[np.ndarray], targets: np.ndarray, *, unroll: bool
@@ -64,8 +64,8 @@ class Waits:
         return kept
 
     def controller(self) -> Controller:
-        """The plans as they were, followed by the copies."""
-        whole = rows_of(self._plans, np.array(self.originals))
+        """The candidates as they were, followed by the copies."""
+        whole = rows_of(self._candidates, np.array(self.originals))
         whole.successors[:, 0] = self._before
         return whole
 

@@ -6,24 +6,26 @@ the same features. Which features are worth having is found by a random walk on 
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+from itertools import combinations
+
 import numpy as np
 
 from ...control.graph import first_of_each
+from ...control.search.settings import SETTINGS
 from ...control.tracing import fastest_decay
 from ...problem import paulis
 from ...simulation.clifford import kernels, tableau
-from ...simulation.clifford.engine import CliffordEngine
 from ...simulation.compilation import kernel
 from ...simulation.engine import Engine, Maps, row_keys
 
-_MOST_PATTERNS = 320
-# Errors far less likely than one step's worth look alike, and the logarithms of the others span
-# this range. With a finer floor or a smaller range, the network often encodes and then only waits.
-_FLOOR, _RANGE = 0.05, 8.0
-_SURVEY_WALKERS, _SURVEY_STEPS = 32, 40
+
+def features_for(engine: Engine, allowed: np.ndarray) -> Features:
+    """The features that suit what ``engine`` keeps in its vectors."""
+    return (_Components if engine.is_universal else _ErrorWeights)(engine, allowed)
 
 
-class Features:
+class Features(ABC):
     """The input of the value network, for one engine and one table of allowed actions.
 
     Attributes:
@@ -31,6 +33,8 @@ class Features:
             another. The learner's cost is their mean loss.
         width: The number of features.
     """
+
+    _most_columns: int | None = None
 
     def __init__(self, engine: Engine, allowed: np.ndarray) -> None:
         self.engine = engine
@@ -41,22 +45,14 @@ class Features:
             if not any(np.allclose(losses[:, axis], row, rtol=1e-6, atol=1e-14) for row in known):
                 self.axes.append(axis)
         self.axes = self.axes or [2]
-        maps = self.normalised(maps, engine.axis_norms(maps, self.axes))
 
-        if isinstance(engine, CliffordEngine):
-            self._floor = _FLOOR * fastest_decay(engine.problem)
-            self._columns = _patterns(engine.problem.num_qubits)
-        else:
-            self._columns = (4 * np.arange(engine.size)[:, None] + 1 + self.axes).ravel()
-        raw = self._raw(maps)
+        self._columns = self._all_columns()
+        raw = self._raw(self.normalised(maps, engine.axis_norms(maps, self.axes)), None)
         varied = np.flatnonzero(np.ptp(raw, axis=0) > 1e-6)
         distinct = varied[first_of_each(row_keys(np.round(1e4 * raw.T[varied])))[0]]
-        if isinstance(engine, CliffordEngine):
-            distinct = distinct[:_MOST_PATTERNS]
+        distinct = distinct[: self._most_columns]
         self._columns = self._columns[distinct]
-        # Sizes of dense components depend on the problem; those of logarithms do not.
-        spread = max(np.sqrt(np.mean(raw[:, distinct] ** 2)), 1e-6) if len(distinct) else 1.0
-        self._scale = np.float32(_RANGE if isinstance(engine, CliffordEngine) else 0.5 / spread)
+        self._scale = np.float32(self._scale_for(raw[:, distinct]))
         self.width = len(distinct) + len(engine.problem.slots)
 
     def normalised(self, maps: Maps, norms: np.ndarray) -> Maps:
@@ -69,27 +65,65 @@ class Features:
 
     def __call__(self, maps: Maps, norms: np.ndarray | None = None) -> np.ndarray:
         """(batch, width) float32 features; give ``norms`` if the maps are not normalised."""
-        if norms is not None and not isinstance(self.engine, CliffordEngine):
-            maps = self.normalised(maps, norms)
         features = np.zeros((len(maps), self.width), dtype=np.float32)
-        np.multiply(self._raw(maps), self._scale, out=features[:, : len(self._columns)])
+        np.multiply(self._raw(maps, norms), self._scale, out=features[:, : len(self._columns)])
         features[np.arange(len(maps)), len(self._columns) + maps.slots] = 1
         return features
 
-    def _raw(self, maps: Maps) -> np.ndarray:
-        if isinstance(self.engine, CliffordEngine):
-            shares = np.full((2, 4), 1 / 3)
-            shares[0, 1:] = np.isin(range(3), self.axes) / len(self.axes)
-            return _log_weights(maps.sectors, maps.vectors, self._columns, shares, self._floor)
+    @abstractmethod
+    def _all_columns(self) -> np.ndarray:
+        """A description of each feature that might be worth having."""
+
+    @abstractmethod
+    def _raw(self, maps: Maps, norms: np.ndarray | None) -> np.ndarray:
+        """(batch, columns) the unscaled features."""
+
+    @abstractmethod
+    def _scale_for(self, raw: np.ndarray) -> float:
+        """The factor that brings features like these to a size that suits the network."""
+
+
+class _Components(Features):
+    """The Pauli components of each operator, after the likeliest error has been undone."""
+
+    def _all_columns(self) -> np.ndarray:
+        return (4 * np.arange(self.engine.size)[:, None] + 1 + self.axes).ravel()
+
+    def _raw(self, maps: Maps, norms: np.ndarray | None) -> np.ndarray:
+        maps = maps if norms is None else self.normalised(maps, norms)
         aligned = self.engine.correct(maps, *self.engine.frames(maps))
         return aligned.vectors.reshape(len(maps), -1).take(self._columns, axis=1)
+
+    def _scale_for(self, raw: np.ndarray) -> float:
+        return 0.5 / (max(np.sqrt(np.mean(raw**2)), 1e-6) if raw.size else 1.0)
+
+
+class _ErrorWeights(Features):
+    """For a stabiliser code: the logarithm of the chance of each light Pauli error's syndrome."""
+
+    _most_columns = SETTINGS.most_patterns
+
+    def __init__(self, engine: Engine, allowed: np.ndarray) -> None:
+        self._floor = SETTINGS.error_floor * fastest_decay(engine.problem)
+        super().__init__(engine, allowed)
+
+    def _all_columns(self) -> np.ndarray:
+        return _patterns(self.engine.problem.num_qubits)
+
+    def _raw(self, maps: Maps, norms: np.ndarray | None) -> np.ndarray:
+        shares = np.full((2, 4), 1 / 3)
+        shares[0, 1:] = np.isin(range(3), self.axes) / len(self.axes)
+        return _log_weights(maps.sectors, maps.vectors, self._columns, shares, self._floor)
+
+    def _scale_for(self, raw: np.ndarray) -> float:
+        return SETTINGS.feature_range
 
 
 def _survey(engine: Engine, allowed: np.ndarray) -> tuple[Maps, np.ndarray]:
     """Maps along random walks, and the share of each axis that each of their steps lost."""
     rng = np.random.default_rng(0)
-    maps, seen, losses = engine.start(_SURVEY_WALKERS), [engine.start()], [np.zeros((1, 3))]
-    for _ in range(_SURVEY_STEPS):
+    maps, seen, losses = engine.start(SETTINGS.survey_walkers), [engine.start()], [np.zeros((1, 3))]
+    for _ in range(SETTINGS.survey_steps):
         actions = (allowed[maps.slots] * rng.random((len(maps), allowed.shape[1]))).argmax(axis=1)
         after, choices, _ = engine.branch(maps, actions)
         kept = np.zeros((len(maps), 3))
@@ -108,13 +142,14 @@ def _patterns(num_qubits: int) -> np.ndarray:
 
     All errors on one or two qubits, and those of any weight that use one letter throughout.
     """
-    strings = np.arange(1, 4**num_qubits)
-    weights = paulis.weight(strings)
-    support = (strings | strings >> 1) & paulis.LOW_BITS
-    chosen = strings[(weights <= 2) | (strings % support == 0) & (strings // support < 4)]
+    singles = [letter << 2 * qubit for qubit in range(num_qubits) for letter in (1, 2, 3)]
+    # Two letters on one qubit multiply to a single, which ``unique`` drops.
+    pairs = [first ^ second for first, second in combinations(singles, 2)]
+    bits = np.arange(1, 2**num_qubits)[:, None] >> np.arange(num_qubits) & 1
+    uniform = np.outer(bits @ 4 ** np.arange(num_qubits), (1, 2, 3))
+    chosen = np.unique(np.concatenate([pairs, uniform.ravel()]))
     chosen = chosen[np.argsort(paulis.weight(chosen), kind="stable")]
-    singles = [(string, 1) for string in strings[weights == 1]]
-    return np.array([*singles, *((string, 0) for string in chosen)])
+    return np.array([*((string, 1) for string in singles), *((string, 0) for string in chosen)])
 
 
 @kernel(error_model="numpy")

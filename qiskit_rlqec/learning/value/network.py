@@ -13,21 +13,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from ...control.search.settings import SETTINGS
 from ...simulation.engine import Branches, Engine, Maps, pick
-from .features import Features
+from .features import features_for
 
-WALKERS = 128
-HIDDEN = 96
-LEARNING_RATE = 5e-3
-RANDOM_ACTIONS = 0.1
-RESTARTS = 0.01
-# Each walker has its own temperature. Warm ones drift among actions of nearly equal cost, which
-# is how a parity check is found: the gates that prepare it neither gain nor lose.
-TEMPERATURES = np.geomspace(0.006, 0.2, WALKERS)[:, None]
-# The targets move, so Adam must forget quickly.
-BETAS = (0.8, 0.95)
-# In units of the idle qubit's loss in one step. Smaller losses are not worth telling apart.
-SMALLEST_COST = 1e-5
+_TEMPERATURES = np.geomspace(*SETTINGS.temperatures, SETTINGS.walkers)[:, None]
 
 
 class _LookAhead(NamedTuple):
@@ -45,21 +35,21 @@ class ValueNetwork:
         self, engine: Engine, allowed: np.ndarray, rng: np.random.Generator, device: torch.device
     ) -> None:
         self.engine, self.allowed, self.rng, self.device = engine, allowed, rng, device
-        self.features = Features(engine, allowed)
+        self.features = features_for(engine, allowed)
         self.unit = _idle_loss(engine, self.features.axes)
         self.layers = _build_layers(self.features.width, rng).to(device)
         self.optimiser = torch.optim.Adam(
-            self.layers.parameters(), betas=BETAS, fused=device.type == "cpu"
+            self.layers.parameters(), betas=SETTINGS.betas, fused=device.type == "cpu"
         )
-        self.walkers = engine.start(WALKERS)
-        self.discount = 0.95
+        self.walkers = engine.start(SETTINGS.walkers)
+        self.discount = SETTINGS.discounts[0]
 
     def fit(self, rate: float) -> None:
         """One gradient step at ``rate`` times the full learning rate; then the walkers move."""
         ahead = self._look_ahead(self.walkers)
         targets = self._tensor(np.log(ahead.costs.min(axis=1)).astype(np.float32))
         inputs = self._tensor(self.features(self.walkers))
-        self.optimiser.param_groups[0]["lr"] = rate * LEARNING_RATE
+        self.optimiser.param_groups[0]["lr"] = rate * SETTINGS.learning_rate
         self.optimiser.zero_grad()
         torch.nn.functional.huber_loss(self.layers(inputs)[:, 0], targets).backward()
         self.optimiser.step()
@@ -86,7 +76,9 @@ class ValueNetwork:
             logarithms = self.layers(features)[:, 0].cpu().numpy()
         # No future can lose more than everything.
         future[alive] = np.exp(np.minimum(logarithms, -np.log(self.unit)))
-        loss = np.maximum((1 - np.bincount(choices, shares)) / self.unit, 0) + SMALLEST_COST
+        loss = (
+            np.maximum((1 - np.bincount(choices, shares)) / self.unit, 0) + SETTINGS.smallest_cost
+        )
         survives = np.bincount(choices, norms.min(axis=1)) > 1e-9
         total = loss + self.discount * np.bincount(choices, shares * future)
         costs, safe = np.full(allowed.shape, np.inf), np.zeros_like(allowed)
@@ -97,8 +89,8 @@ class ValueNetwork:
     def _walk(self, ahead: _LookAhead) -> None:
         rng, count = self.rng, len(self.walkers)
         random = (ahead.safe * (1 + rng.random(ahead.safe.shape)) - np.isinf(ahead.costs)).argmax(1)
-        likely = self._draw(ahead.costs, TEMPERATURES)
-        actions = np.where(rng.random(count) < RANDOM_ACTIONS, random, likely)
+        likely = self._draw(ahead.costs, _TEMPERATURES)
+        actions = np.where(rng.random(count) < SETTINGS.random_actions, random, likely)
         after, choices, outcomes = ahead.branches
         chosen = np.zeros(len(choices), dtype=bool)
         chosen[ahead.choice_of[np.arange(count), actions]] = True
@@ -108,7 +100,7 @@ class ValueNetwork:
         walkers = np.cumsum(outcomes[rows] == 0) - 1
         rows = rows[pick(weights, walkers, outcomes[rows], rng.random(count))]
         self.walkers = self.features.normalised(after[rows], ahead.norms[rows])
-        restart = (rng.random(count) < RESTARTS) | (ahead.norms[rows].min(axis=1) < 1e-14)
+        restart = (rng.random(count) < SETTINGS.restarts) | (ahead.norms[rows].min(axis=1) < 1e-14)
         start = self.engine.start()
         self.walkers.sectors[restart], self.walkers.vectors[restart] = start.sectors, start.vectors
 
@@ -143,7 +135,11 @@ class ValueNetwork:
 
 def _build_layers(inputs: int, rng: np.random.Generator) -> torch.nn.Sequential:
     layers: list[torch.nn.Module] = []
-    for before, after in [(inputs, HIDDEN), (HIDDEN, HIDDEN), (HIDDEN, 1)]:
+    for before, after in [
+        (inputs, SETTINGS.hidden),
+        (SETTINGS.hidden, SETTINGS.hidden),
+        (SETTINGS.hidden, 1),
+    ]:
         # Torch's own initialisation would draw from its global generator.
         layer = torch.nn.Linear(before, after, device="meta")
         for name, shape in [("weight", (after, before)), ("bias", (after,))]:

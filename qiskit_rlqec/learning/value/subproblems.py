@@ -1,4 +1,4 @@
-"""The versions of a problem on which a network is trained, each a track of the search."""
+"""The versions of a problem that are searched one by one: an engine, and the allowed actions."""
 
 from __future__ import annotations
 
@@ -9,15 +9,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...control.search.action_masks import useful_actions
+from ...control.search.settings import SETTINGS
 from ...simulation.clifford.engine import CliffordEngine
 from ...simulation.engine import Engine
 
-# Past this many qubits the dense engine is too slow to learn on when there is an alternative.
-_SMALL = 3
-_MOST_SCHEDULES = 12
 
-
-def tracks(exact: Engine, rng: np.random.Generator) -> list[tuple[Engine, np.ndarray]]:
+def subproblems(exact: Engine, rng: np.random.Generator) -> list[tuple[Engine, np.ndarray]]:
     """Engines to learn on, each with a (slots, actions) table of what it may do."""
     return [(e, allowed) for e in _engines(exact) for allowed in _schedules(e, rng)]
 
@@ -32,7 +29,7 @@ def _engines(exact: Engine) -> list[Engine]:
     twirl_is_close = all(action.is_clifford for action in problem.actions) and all(
         len(channel.qubits) == 1 for slot in problem.slot_noise for channel in slot
     )
-    large = problem.num_qubits > _SMALL + (not twirl_is_close)
+    large = problem.num_qubits > SETTINGS.most_dense_qubits + (not twirl_is_close)
     return [CliffordEngine(problem)] + ([] if large else [exact])
 
 
@@ -41,11 +38,11 @@ def _schedules(engine: Engine, rng: np.random.Generator) -> Iterator[np.ndarray]
     useful = useful_actions(engine)
     fixed = [k for k, slot in enumerate(engine.problem.slots) if not slot.adaptive]
     options = [np.flatnonzero(useful[slot])[::-1].tolist() for slot in fixed]
-    if math.prod(map(len, options)) <= _MOST_SCHEDULES:
+    if math.prod(map(len, options)) <= SETTINGS.most_schedules:
         choices = list(itertools.product(*options))
     else:
         choices = [tuple(actions[end] for actions in options) for end in (0, -1)]
-        choices += [tuple(map(rng.choice, options)) for _ in range(_MOST_SCHEDULES - 2)]
+        choices += [tuple(map(rng.choice, options)) for _ in range(SETTINGS.most_schedules - 2)]
     for choice in dict.fromkeys(choices):
         allowed = useful.copy()
         allowed[fixed] = False

@@ -18,34 +18,19 @@ from ...control.controller import Controller, idle_controller
 from ...control.scoring import exact as scoring
 from ...control.scoring.transfer_map import NeedsDenseEngine, TransferMap, unfold
 from ...control.search.encoder_search import search_encoder
-from ...control.search.policy_iteration import PATIENCE, PRICE, PolicyIteration, tidied
+from ...control.search.policy_iteration import PolicyIteration, tidied
+from ...control.search.settings import SETTINGS
 from ...control.search.waits import openings
 from ...control.tracing import trace
 from ...problem.limits import MAX_DENSE_QUBITS, MAX_STATES
 from ...problem.problem import IDLE, Problem
 from ...simulation.choice import exact_engine
-from ...simulation.clifford.engine import CliffordEngine
-from ...simulation.dense.engine import DenseEngine
 from ...simulation.engine import Maps
 from ..learner import Learner
 from ..progress import Progress
 from .network import ValueNetwork
-from .subproblems import tracks
+from .subproblems import subproblems
 
-# Gradient steps in a round, by the number of qubits; half as many on the slower dense engine.
-ROUND_LENGTHS = {1: 40, 2: 140, 3: 320, 4: 580, 5: 740, 6: 900, 7: 1060, 8: 1200}
-# A track ends after this many rounds that each gain less than PROGRESS, or after MOST_ROUNDS
-# (half as many on the slower dense engine).
-STALLS, PROGRESS, MOST_ROUNDS = 2, 3e-3, 6
-# A short horizon is the easiest to learn. After a round with no gain, the next looks further, in
-# case something pays only late.
-DISCOUNTS = 0.95, 0.985
-# From its second round on, a track that is this far behind the best is dropped.
-BEHIND = 0.02
-# A controller is heavy if states x vector size x actions passes this. Improving finds only the
-# nearest optimum, so a light one gets a start for each qubit, each traced with more noise. A heavy
-# one gets one start, and must gain this much for its track to go on.
-HEAVY, HEAVY_PROGRESS = 50_000, 1e-2
 _PIECE = 10
 
 
@@ -70,7 +55,7 @@ class ValueIteration(Learner):
         self.rng, self.exact = np.random.default_rng(seed), exact_engine(problem)
         self.networks = [
             ValueNetwork(engine, allowed, self.rng, torch.device(device))
-            for engine, allowed in tracks(self.exact, self.rng)
+            for engine, allowed in subproblems(self.exact, self.rng)
         ]
         self.position = _Position()
         # For each track: rounds done, rounds since it last gained, and its lowest cost.
@@ -80,7 +65,7 @@ class ValueIteration(Learner):
         self._idle = self._information = scoring.recoverable_information(problem, self.controller)
         self._network_gain: float | None = None
         self._improver: PolicyIteration | None = None
-        self._scouting = self._polishing = False
+        self._searching = self._polishing = False
         self._work = self._run()
         self.done = False
 
@@ -89,7 +74,7 @@ class ValueIteration(Learner):
 
     @property
     def resumable(self) -> bool:
-        return self._improver is None and not self._scouting
+        return self._improver is None and not self._searching
 
     def _run(self) -> Iterator[None]:
         at = self.position
@@ -97,17 +82,19 @@ class ValueIteration(Learner):
             at.track = int(np.flatnonzero(np.tile(live, 2)[at.track :])[0] + at.track) % len(live)
             network = self.networks[at.track]
             if self.rounds[at.track] == at.step == 0:
-                yield from self._scout(network)
-            length = ROUND_LENGTHS[self.problem.num_qubits] // _slowness(network)
-            network.discount = DISCOUNTS[min(self.stalls[at.track], 1)]
+                yield from self._search_encoders(network)
+            length = SETTINGS.round_lengths[self.problem.num_qubits - 1] // _slowness(network)
+            network.discount = SETTINGS.discounts[min(self.stalls[at.track], 1)]
             while at.step < length:
                 network.fit(1 - at.step / length)
                 at.step, at.iteration = at.step + 1, at.iteration + 1
                 if at.step % _PIECE == 0 or network.engine.size > 256:
                     yield
-            cost, heavy = yield from self._harvest(network)
-            gained = cost < self.costs[at.track] - (HEAVY_PROGRESS if heavy else PROGRESS)
-            self.stalls[at.track] = 0 if gained else self.stalls[at.track] + 1 + heavy
+            cost, large = yield from self._improve_traces(network)
+            gained = cost < self.costs[at.track] - (
+                SETTINGS.least_large_gain if large else SETTINGS.least_gain
+            )
+            self.stalls[at.track] = 0 if gained else self.stalls[at.track] + 1 + large
             self.costs[at.track] = min(cost, self.costs[at.track])
             self.rounds[at.track] += 1
             at.track, at.step = at.track + 1, 0
@@ -117,31 +104,31 @@ class ValueIteration(Learner):
         at.polished = 1
 
     def _live_tracks(self) -> np.ndarray:
-        behind = (self.rounds >= 2) & (self.costs > self.costs.min() + BEHIND)
+        behind = (self.rounds >= 2) & (self.costs > self.costs.min() + SETTINGS.behind)
         # Tracks that tie, as all do when nothing helps, need not all be followed to the end.
         behind |= (self.stalls >= 1) & (np.arange(len(self.costs)) != self.costs.argmin())
-        most = [MOST_ROUNDS // _slowness(network) for network in self.networks]
-        return (self.stalls < STALLS) & (self.rounds < most) & ~behind
+        most = [SETTINGS.most_rounds // _slowness(network) for network in self.networks]
+        return (self.stalls < SETTINGS.stalls) & (self.rounds < most) & ~behind
 
-    def _scout(self, network: ValueNetwork) -> Iterator[None]:
+    def _search_encoders(self, network: ValueNetwork) -> Iterator[None]:
         engine, fixed = network.engine, [not slot.adaptive for slot in self.problem.slots]
         # The search ends in waiting, which a slot that always acts does not allow.
-        if not isinstance(engine, CliffordEngine) or not network.allowed[fixed, IDLE].all():
+        if engine.is_universal or not network.allowed[fixed, IDLE].all():
             return
-        self._scouting = True
+        self._searching = True
         controller = yield from search_encoder(engine, network.allowed, self.rng)
         self._keep_if_best(controller, self._score(controller))
         transfer = unfold(engine, controller)[0]
         self._improver = PolicyIteration(transfer, self.rng, max_states=self.max_states)
-        yield from self._improver.rounds(progress=PROGRESS)
+        yield from self._improver.rounds(progress=SETTINGS.least_gain)
         self._offer(self._improver.transfer)
-        self._improver, self._scouting = None, False
+        self._improver, self._searching = None, False
 
-    def _harvest(self, network: ValueNetwork) -> Generator[None, None, tuple[float, bool]]:
-        """Turn the network into improved controllers; returns their lowest cost, and if heavy."""
+    def _improve_traces(self, network: ValueNetwork) -> Generator[None, None, tuple[float, bool]]:
+        """Turn the network into improved controllers; returns their lowest cost, and if large."""
         lowest = math.inf
         for start in range(self.problem.num_qubits):
-            transfer = self._trace(network, temperature=0.02 * start)
+            transfer = self._trace(network, temperature=SETTINGS.start_temperature * start)
             if start == 0 and self._can_score(transfer):
                 information = self._score(transfer.controller)
                 self._network_gain = scoring.lifetime_gain(information, self._idle)
@@ -150,12 +137,12 @@ class ValueIteration(Learner):
             improver = self._improver = PolicyIteration(
                 transfer, self.rng, adviser=network.actions, max_states=self.max_states
             )
-            yield from improver.rounds(progress=PROGRESS)
+            yield from improver.rounds(progress=SETTINGS.least_gain)
             lowest = min(lowest, self._offer(improver.transfer))
-            if heavy := _is_heavy(improver):
+            if large := _is_large(improver):
                 break
         self._improver = None
-        return lowest, heavy
+        return lowest, large
 
     def _polish(self) -> Iterator[None]:
         """Improve the best controller for longer, and on the true noise."""
@@ -165,19 +152,19 @@ class ValueIteration(Learner):
             return
         self._polishing = True
         twirled = self.networks[self.position.best_track].engine is not self.exact
-        for smooth, patience in [(True, 2 * PATIENCE), (False, 3)]:
+        for smooth, patience in [(True, 2 * SETTINGS.patience), (False, 3)]:
             self._improver = PolicyIteration(
                 transfer, self.rng, max_states=self.max_states, smooth=smooth
             )
-            brief = twirled or _is_heavy(self._improver)
-            yield from self._improver.rounds(*(2, PROGRESS) if brief else (patience,))
+            brief = twirled or _is_large(self._improver)
+            yield from self._improver.rounds(*(2, SETTINGS.least_gain) if brief else (patience,))
             transfer = self._improver.transfer
             self._offer(transfer)
         self._offer_openings(self.controller)
         self._improver = None
 
     def _trace(
-        self, network: ValueNetwork, temperature: float = 0.0, states: int = 400
+        self, network: ValueNetwork, temperature: float = 0.0, states: int = SETTINGS.traced_states
     ) -> TransferMap:
         def rule(maps: Maps, memory: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             return network.actions(maps, temperature), memory
@@ -194,7 +181,7 @@ class ValueIteration(Learner):
 
     def _cost(self, information: float, controller: Controller) -> float:
         loss = -math.log(max(information, 1e-300)) + scoring.NO_LOSS
-        return math.log(loss) + PRICE * controller.num_states
+        return math.log(loss) + SETTINGS.state_price * controller.num_states
 
     def _offer(self, transfer: TransferMap) -> float:
         """Keep the controller if it is the best so far on the true problem; returns its cost."""
@@ -271,13 +258,13 @@ class ValueIteration(Learner):
             network.restore(_group(f"track{track}", state))
 
 
-def _is_heavy(improver: PolicyIteration) -> bool:
+def _is_large(improver: PolicyIteration) -> bool:
     actions = improver.allowed.sum(axis=1).mean()
-    return bool(len(improver.transfer.sectors) * improver.engine.size * actions > HEAVY)
+    return bool(len(improver.transfer.sectors) * improver.engine.size * actions > SETTINGS.large)
 
 
 def _slowness(network: ValueNetwork) -> int:
-    return 2 if isinstance(network.engine, DenseEngine) else 1
+    return 2 if network.engine.is_universal else 1
 
 
 def _prefixed(group: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:

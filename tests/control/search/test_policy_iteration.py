@@ -12,19 +12,23 @@ from qiskit_rlqec.control.search.waits import Waits
 from qiskit_rlqec.simulation.choice import exact_engine
 
 
-def flow_of(problem, controller):
+def transfer_of(problem, controller):
     return unfold(exact_engine(problem), controller)[0]
 
 
 def improved(problem, controller, **options):
-    improver = PolicyIteration(flow_of(problem, controller), np.random.default_rng(0), **options)
+    improver = PolicyIteration(
+        transfer_of(problem, controller), np.random.default_rng(0), **options
+    )
     costs = [improver.cost for _ in improver.rounds()]
     return tidied(improver.transfer).controller, costs
 
 
 def test_values_solve_their_equation():
     problem = scenarios.bit_flip(steps=60)
-    now = PolicyEvaluation(flow_of(problem, baselines.repetition(problem, parities=2).controller))
+    now = PolicyEvaluation(
+        transfer_of(problem, baselines.repetition(problem, parities=2).controller)
+    )
     values = now.values.vectors
     step = now.transfer.backward(values) * now.discount + now.reward(now.beliefs)
     assert np.abs(((step - values) * now.beliefs.vectors).sum()) < 1e-2 * now.loss
@@ -67,7 +71,7 @@ def test_a_random_controller_on_a_dense_problem_improves():
 
 def test_going_back_along_a_wait_is_unrolled_once():
     problem = scenarios.bit_flip(num_qubits=2)
-    transfer = flow_of(problem, scripted_controller(problem, ["idle"] * 3 + ["measure 1"]))
+    transfer = transfer_of(problem, scripted_controller(problem, ["idle"] * 3 + ["measure 1"]))
     waits, targets = Waits(transfer, transfer.controller), np.array([0, 0, 1, 4, 4, 4])
     changes = waits.without_clashes([np.array([2]), np.array([1])], targets, unroll=True)
     assert [change.tolist() for change in changes] == [[2]]
@@ -92,4 +96,4 @@ def test_an_impossible_outcome_is_treated_like_the_usual_one():
     controller = scripted_controller(problem, ["measure 1", "measure 1"])
     controller.paulis[:2, 1] = 1
     # The ancilla starts in 0, and may have flipped by the second step.
-    assert tidied(flow_of(problem, controller)).controller.paulis[:2, 1].tolist() == [0, 1]
+    assert tidied(transfer_of(problem, controller)).controller.paulis[:2, 1].tolist() == [0, 1]
