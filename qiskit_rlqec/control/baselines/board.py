@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ... import monitoring
 from ...problem.actions import Collapse
 from ...problem.problem import IDLE, Problem
-from ..compiling.gates import Circuit, Z, mean_flips, on
-from .moves import Move, Moves, qubits_of
-from .schedules import fits, lay_out
+from ..compiling.gates import Circuit, Z, mean_flips, on, qubits_of
+from ..compiling.slots import fits, lay_out
+from .moves import Move, Moves
 
 # A cost above that of any opening made of gates.
 _LAST_RESORT = 100.0
@@ -93,6 +94,7 @@ class Board:
             cost, circuit, place = heapq.heappop(queue)
             if place in found:
                 continue
+            monitoring.raise_if_stopped()
             found[place] = circuit
             for extra, word, ready in self._steps_from(place):
                 after = Place(word, (place.slot + len(extra)) % len(self.options), ready)

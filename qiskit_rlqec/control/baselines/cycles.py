@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ... import monitoring
 from ...simulation.engine import row_keys
 from ..compiling.gates import mean_flips
 from ..graph import first_of_each
@@ -156,6 +157,7 @@ def _beam_search(model: _Model, delay: int) -> tuple[list[int], list[int]]:
     for time in range(horizon):
         if time not in arrivals:
             continue
+        monitoring.raise_if_stopped()
         batches, links = zip(*arrivals.pop(time), strict=True)
         walks = _Walks(*map(np.concatenate, zip(*batches, strict=True)))
         kept = _survivors(model, walks, width) if time else np.arange(len(words))

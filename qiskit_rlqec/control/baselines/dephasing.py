@@ -20,7 +20,7 @@ from ...simulation.engine import Maps
 from ..compiling.gates import X, Y, Z, adaptive_actions
 from ..controller import Controller
 from ..tracing import trace
-from .baseline import Baseline, DoesNotFit, scored, strongest
+from .baseline import Baseline, DoesNotFit, Kind, scored, strongest
 from .schedules import repeated
 
 # Each step of waiting is a state of the controller.
@@ -63,7 +63,8 @@ def alternating(problem: Problem, interval: int | None = None) -> Baseline:
         opening, cycle = repeated(problem, [x, *chain(*parts[:-2])], [*chain(*parts[-2:])])
         controller = _followed(engine, np.array(opening + cycle), len(opening))
         every = " or ".join(map(str, sorted(set(waits))))
-        options.append(scored(problem, f"alternating x and y (every {every} steps)", controller))
+        name = f"alternating x and y (every {every} steps)"
+        options.append(scored(problem, Kind.PHASE_ESTIMATION, name, controller))
     return strongest(options)
 
 

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from itertools import permutations
 
 from ..compiling.gates import Circuit, Gates, X, Z, on
-from .baseline import Baseline, DoesNotFit, scored, strongest
+from .baseline import Baseline, DoesNotFit, Kind, scored, strongest
 from .moves import Moves
 from .schedules import Schedule, attempt, polish, repeated
 
@@ -50,7 +50,9 @@ def five_qubit(gates: Gates, *, flagged: bool | None = None) -> Baseline:
         trials = trials[:1]
     return strongest(
         [
-            scored(problem, "five-qubit code" + " (flagged)" * flag, polish(problem, trial))
+            scored(
+                problem, Kind.CODE, "five-qubit code" + " (flagged)" * flag, polish(problem, trial)
+            )
             for flag, trial in trials
         ]
     )

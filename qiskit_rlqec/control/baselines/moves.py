@@ -151,8 +151,3 @@ class Moves:
                 wrapped = sorted(((*a, action, *b) for a, b in product(turns, turns)), key=len)
                 if move := next(filter(None, map(self._recognise, wrapped)), None):
                     yield move
-
-
-def qubits_of(mask: int) -> list[int]:
-    """The qubits in a mask."""
-    return [bit for bit in range(mask.bit_length()) if mask >> bit & 1]

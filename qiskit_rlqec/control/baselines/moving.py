@@ -5,21 +5,22 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from ..compiling.gates import Circuit, Gates, Strings, Z, on
-from ..controller import idle_controller
-from .baseline import Baseline, DoesNotFit, scored, strongest
+from .baseline import Baseline, DoesNotFit, Kind, idle, scored, strongest
 from .schedules import repeated, then_idle
 
 
 def best_qubit(gates: Gates) -> Baseline:
     """Wait on the best qubit that the gates can reach; that is idling if the data qubit is."""
     problem = gates.problem
-    options = [scored(problem, "idle", idle_controller(problem))]
+    options = [idle(problem)]
     for qubit, route in _routes(gates):
         try:
             opening = repeated(problem, route, ()).opening
         except DoesNotFit:
             continue
-        options.append(scored(problem, f"move to qubit {qubit}", then_idle(problem, opening)))
+        options.append(
+            scored(problem, Kind.MOVE, f"move to qubit {qubit}", then_idle(problem, opening))
+        )
     return strongest(options)
 
 

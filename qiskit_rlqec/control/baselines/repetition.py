@@ -5,16 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
 from ...problem.problem import Problem
-from ..compiling.gates import Gates, X, Z, mean_flips
-from .baseline import Baseline, DoesNotFit, scored, strongest
+from ..compiling.gates import Gates, X, Z, mean_flips, qubits_of
+from .baseline import Baseline, DoesNotFit, Kind, scored, strongest
 from .board import Board
 from .cycles import Cycle, find_cycles
-from .moves import Move, Moves, qubits_of
+from .moves import Move, Moves
 from .schedules import Schedule, Trial, attempt, loss, polish, simplified, then_idle
 
 CHECKS = {"bit-flip": Z, "phase-flip": X}
@@ -35,8 +36,7 @@ class RepetitionCode:
 
     def __init__(self, gates: Gates, check: int) -> None:
         self.problem, self.code = gates.problem, Moves(gates, check)
-        self._kind = "" if check == Z else "phase-flip "
-        self._boards = self._find_boards()
+        self._prefix = "" if check == Z else "phase-flip "
 
     def encode_only(self) -> Baseline:
         """Spread the state over the best odd number of qubits, and wait."""
@@ -48,8 +48,8 @@ class RepetitionCode:
             flips = mean_flips(self.problem, self.code.check)
             for word in sorted(words, key=lambda w: float(f"{flips[qubits_of(w)].sum():.3g}"))[:1]:
                 opening = next(circuit for p, circuit in openings.items() if p.word == word)
-                controller = then_idle(self.problem, opening)
-                options.append(scored(self.problem, f"{self._kind}encode-only", controller))
+                name, controller = f"{self._prefix}encode-only", then_idle(self.problem, opening)
+                options.append(scored(self.problem, Kind.ENCODE_ONLY, name, controller))
         if not options:
             raise DoesNotFit("its gates cannot copy the data qubit's bit onto two other qubits")
         return strongest(options)
@@ -85,7 +85,8 @@ class RepetitionCode:
         cheap = [entry for entry in best[:-1] if len(entry[1].transfer.sectors) <= _CHEAP_STATES]
         return [self._finished(*entry) for entry in cheap + best[-1:]]
 
-    def _find_boards(self) -> list[Board]:
+    @cached_property
+    def _boards(self) -> list[Board]:
         """The code itself, and its variants with an ancilla that is measured in the other basis."""
         problem, codes = self.problem, []
         for qubit in range(problem.num_qubits):
@@ -183,22 +184,20 @@ class RepetitionCode:
 
     def _name(self, cycle: str, repeats: int) -> str:
         times = f", measuring {repeats} times" if repeats > 1 else ""
-        return f"{self._kind}repetition ({cycle}{times})"
+        return f"{self._prefix}repetition ({cycle}{times})"
 
     def _finished(self, name: str, trial: Trial) -> Baseline:
-        return scored(self.problem, name, polish(self.problem, trial))
+        return scored(self.problem, Kind.REPETITION, name, polish(self.problem, trial))
 
 
-def fitting(gates: Gates) -> list[Baseline]:
-    """The baselines of the code against the commoner error; failing that, against the other."""
-    found: list[Baseline] = []
+def fitting(gates: Gates, *, checked: bool) -> list[Baseline]:
+    """The code against the commoner error, or failing that the other; with checks or without."""
     for check in checks_by_need(gates.problem) if gates.problem.num_qubits >= 3 else ():
         code = RepetitionCode(gates, check)
         with suppress(DoesNotFit):
-            found.append(code.encode_only())
-        if cycles := code.fitting():
-            return found + cycles
-    return found
+            if found := code.fitting() if checked else [code.encode_only()]:
+                return found
+    return []
 
 
 def _is_one_action(move: Move | None) -> bool:

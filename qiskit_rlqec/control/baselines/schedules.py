@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ... import monitoring
 from ...problem import paulis
 from ...problem.channels import Channel
 from ...problem.limits import MAX_STATES
@@ -15,6 +16,7 @@ from ...problem.problem import IDLE, Problem
 from ...simulation.clifford.engine import CliffordEngine
 from ...simulation.engine import NO_STEP, Maps, Transitions
 from ..compiling.gates import Circuit
+from ..compiling.slots import lay_out
 from ..controller import Controller, chain, idle_controller
 from ..scoring.transfer_map import TransferMap, unfold
 from ..search.policy_iteration import PolicyIteration, tidied
@@ -43,32 +45,6 @@ class Trial(NamedTuple):
     loss: float
     transfer: TransferMap
     hopeless: bool = False  # far behind idling, and so not worth much work
-
-
-def fits(problem: Problem, fixed: Mapping[int, int], step: int, action: int) -> bool:
-    """Whether ``action`` may be taken at ``step``, if the fixed slots take ``fixed`` or idle."""
-    slot = step % len(problem.slots)
-    if problem.slots[slot].adaptive:
-        return bool(problem.allowed[slot, action])
-    return action == fixed.get(slot, IDLE)
-
-
-def lay_out(
-    problem: Problem, fixed: Mapping[int, int], step: int, circuit: Sequence[int]
-) -> Circuit | None:
-    """``circuit`` from ``step`` on, with idling wherever an action has to wait for its slot."""
-    placed: list[int] = []
-    for action in circuit:
-        for _ in problem.slots:
-            if fits(problem, fixed, step + len(placed), action):
-                placed.append(action)
-                break
-            if not fits(problem, fixed, step + len(placed), IDLE):
-                return None
-            placed.append(IDLE)
-        else:
-            return None
-    return tuple(placed)
 
 
 def repeated(problem: Problem, opening: Sequence[int], cycle: Sequence[int]) -> Schedule:
@@ -133,6 +109,8 @@ class _ScheduledEngine(CliffordEngine):
         self.actions, self._restart = actions, len(schedule.opening)
 
     def _transitions(self, sectors: np.ndarray, actions: np.ndarray, *rest: Any) -> Transitions:
+        # Tracing and policy iteration come here often, so this lets both be stopped.
+        monitoring.raise_if_stopped()
         step = super()._transitions(sectors, actions, *rest)
         step.sectors[(step.sectors[:, 0] == 0) & (actions != NO_STEP), 0] = self._restart
         return step

@@ -9,10 +9,11 @@ from itertools import permutations
 import numpy as np
 from scipy.optimize import brentq
 
+from ... import monitoring
 from ...problem.problem import IDLE, Problem
 from ..compiling.gates import Z, on
 from ..controller import NO_EDGE, Controller, max_outcomes
-from .baseline import Baseline, DoesNotFit, scored
+from .baseline import Baseline, DoesNotFit, Kind, scored
 from .dephasing import Probe, alternating_rates, projector, required_probes, step_factors
 
 DEPTH = 3
@@ -29,6 +30,7 @@ def decision_tree(problem: Problem) -> Baseline:
     rates = {qubit: alternating_rates(problem, qubit) for qubit in probes}
     trees: dict[bytes, _Tree] = {}
     for pair in permutations(sorted(rates, key=lambda qubit: rates[qubit].min())[:3], 2):
+        monitoring.raise_if_stopped()
         factors = step_factors(problem, pair)
         errors = problem.readout_error[list(pair)].mean(axis=1)
         key = np.round(np.append(factors, errors), 12).tobytes()
@@ -36,7 +38,7 @@ def decision_tree(problem: Problem) -> Baseline:
             scale = 1 + max(int(rates[q][: max(problem.steps // 2, 1)].argmin()) for q in pair)
             trees[key] = _Tree(pair, factors, errors, scale)
     best = min(trees.values(), key=lambda tree: tree.rate)
-    return scored(problem, "decision tree", best.controller(problem, probes))
+    return scored(problem, Kind.PHASE_ESTIMATION, "decision tree", best.controller(problem, probes))
 
 
 class _Tree:

@@ -1,11 +1,12 @@
 """What a problem's Clifford actions do to Pauli strings, and short circuits made of them.
 
-Signs are left out throughout: Pauli corrections are free, and tracing finds them.
+Signs are left out, except by ``Gates.before``: a Pauli correction sets them at no cost.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -25,9 +26,19 @@ def on(letter: int, *qubits: int) -> int:
     return sum(letter << 2 * qubit for qubit in qubits)
 
 
+def qubits_of(mask: int) -> list[int]:
+    """The qubits in a mask."""
+    return [bit for bit in range(mask.bit_length()) if mask >> bit & 1]
+
+
 def anticommutes(string: int, letter: int, qubit: int) -> bool:
     """Whether ``string`` anticommutes with ``letter`` on ``qubit``."""
     return (string >> 2 * qubit & 3) not in (0, letter)
+
+
+def gathered(strings: Any, qubits: Sequence[int]) -> Any:
+    """The letters on ``qubits``, as digits 0, 1, ...; for one string or an array of them."""
+    return sum((strings >> 2 * qubit & 3) << 2 * k for k, qubit in enumerate(qubits))
 
 
 def adaptive_actions(problem: Problem) -> np.ndarray:
@@ -60,8 +71,7 @@ class Gates:
         if gate not in self._images:
             changes = np.arange(len(gate.ptm)) ^ np.abs(gate.ptm).argmax(axis=0)
             self._images[gate] = paulis.spread(changes, gate.qubits).tolist()
-        local = sum((string >> 2 * qubit & 3) << 2 * k for k, qubit in enumerate(gate.qubits))
-        return string ^ self._images[gate][local]
+        return string ^ self._images[gate][gathered(string, gate.qubits)]
 
     def through(self, circuit: Sequence[int], string: int) -> int:
         """What the gates of ``circuit`` turn ``string`` into."""
@@ -70,6 +80,18 @@ class Gates:
                 if isinstance(stage, Channel):
                     string = self.through_gate(stage, string)
         return string
+
+    def before(self, circuit: Sequence[int], string: int) -> tuple[int, int]:
+        """The string that the gates of ``circuit`` turn into ``string``, and its sign."""
+        sign = 1
+        for action in reversed(circuit):
+            for stage in reversed(self.problem.actions[action].stages):
+                if isinstance(stage, Channel):
+                    local = int(gathered(string, stage.qubits))
+                    source = int(np.abs(stage.ptm[local]).argmax())
+                    string ^= int(paulis.spread(local ^ source, stage.qubits))
+                    sign *= round(stage.ptm[local, source])
+        return string, sign
 
     def orbit(
         self,
