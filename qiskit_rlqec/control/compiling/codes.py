@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit.exceptions import QiskitError
-from qiskit.quantum_info import Pauli, SparsePauliOp
+from qiskit.quantum_info import Pauli, PauliList, SparsePauliOp
 
 from ...problem import checks, paulis
 from .gates import Strings, X, Z, on
@@ -67,6 +67,8 @@ def read_stabilizers(stabilizers: Any, num_qubits: int) -> Code:
         >>> read_stabilizers(["IZZ", "-ZZI", "-ZIZ"], num_qubits=4).signs
         (1, -1)
     """
+    if isinstance(stabilizers, PauliList):
+        stabilizers = stabilizers.to_labels()
     given = checks.items("stabilizers", stabilizers, "Qiskit Paulis or their labels")
     checks.integer("len(stabilizers)", len(given), minimum=1, limit=_MOST_STABILIZERS)
     read = [_read_pauli(f"stabilizers[{k}]", entry, num_qubits) for k, entry in enumerate(given)]
