@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import reprlib
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
@@ -33,6 +34,7 @@ from qiskit.quantum_info import Operator
 
 from . import checks
 from .channels import Channel, read_channel
+from .console import encodable
 from .limits import MAX_ACTION_MEASUREMENTS, MAX_ACTIONS, MAX_CLIFFORD_QUBITS, MAX_GATE_QUBITS
 
 # Gates, measurements and resets in one action.
@@ -124,6 +126,16 @@ class Action:
             return f"{instruction.label or instruction.name} {qubits}"
         return "; ".join(map(_words, self.operations))
 
+    def with_error(self, channel: Channel | None) -> Action:
+        """A copy with another error, which is on the problem's qubits, or with none.
+
+        :meta private:
+        """
+        other = copy.copy(self)
+        vars(other).update(error_channel=channel)
+        vars(other).pop("key", None)
+        return other
+
     @cached_property
     def measured_qubits(self) -> tuple[int, ...]:
         """The qubit behind each bit of the outcome, lowest bit first."""
@@ -179,7 +191,7 @@ class Action:
         return operations, error
 
     def __repr__(self) -> str:
-        return f"<Action {self.label!r}>"
+        return encodable(f"<Action {self.label!r}>")
 
 
 class Slot:
@@ -192,7 +204,13 @@ class Slot:
         adaptive: Whether the choice may depend on outcomes and time. If False, the learner picks
             one action (or idling) for every pass through the slot, as a device requires of
             measurements. By default False if every action measures, and True otherwise.
+
+    Example:
+        >>> Slot([(Measure(), 1), (Measure(), 2)], duration=2e-6)
+        <Slot: 2 actions, fixed, duration 2e-06>
     """
+
+    _in_problem = False
 
     def __init__(
         self,
@@ -201,13 +219,34 @@ class Slot:
         duration: float | None = None,
         adaptive: bool | None = None,
     ) -> None:
-        self.actions = read_actions(actions)
-        self.duration = None if duration is None else checks.positive("duration", duration)
+        self.actions: tuple[Action, ...] = read_actions(actions)
+        self.duration = duration
         if adaptive is None:
             adaptive = not self.actions or not all(a.measured_qubits for a in self.actions)
-        elif not isinstance(adaptive, bool):
-            raise TypeError(f"adaptive must be True, False or None, got {adaptive!r}")
-        self.adaptive = adaptive
+        self.adaptive: bool = adaptive
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if self._in_problem and name in ("actions", "duration", "adaptive"):
+            raise AttributeError(
+                f"cannot assign Slot.{name} within a Problem, since other values were computed "
+                "from it: make a new Slot, and a new Problem(..., slots=...)"
+            )
+        if name == "actions":
+            value = read_actions(value)
+        elif name == "duration" and value is not None:
+            value = checks.positive("duration", value)
+        elif name == "adaptive" and not isinstance(value, bool):
+            raise TypeError(f"adaptive must be True or False, got {value!r}")
+        super().__setattr__(name, value)
+
+    def for_problem(self, dt: float) -> Slot:
+        """The copy that a problem keeps: it has a duration, and cannot be changed.
+
+        :meta private:
+        """
+        other = Slot(self.actions, duration=self.duration or dt, adaptive=self.adaptive)
+        other._in_problem = True
+        return other
 
     def __repr__(self) -> str:
         kind = "adaptive" if self.adaptive else "fixed"

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import difflib
 import math
+import sys
+import warnings
 from collections.abc import Collection, Iterable
 from itertools import islice
 from numbers import Integral, Real
@@ -97,6 +99,14 @@ def qubits(name: str, value: Any) -> tuple[int, ...]:
     if len(set(indices)) != len(indices):
         raise ValueError(f"{name} must be distinct, but a qubit is repeated in {indices}")
     return indices
+
+
+def warn(message: str) -> None:
+    """Issue a ``UserWarning`` that points at the user's own line, however deep the caller is."""
+    package, frame, level = __name__.partition(".")[0], sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == package:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def printable(text: str) -> str:

@@ -11,19 +11,32 @@ from qiskit import QuantumCircuit
 
 from . import checks
 from .actions import Action, Slot, read_actions
+from .assignment import SetOnce
 from .channels import Channel
 from .devices.device import Device
 from .limits import MAX_ACTIONS, MAX_CLIFFORD_QUBITS, MAX_DENSE_QUBITS, MAX_SLOTS, MAX_STEPS
 from .noise import Noise
+from .readers.error_rates import read_pulse_error, read_readout_error
+from .readers.units import warn_of_unit_slips
 
 IDLE = 0
 
 
-class Problem:
+class Problem(SetOnce):
     """A few noisy qubits, what can be done to them, and for how long a state must survive.
 
     The state starts on ``data_qubit`` and the other qubits start in 0. A step is one action,
     taken at once, and then the noise for the step's duration.
+
+    ``steps``, ``data_qubit``, ``readout_error`` and ``pulse_error`` can be assigned, and scores
+    and baselines follow. For any other change, make a new problem.
+
+    Example:
+        >>> from qiskit.circuit import Measure
+        >>> from qiskit.circuit.library import CXGate
+        >>> noise = Noise.bit_flip(1e-3, num_qubits=2)
+        >>> Problem(noise, [(CXGate(), (0, 1)), (Measure(), 1)], steps=50, readout_error=0.01)
+        <Problem: 2 qubits, data on qubit 0, 3 actions, 50 steps>
 
     Args:
         noise: The noise between actions.
@@ -34,22 +47,32 @@ class Problem:
         dt: The duration of a step, in the unit of time of the noise.
         data_qubit: The qubit that holds the state at the start and at the end.
         readout_error: The chance that a measurement reports the wrong bit. One number, or one
-            entry for each qubit (a list, or a dict by qubit), where an entry is a number or the
-            pair ``(p(1|0), p(0|1))``.
+            entry for each qubit (a list, a dict by qubit, or a pandas table), where an entry is a
+            number, the pair ``(p(1|0), p(0|1))``, a confusion matrix or Aer's ``ReadoutError``.
         pulse_error: The chance that an X, Y or Z error, each as likely, follows an X or Y of a
             correction. One number, or one for each qubit (a list, or a dict by qubit).
         slots: In place of ``actions``, a repeating pattern: step t uses slot t modulo its length.
 
     Attributes:
-        pulse_error: An array of shape (num_qubits,).
         actions: Every distinct :class:`Action`; a controller refers to them by index. The first
             is idling.
         slots: The pattern, with durations filled in; one slot if none were given.
         readout_error: An array of shape (num_qubits, 2) with p(1|0) and p(0|1).
+        pulse_error: An array of shape (num_qubits,).
         num_qubits: The number of qubits.
         device: The physical qubits and their calibration, if :meth:`from_backend` made the
             problem; otherwise None.
+
+    Warns:
+        UserWarning: If ``dt`` and the noise seem to be in different units, or an error looks like
+            a fidelity.
     """
+
+    _SET_ONCE = ("noise", "dt", "slots", "actions", "allowed", "num_qubits", "slot_noise")
+    _NEVER_SET = ("duration", "is_clifford")
+    # Counts the assignments that change the score of a given number of steps. Whatever is kept
+    # for a problem must be kept under its revision and its number of steps.
+    revision = 0
 
     def __init__(
         self,
@@ -67,33 +90,63 @@ class Problem:
             raise TypeError(
                 f"noise must be a Noise, such as Noise(c_ops=[...]), got {type(noise).__name__}"
             )
-        self.noise = noise
-        self.device: Device | None = None
-        self.steps = checks.integer("steps", steps, minimum=1, limit=MAX_STEPS)
         self.dt = checks.positive("dt", dt)
-        self.data_qubit = checks.integer("data_qubit", data_qubit)
         self.slots = _read_slots(actions, slots, self.dt)
         self.actions, self.allowed = _index_actions(self.slots)
-        used = [self.data_qubit, *(qubit for action in self.actions for qubit in action.qubits)]
-        self.num_qubits = checks.integer(
-            "the number of qubits", noise.num_qubits or max(used) + 1, limit=MAX_CLIFFORD_QUBITS
-        )
-        self._check_qubits()
-        self.readout_error = _read_readout_error(readout_error, self.num_qubits)
-        self.pulse_error = _read_pulse_error(pulse_error, self.num_qubits)
-        durations = {self.step_duration(slot) for slot in range(len(self.slots))}
-        if noise.step_channels and durations != {self.dt}:
+        used = [qubit for action in self.actions for qubit in action.qubits]
+        size = noise.num_qubits or max([checks.integer("data_qubit", data_qubit), *used]) + 1
+        self.num_qubits = checks.integer("the number of qubits", size, limit=MAX_CLIFFORD_QUBITS)
+        for action in self.actions:
+            highest = max(action.qubits, default=0)
+            self._check_qubit(f"actions: qubit {highest} of {action.label!r}", highest)
+        self.steps, self.data_qubit = steps, data_qubit
+        self.readout_error: np.ndarray = read_readout_error(readout_error, self.num_qubits)
+        self.pulse_error: np.ndarray = read_pulse_error(pulse_error, self.num_qubits)
+        self.device: Device | None = None
+        durations = [self.step_duration(slot) for slot in range(len(self.slots))]
+        if noise.step_channels and set(durations) != {self.dt}:
             raise ValueError(
                 "slots with their own duration need noise with rates (c_ops), but this noise is "
                 "the channel of one step"
             )
-        # For each slot, the local channels that follow its action.
+        warn_of_unit_slips(noise, self.data_qubit, max(durations))
+        self.noise = noise.lasting(self.duration)
+        # For each slot, the local channels that follow its action, without any slow noise.
         self.slot_noise = self._noise_by_slot()
         if self.num_qubits > MAX_DENSE_QUBITS and not self.is_clifford:
             raise ValueError(
                 f"the problem has {self.num_qubits} qubits, above the limit of {MAX_DENSE_QUBITS} "
                 f"for non-Pauli noise or non-Clifford gates ({MAX_CLIFFORD_QUBITS} without them)"
             )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        assigned = name in vars(self)
+        if name == "steps":
+            value = checks.integer("steps", value, minimum=1, limit=MAX_STEPS)
+            if assigned and (noise := self.variant(steps=value).noise) is not self.noise:
+                # The levels of quasi-static noise depend on the length of the run.
+                vars(self).update(noise=noise, revision=self.revision + 1)
+        elif name == "data_qubit":
+            value = checks.integer("data_qubit", value)
+            self._check_qubit(f"data_qubit {value}", value)
+        elif name == "readout_error" and assigned:
+            value = read_readout_error(value, self.num_qubits)
+        elif name == "pulse_error" and assigned:
+            value = read_pulse_error(value, self.num_qubits)
+        elif name == "device" and not isinstance(value, Device | None):
+            raise TypeError("device cannot be set to a backend: use Problem.from_backend")
+        super().__setattr__(name, value)
+        if assigned and name in ("data_qubit", "readout_error", "pulse_error", "device"):
+            self.revision += 1
+
+    def _instead(self, name: str) -> str:
+        if name == "duration":
+            return "assign steps, or make a new Problem with another dt"
+        if self.device is not None:
+            return "make a new problem with Problem.from_backend"
+        if name in ("noise", "dt", "actions", "slots"):
+            return f"make a new Problem(..., {name}=...)"
+        return "make a new Problem, with other noise or actions"
 
     @classmethod
     def from_backend(
@@ -148,13 +201,9 @@ class Problem:
         problem.device = device
         return problem
 
-    def _check_qubits(self) -> None:
-        extent = f"is out of range: the noise is on {self.num_qubits} qubits"
-        if self.data_qubit >= self.num_qubits:
-            raise ValueError(f"data_qubit {self.data_qubit} {extent}")
-        for action in self.actions:
-            if (highest := max(action.qubits, default=0)) >= self.num_qubits:
-                raise ValueError(f"actions: qubit {highest} of {action.label!r} {extent}")
+    def _check_qubit(self, what: str, qubit: int) -> None:
+        if qubit >= self.num_qubits:
+            raise ValueError(f"{what} is out of range: the noise is on {self.num_qubits} qubits")
 
     def step_duration(self, step: int) -> float:
         """How long the noise acts in ``step``.
@@ -172,6 +221,8 @@ class Problem:
     @property
     def is_clifford(self) -> bool:
         """Whether all gates are Clifford and all noise is Pauli, so the fast engine is exact."""
+        if self.noise.hidden:
+            return False
         channels = [channel for slot in self.slot_noise for channel in slot]
         channels += [
             action.error_channel for action in self.actions if action.error_channel is not None
@@ -193,29 +244,44 @@ class Problem:
     ) -> Problem:
         """A copy with some parts replaced, in which every action keeps its index.
 
-        ``slot_noise`` follows from ``noise`` and ``slots`` unless it is given.
+        ``slot_noise`` follows from ``noise`` and ``slots`` unless it is given; then it replaces all
+        the noise, slow noise too.
 
         :meta private:
         """
-        other = copy.copy(self)
         if steps is not None:
-            other.steps = checks.integer("steps", steps, minimum=1, limit=MAX_STEPS)
-        other.data_qubit = self.data_qubit if data_qubit is None else data_qubit
-        other.noise = self.noise if noise is None else noise
-        other.actions = self.actions if actions is None else tuple(actions)
-        other.readout_error = self.readout_error if readout_error is None else readout_error
+            steps = checks.integer("steps", steps, minimum=1, limit=MAX_STEPS)
         if pulse_error is not None:
-            other.pulse_error = _read_pulse_error(pulse_error, self.num_qubits)
-        other.slots = self.slots if slots is None else tuple(slots)
-        other.allowed = self.allowed if allowed is None else allowed
+            pulse_error = read_pulse_error(pulse_error, self.num_qubits)
+        changes = {
+            "steps": steps,
+            "data_qubit": data_qubit,
+            "noise": noise,
+            "actions": None if actions is None else tuple(actions),
+            "readout_error": readout_error,
+            "pulse_error": pulse_error,
+            "slots": None if slots is None else tuple(slots),
+            "allowed": allowed,
+        }
+        other = copy.copy(self)
+        parts = vars(other)
+        parts.update({name: part for name, part in changes.items() if part is not None})
         if slot_noise is not None:
-            other.slot_noise = tuple(map(tuple, slot_noise))
-        elif noise is not None or slots is not None:
-            other.slot_noise = other._noise_by_slot()
+            parts["noise"] = other.noise.with_hidden(())
+            parts["slot_noise"] = tuple(map(tuple, slot_noise))
+            return other
+        if other.noise.hidden:
+            parts["noise"] = other.noise.lasting(other.duration)
+        if noise is not None or slots is not None:
+            parts["slot_noise"] = other._noise_by_slot()
         return other
 
     def _noise_by_slot(self) -> tuple[tuple[Channel, ...], ...]:
         durations = [self.step_duration(slot) for slot in range(len(self.slots))]
+        if self.noise.hidden:
+            # Built and kept now, so that a limit is met here and not in the middle of training.
+            for duration in set(durations):
+                self.noise.joint_step(duration)
         by_duration = {duration: self.noise.channels(duration) for duration in set(durations)}
         return tuple(by_duration[duration] for duration in durations)
 
@@ -240,7 +306,7 @@ class Problem:
 
 def _read_slots(actions: Any, slots: Any, dt: float) -> tuple[Slot, ...]:
     if slots is None:
-        return (Slot(() if actions is None else actions, duration=dt, adaptive=True),)
+        return (Slot(() if actions is None else actions, adaptive=True).for_problem(dt),)
     if actions is not None and read_actions(actions):
         raise ValueError("give actions or slots, not both: each slot lists its own actions")
     listed = checks.items("slots", slots, "Slot objects")
@@ -248,7 +314,7 @@ def _read_slots(actions: Any, slots: Any, dt: float) -> tuple[Slot, ...]:
     for index, slot in enumerate(listed):
         if not isinstance(slot, Slot):
             raise TypeError(f"slots[{index}] must be a Slot, got {type(slot).__name__}")
-    return tuple(Slot(s.actions, duration=s.duration or dt, adaptive=s.adaptive) for s in listed)
+    return tuple(slot.for_problem(dt) for slot in listed)
 
 
 def _index_actions(slots: Sequence[Slot]) -> tuple[tuple[Action, ...], np.ndarray]:
@@ -262,41 +328,3 @@ def _index_actions(slots: Sequence[Slot]) -> tuple[tuple[Action, ...], np.ndarra
     offered = [{idle.key, *(action.key for action in slot.actions)} for slot in slots]
     allowed = np.array([[key in keys for key in distinct] for keys in offered])
     return tuple(distinct.values()), allowed
-
-
-def _by_qubit(name: str, value: Any, num_qubits: int) -> list[Any]:
-    if isinstance(value, Mapping):
-        for qubit in checks.qubits(f"the keys of {name}", list(value)):
-            if qubit >= num_qubits:
-                raise ValueError(f"{name}: qubit {qubit} is out of range")
-        value = [value.get(qubit, 0.0) for qubit in range(num_qubits)]
-    elif isinstance(value, str) or not np.iterable(value):
-        value = [checks.probability(name, value)] * num_qubits
-    entries = list(value)
-    if len(entries) != num_qubits:
-        raise ValueError(f"{name} has {len(entries)} entries, but there are {num_qubits} qubits")
-    return entries
-
-
-def _read_pulse_error(value: Any, num_qubits: int) -> np.ndarray:
-    entries = enumerate(_by_qubit("pulse_error", value, num_qubits))
-    chances = np.array([checks.probability(f"pulse_error[{k}]", entry) for k, entry in entries])
-    chances.flags.writeable = False
-    return chances
-
-
-def _read_readout_error(value: Any, num_qubits: int) -> np.ndarray:
-    entries = _by_qubit("readout_error", value, num_qubits)
-    table = np.zeros((num_qubits, 2))
-    for qubit, entry in enumerate(entries):
-        name = f"readout_error[{qubit}]"
-        pair = list(entry) if isinstance(entry, Iterable) else [entry, entry]
-        if len(pair) != 2:
-            raise ValueError(f"{name} must be a number or (p(1|0), p(0|1)), got {entry!r}")
-        table[qubit] = [checks.probability(name, chance) for chance in pair]
-    if num_qubits == 2 and table.trace() > 1 and 1 in np.round([*table.sum(0), *table.sum(1)], 9):
-        raise ValueError(
-            "readout_error looks like a confusion matrix; give (p(1|0), p(0|1)) for each qubit"
-        )
-    table.flags.writeable = False
-    return table
