@@ -110,7 +110,7 @@ class Problem(SetOnce):
                 "the channel of one step"
             )
         warn_of_unit_slips(noise, self.data_qubit, max(durations))
-        self.noise = noise.lasting(self.duration)
+        self.noise, self._given_noise = noise.lasting(self.duration), noise
         # For each slot, the local channels that follow its action, without any slow noise.
         self.slot_noise = self._noise_by_slot()
         if self.num_qubits > MAX_DENSE_QUBITS and not self.is_clifford:
@@ -123,8 +123,9 @@ class Problem(SetOnce):
         assigned = name in vars(self)
         if name == "steps":
             value = checks.integer("steps", value, minimum=1, limit=MAX_STEPS)
-            if assigned and (noise := self.variant(steps=value).noise) is not self.noise:
+            if assigned and self.noise.hidden and value != self.steps:
                 # The levels of quasi-static noise depend on the length of the run.
+                noise = self.variant(steps=value, noise=self._given_noise).noise
                 vars(self).update(noise=noise, revision=self.revision + 1)
         elif name == "data_qubit":
             value = checks.integer("data_qubit", value)
@@ -257,6 +258,7 @@ class Problem(SetOnce):
             "steps": steps,
             "data_qubit": data_qubit,
             "noise": noise,
+            "_given_noise": noise,
             "actions": None if actions is None else tuple(actions),
             "readout_error": readout_error,
             "pulse_error": pulse_error,

@@ -122,10 +122,10 @@ BAD_TYPES = {
 
 CHAIN = sum(on(X, k, 6) * on(Z, k + 1, 6) for k in range(5))
 PAST_LIMITS = {
-    "num_qubits is 9, above the limit of 8": lambda: scenarios.bit_flip(num_qubits=9),
+    "num_qubits is 13, above the limit of 12": lambda: scenarios.bit_flip(num_qubits=13),
     "num_qubits is 1000000000": lambda: Noise.bit_flip(0.1, num_qubits=10**9),
     r"len\(moments\) is 40": lambda: scenarios.correlated_dephasing([1] * 40),
-    "16 qubits, above the limit of 8": lambda: Noise([qutip.qeye([2] * 16)]),
+    "16 qubits, above the limit of 12": lambda: Noise([qutip.qeye([2] * 16)]),
     "20 qubits, above the limit of 5": lambda: Noise.from_channel(Pauli("X" * 20)),
     "30 qubits, above the limit of 5": lambda: Noise.from_channel(QuantumCircuit(30)),
     "couple 6 qubits.*limit of 5": lambda: Noise(H=CHAIN),
@@ -169,7 +169,7 @@ def test_a_limit_holds_before_any_large_allocation(message):
 
 
 def test_the_limits_themselves_are_allowed():
-    assert scenarios.bit_flip(num_qubits=8, steps=100_000).num_qubits == 8
+    assert scenarios.bit_flip(num_qubits=12, steps=100_000).num_qubits == 12
     assert not Problem(Noise.amplitude_damping([0.1] * 6), slots=[Slot()] * 64).is_clifford
 
 

@@ -1,1 +1,1 @@
-"""What users bring from QuTiP, Qiskit, Aer and pandas, checked and put in the package's own types."""
+"""Check what users bring from QuTiP, Qiskit, Aer and pandas, and convert it."""

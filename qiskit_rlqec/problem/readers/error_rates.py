@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from functools import reduce
 from typing import Any
 
@@ -126,9 +126,8 @@ def _pair(name: str, entry: Any) -> list[float]:
         entry = entry.probabilities
     elif is_table(entry) and entry.ndim == 2:
         entry = entry.to_numpy()
-    elif is_table(entry) or isinstance(entry, Mapping):
-        if directions := _directions(entry.keys()):
-            entry = [entry[label] for label in directions]
+    elif hasattr(entry, "keys") and (directions := _directions(entry.keys())):
+        entry = [entry[label] for label in directions]
     if isinstance(entry, str) or not np.iterable(entry):
         return [checks.probability(name, entry)] * 2
     pair = checks.items(name, entry, "two numbers, p(1|0) and p(0|1)")
