@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import MISSING, dataclass, fields
 from typing import Any, NamedTuple
 
 from .. import checks
 from ..actions import STANDARD_GATES
+from ..console import encodable
 from ..limits import MAX_CLIFFORD_QUBITS
 
 # Far above any real device: they bound what a damaged file can make us allocate.
 _MAX_WIDTH = 100_000
 _MAX_INSTRUCTIONS = 4096
 _MAX_DURATION = 2**40
+_MAX_ASSUMPTIONS = 256
 
 
 class Native(NamedTuple):
@@ -44,6 +46,13 @@ class Device:
         alignment: Every instruction starts at a multiple of this many dt.
         feed_forward: The wait after each measurement, in dt.
         instructions: The native gates, measurements and resets on those qubits.
+        conditional_time: What each ``if`` takes on top of its gates, in dt.
+        conditional_room: The time that a round sets aside for its conditionals, in dt.
+        echo_pulse: The length of the slowest echo pulse, in dt; 0 if waits have no echoes.
+        fixed_angles: The name and the angles of each native rotation that has only those.
+        untimed_reset: Whether every qubit has a reset, though not each has a duration for it.
+        guessed_timing: Whether the source left ``dt`` and other timings to be assumed.
+        assumptions: What the model takes for granted where the calibration is silent.
     """
 
     name: str
@@ -53,13 +62,40 @@ class Device:
     alignment: int
     feed_forward: int
     instructions: tuple[Native, ...]
+    # These defaults describe a device from a file of format 1.
+    conditional_time: int = 0
+    conditional_room: int = 0
+    echo_pulse: int = 0
+    fixed_angles: tuple[tuple[str, tuple[float, ...]], ...] = ()
+    untimed_reset: bool = False
+    guessed_timing: bool = False
+    assumptions: tuple[str, ...] = ()
 
-    def to_dict(self) -> dict[str, Any]:
-        """The device as plain JSON data.
+    @property
+    def can_reset(self) -> bool:
+        """Whether the backend can reset each of the qubits.
 
         :meta private:
         """
-        data = {field.name: getattr(self, field.name) for field in fields(self)}
+        timed = sum(native.name == "reset" for native in self.instructions)
+        return self.untimed_reset or timed == len(self.qubits)
+
+    @property
+    def links(self) -> list[tuple[int, int]]:
+        """The pairs of problem qubits that a native gate joins, the lower qubit first.
+
+        :meta private:
+        """
+        pairs = (native.qubits for native in self.instructions if len(native.qubits) == 2)
+        return sorted({(min(pair), max(pair)) for pair in pairs})
+
+    def to_dict(self) -> dict[str, Any]:
+        """The device as plain JSON data, less the fields that hold their defaults.
+
+        :meta private:
+        """
+        values = ((field, getattr(self, field.name)) for field in fields(self))
+        data = {field.name: value for field, value in values if value != field.default}
         data["qubits"] = list(self.qubits)
         data["instructions"] = [[n, list(on), *rest] for n, on, *rest in self.instructions]
         return data
@@ -70,11 +106,15 @@ class Device:
 
         :meta private:
         """
-        names = [field.name for field in fields(cls)]
-        if not isinstance(data, Mapping) or set(data) != set(names):
-            raise ValueError(f"device must have exactly the entries {', '.join(names)}")
+        needed = [field.name for field in fields(cls) if field.default is MISSING]
+        defaults = {f.name: f.default for f in fields(cls) if f.default is not MISSING}
+        if not isinstance(data, Mapping) or set(data) - set(defaults) != set(needed):
+            raise ValueError(
+                f"device must have exactly the entries {', '.join(needed)}, and any of "
+                f"{', '.join(defaults)}"
+            )
         try:
-            return cls._read(data)
+            return cls._read({**defaults, **data})
         except (TypeError, OverflowError) as error:
             raise ValueError(str(error)) from None
 
@@ -89,18 +129,29 @@ class Device:
             raise ValueError(f"device.qubits names qubit {max(qubits)} of only {width}")
         listed = checks.items("device.instructions", data["instructions"], "instructions")
         checks.integer("len(device.instructions)", len(listed), limit=_MAX_INSTRUCTIONS)
+        times = ("feed_forward", "conditional_time", "conditional_room", "echo_pulse")
+        rest: dict[str, Any] = {
+            name: checks.integer(f"device.{name}", data[name], limit=_MAX_DURATION)
+            for name in times
+        }
+        for name in ("untimed_reset", "guessed_timing"):
+            if not isinstance(data[name], bool):
+                raise ValueError(f"device.{name} must be true or false")
+            rest[name] = data[name]
         return cls(
             data["name"],
             width,
             qubits,
             checks.positive("device.dt", data["dt"]),
             checks.integer("device.alignment", data["alignment"], minimum=1, limit=_MAX_DURATION),
-            checks.integer("device.feed_forward", data["feed_forward"], limit=_MAX_DURATION),
-            tuple(_read_native(entry, len(qubits)) for entry in listed),
+            instructions=tuple(_read_native(entry, len(qubits)) for entry in listed),
+            fixed_angles=_read_angles(data["fixed_angles"]),
+            assumptions=_read_assumptions(data["assumptions"]),
+            **rest,
         )
 
     def __repr__(self) -> str:
-        return f"<Device {self.name!r}, qubits {list(self.qubits)}>"
+        return encodable(f"<Device {self.name!r}, qubits {list(self.qubits)}>")
 
 
 def _read_native(entry: Any, count: int) -> Native:
@@ -114,3 +165,26 @@ def _read_native(entry: Any, count: int) -> Native:
     duration = checks.integer(f"the duration of the device's {name}", entry[2], limit=_MAX_DURATION)
     error = checks.probability(f"the error of the device's {name}", entry[3])
     return Native(name, qubits, duration, error)
+
+
+def _read_angles(value: Any) -> tuple[tuple[str, tuple[float, ...]], ...]:
+    listed = checks.items("device.fixed_angles", value, "[name, angles] pairs")
+    checks.integer("len(device.fixed_angles)", len(listed), limit=len(STANDARD_GATES))
+    found = []
+    for entry in listed:
+        if not isinstance(entry, list | tuple) or len(entry) != 2:
+            raise ValueError("each of device.fixed_angles must be [name, angles]")
+        name = checks.choice("device.fixed_angles", entry[0], STANDARD_GATES)
+        angles = checks.items(f"the angles of the device's {name}", entry[1], "numbers")
+        if len(angles) != len(STANDARD_GATES[name].params):
+            raise ValueError(f"the device's {name} cannot have {len(angles)} angles")
+        found.append((name, tuple(checks.real(f"an angle of {name}", a) for a in angles)))
+    return tuple(found)
+
+
+def _read_assumptions(value: Any) -> tuple[str, ...]:
+    listed = checks.items("device.assumptions", value, "sentences")
+    checks.integer("len(device.assumptions)", len(listed), limit=_MAX_ASSUMPTIONS)
+    if not all(isinstance(sentence, str) for sentence in listed):
+        raise ValueError("each of device.assumptions must be a string")
+    return tuple(listed)

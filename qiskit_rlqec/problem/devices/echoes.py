@@ -1,0 +1,162 @@
+"""Echo pulses in a device's long slot: when they come, and the noise of a wait that has them.
+
+The model and the native circuit both take their pulses from :func:`echo_pulses`.
+
+The wait is cut into equal intervals, and each qubit is inverted in those where its own Walsh
+function is negative. Such a function sums to zero, which cancels a static detuning. Neighbours get
+different ones, whose product also sums to zero, which cancels their ZZ coupling.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.csgraph import breadth_first_order, connected_components
+
+from ..actions import Action
+from ..channels import ROUNDING, Channel
+from ..noise import Noise
+from ..slow.steps import HiddenChannel, JointStep, embed
+from .device import Device
+
+# A wait counts as long once each of its intervals is this many pulses long.
+_SHORTEST_INTERVAL = 4
+# Problems derived from one another share their noise, and with it these results.
+_KNOWN: WeakKeyDictionary[Noise, dict[Any, Any]] = WeakKeyDictionary()
+
+
+class Pulse(NamedTuple):
+    """An X on a problem qubit, which starts ``time`` dt into the slot."""
+
+    time: int
+    qubit: int
+
+
+def echo_pulses(device: Device, action: Action, length: int) -> tuple[Pulse, ...]:
+    """The pulses of a long slot of ``length`` dt, in order; an even number on each qubit.
+
+    The action's own qubits get none: they are being measured, or rest in 0. After a measurement
+    the echo ends before the latency and the conditionals, whose timing is the device's to decide.
+    """
+    if not device.echo_pulse:
+        return ()
+    if action.measured_qubits:
+        length -= device.feed_forward + device.conditional_room
+    signs = _walsh_signs(device)
+    interval = length // signs.shape[1] // device.alignment * device.alignment
+    if interval < _SHORTEST_INTERVAL * device.echo_pulse:
+        return ()
+    changes = np.argwhere(np.diff(signs, prepend=1).T).tolist()
+    return tuple(Pulse(k * interval, qubit) for k, qubit in changes if qubit not in action.qubits)
+
+
+def _walsh_signs(device: Device) -> np.ndarray:
+    """(qubits, intervals) -1 where a qubit is inverted. All are upright in the last interval."""
+    linked = np.zeros((len(device.qubits),) * 2, dtype=bool)
+    for a, b in device.links:
+        linked[a, b] = linked[b, a] = True
+    # In this order the greedy colouring of a graph without odd cycles needs only two colours.
+    colours = np.full(len(linked), -1)
+    for qubit in breadth_first_order(linked, 0, return_predecessors=False):
+        colours[qubit] = min(set(range(len(linked))) - set(colours[linked[qubit]].tolist()))
+    rows = linalg.hadamard(4 if colours.max() < 3 else 8)[1:]
+    rows = rows * rows[:, -1:]
+    # The fewest pulses first, and of those the CPMG pair, which starts upright.
+    order = np.lexsort((-rows[:, 0], np.count_nonzero(np.diff(rows, prepend=1), axis=1)))
+    return np.asarray(rows[order][colours])
+
+
+def echoed_step(
+    device: Device, noise: Noise, pulse_error: np.ndarray, action: Action, duration: float
+) -> JointStep:
+    """The exact noise of a long slot of ``duration`` seconds that starts with ``action``.
+
+    Like an action, a pulse takes no time of its own and is followed by its error. Equal slots give
+    the same object.
+    """
+    pulses = echo_pulses(device, action, round(duration / device.dt))
+    timed = tuple((time * device.dt, qubit) for time, qubit in pulses)
+    known, key = _KNOWN.setdefault(noise, {}), (duration, timed, pulse_error.tobytes())
+    if key not in known:
+        channels: list[Channel] = []
+        now = 0.0
+        for time, qubit in timed:
+            channels += [*_wait(noise, time - now), _flip(qubit, pulse_error[qubit])]
+            now = time
+        channels += _wait(noise, duration - now)
+        count = len(pulse_error)
+        known[key] = JointStep(_merged(channels, count), _detunings(noise, timed, duration, count))
+    return known[key]
+
+
+def _wait(noise: Noise, seconds: float) -> tuple[Channel, ...]:
+    # Equal intervals differ by rounding, and would each pay for an exponential.
+    known, key = _KNOWN[noise], f"{seconds:.12e}"
+    if key not in known:
+        known[key] = noise.channels(seconds) if seconds else ()
+    return known[key]
+
+
+def _flip(qubit: int, error: float) -> Channel:
+    kept = 1 - 4 / 3 * error
+    return Channel((qubit,), np.diag([1, kept, -kept, -kept]))
+
+
+def _merged(channels: Sequence[Channel], count: int) -> tuple[Channel, ...]:
+    """The channels multiplied out, into one for each set of qubits that they join."""
+    linked = np.eye(count, dtype=bool)
+    for channel in channels:
+        linked[channel.qubits[0], channel.qubits] = True
+    groups, labels = connected_components(linked, directed=False)
+    merged = []
+    for group in range(groups):
+        qubits = np.flatnonzero(labels == group).tolist()
+        product = sparse.eye_array(4 ** len(qubits), format="csr")
+        for channel in channels:
+            if channel.qubits[0] in qubits:
+                local = Channel(tuple(map(qubits.index, channel.qubits)), channel.ptm)
+                product = embed(local, len(qubits)) @ product
+        ptm = product.toarray()
+        merged += Channel(tuple(qubits), np.where(np.abs(ptm) < ROUNDING, 0.0, ptm)).factors()
+    return tuple(merged)
+
+
+def _detunings(
+    noise: Noise, pulses: Sequence[tuple[float, int]], duration: float, count: int
+) -> tuple[HiddenChannel, ...]:
+    """What the pulses leave of the slow noise.
+
+    A static detuning commutes with decay, dephasing, ZZ and the pulses' errors, and each pulse
+    reverses it. So it acts once, for the time that its qubit is upright less the time inverted.
+    """
+    commutes = all("diagonal" in t.families or np.count_nonzero(t.matrix) == 1 for t in noise.terms)
+    if noise.hidden and not (commutes and all(variable.is_static for variable in noise.hidden)):
+        raise ValueError(
+            "a device's echoes can be combined with quasi-static noise only beside decay, "
+            "dephasing and ZZ; for other slow noise, give Problem.from_backend echo=False"
+        )
+    net, signs = np.full(count, duration), np.ones(count)
+    for time, qubit in pulses:
+        net[qubit] -= 2 * signs[qubit] * (duration - time)
+        signs[qubit] *= -1
+    channels = []
+    for index, variable in enumerate(noise.hidden):
+        qubits = variable.qubits
+        turns = [
+            reduce(np.kron, [_turn(angles[qubit]) for qubit in reversed(qubits)])
+            for angles in variable.detunings * net
+        ]
+        ptm = sparse.csr_array(sparse.block_diag([sparse.csr_array(turn) for turn in turns]))
+        channels.append(HiddenChannel((index,), qubits, ptm))
+    return tuple(channels)
+
+
+def _turn(angle: float) -> np.ndarray:
+    """The Pauli transfer matrix of RZ."""
+    cos, sin = np.cos(angle), np.sin(angle)
+    return np.asarray(linalg.block_diag(1, [[cos, -sin], [sin, cos]], 1))
