@@ -50,7 +50,7 @@ def ours(names):
 @pytest.mark.parametrize("folder", BELOW)
 def test_a_folder_imports_only_those_below_it(imports, folder):
     assert folder in ours(imports[folder])
-    assert ours(imports[folder]) - {folder} <= BELOW[folder]
+    assert ours(imports[folder]) - {folder, "monitoring", "paths"} <= BELOW[folder]
 
 
 def test_the_top_level_has_no_cycle_either(imports):

@@ -23,6 +23,8 @@ NO_LOSS = 1e-13
 _MOST_POINTS = 400
 # On the dense engine R_Q is a search of the Bloch sphere for each state, which limits the points.
 _DENSE_NUMBERS = 2**20
+# In a long run of a large controller, each point takes a pass over all its states.
+_MANY_STATES, _LONG_POINTS = 200, 8
 
 
 @dataclass(frozen=True)
@@ -91,10 +93,12 @@ def information_curve(problem: Problem, controller: Controller) -> tuple[np.ndar
         points = _MOST_POINTS
         if engine.is_universal:
             points = int(np.clip(_DENSE_NUMBERS // (engine.size * len(origins)), 10, points))
+        if is_long := transfer.is_long(problem.steps) and len(origins) > _MANY_STATES:
+            points = _LONG_POINTS
         steps = np.unique(np.linspace(0, problem.steps, points + 1).round().astype(int))
         vectors, values = transfer.start(), []
-        for gap in np.diff(steps, prepend=0):
-            vectors = transfer.run(gap, vectors)
+        for step, gap in zip(steps, np.diff(steps, prepend=0), strict=True):
+            vectors = transfer.run(step) if is_long else transfer.run(gap, vectors)
             values.append(_information(transfer, origins, vectors))
         return steps, np.array(values)
 
@@ -106,7 +110,7 @@ def edge_visits(problem: Problem, controller: Controller) -> np.ndarray:
 
     def job(engine: Engine) -> np.ndarray:
         transfer, origins, _ = unfold(engine, controller)
-        total = sum(transfer.history(problem.steps - 1), np.zeros_like(transfer.start()))
+        total = transfer.occupation(problem.steps - 1)
         edges = Maps(transfer.step.sectors, transfer.step.apply(total, transfer.sources))
         visits = np.zeros(controller.successors.shape)
         np.add.at(

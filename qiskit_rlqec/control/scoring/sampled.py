@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...problem import checks
+from ...problem.console import encodable
 from ...simulation import bloch
 from ...simulation.engine import Engine, Maps
 from ...simulation.environments.rewards import NOTHING
@@ -45,7 +46,7 @@ class SampledScore:
     histories: int
 
     def __str__(self) -> str:
-        return (
+        return encodable(
             f"R_Q = {self.recoverable_information:.5f} ± {self.recoverable_information_error:.5f}, "
             f"lifetime gain {self.lifetime_gain:.2f} ± {self.lifetime_gain_error:.2f}, "
             f"O_Q with no decoder added {self.overlap:.5f} ± {self.overlap_error:.5f}"

@@ -2,13 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import threading
+from collections.abc import Iterable, Iterator
+from typing import cast
 
 import numpy as np
 
 from ...problem.limits import MAX_STATES
+from ...simulation.clifford.engine import CliffordEngine
 from ...simulation.engine import Engine, Maps
 from ..controller import NO_EDGE, Controller, Program
+from .long_runs import LongRun
+
+# Below either of these, preparing a long run takes more time than it saves.
+_LONG_STEPS, _LONG_WORK = 400, 2e6
+# Scoring and decoding each unfold the controller, and can still share one long run.
+_KEPT = threading.local()
 
 
 class NeedsDenseEngine(Exception):
@@ -50,10 +59,34 @@ class TransferMap:
 
     def run(self, steps: int, vectors: np.ndarray | None = None) -> np.ndarray:
         """The vectors after ``steps`` steps, from the start unless given."""
+        if vectors is None and self.is_long(steps):
+            return self.long_run().vectors(steps)
         vectors = self.start() if vectors is None else vectors
         for _ in range(steps):
             vectors = self.forward(vectors)
         return vectors
+
+    def occupation(self, steps: int) -> np.ndarray:
+        """The sum of the vectors at times 0 to ``steps``, which gives the chance of each edge."""
+        if self.is_long(steps):
+            return self.long_run().occupation(steps)
+        return sum(self.history(steps), np.zeros_like(self.start()))
+
+    def is_long(self, steps: int) -> bool:
+        """Whether a run from the start is quicker as a ``LongRun`` than step by step."""
+        work = steps * len(self.sources) * self.engine.size
+        return not self.engine.is_universal and steps > _LONG_STEPS and work > _LONG_WORK
+
+    def long_run(self) -> LongRun:
+        """The controller as a recurrence. The last one is kept, with the times it has reached."""
+        engine, controller = cast(CliffordEngine, self.engine), self.controller
+        tables = *engine.tables, controller.actions, controller.successors, controller.paulis
+        key = hash(tuple(table.tobytes() for table in (*tables, self.sectors)))
+        kept = getattr(_KEPT, "run", None)
+        if kept is None or kept[0] != key:
+            _KEPT.run = kept = None
+            _KEPT.run = kept = key, LongRun(engine, controller, self.sectors)
+        return kept[1]
 
     def history(self, steps: int, vectors: np.ndarray | None = None) -> Iterator[np.ndarray]:
         """The vectors now and after each of ``steps`` steps."""
@@ -78,37 +111,46 @@ def unfold(
     dense = engine.is_universal
     if not dense and controller.angles.any():
         raise NeedsDenseEngine
-    numbers: dict[tuple[int, ...], int] = {}
-
-    def number(states: np.ndarray, sectors: np.ndarray) -> np.ndarray:
-        keys = map(tuple, np.column_stack([states, sectors]).tolist())
-        return np.array([numbers.setdefault(key, len(numbers)) for key in keys], dtype=np.int64)
-
     if states is None or sectors is None:
         states, sectors = np.array([0]), engine.start().sectors
-    roots, done, tables, copies = number(states, sectors), 0, [], []
-    while done < len(numbers):
-        wave = np.array(list(numbers)[done:])
-        done, states, sectors = len(numbers), wave[:, 0], wave[:, 1:]
-        if not dense and (done > 8 * MAX_STATES or engine.is_lost(sectors).any()):
-            raise NeedsDenseEngine
-        if not engine.allowed[sectors[:, 0], controller.actions[states]].all():
-            raise ValueError("the controller takes an action in a slot that does not allow it")
-        after = engine.transitions(sectors, controller.actions[states]).sectors
-        table = controller.successors[states]
-        exists = table != NO_EDGE
-        table[exists] = number(table[exists], after[np.nonzero(exists)[0]])
-        tables.append(table)
-        copies.append(wave)
-    found = np.concatenate(copies)
-    origins = found[:, 0]
+    numbers: dict[tuple[int, bytes], int] = {}
+    pairs = zip(states.tolist(), (sector.tobytes() for sector in sectors), strict=True)
+    roots = np.array([numbers.setdefault(pair, len(numbers)) for pair in pairs], dtype=np.int64)
+    actions, successors = controller.actions.tolist(), controller.successors.tolist()
+    copies, table = list(numbers), []
+    following: dict[tuple[bytes, int], bytes] = {}
+    for position, (state, sector) in enumerate(copies):
+        if (sector, actions[state]) not in following:
+            # All that is new among the copies found so far takes one call of the engine.
+            new = list({(s, actions[q]): None for q, s in copies[position:]}.keys() - following)
+            before, taken = _as_sectors(s for s, _ in new), [action for _, action in new]
+            if not dense and (len(copies) > 8 * MAX_STATES or engine.is_lost(before).any()):
+                raise NeedsDenseEngine
+            if not engine.allowed[before[:, 0], taken].all():
+                raise ValueError("the controller takes an action in a slot that does not allow it")
+            after = engine.transitions(before, taken).sectors
+            following.update(zip(new, (row.tobytes() for row in after), strict=True))
+        row = list(successors[state])
+        for outcome, successor in enumerate(row):
+            if successor != NO_EDGE:
+                copy = successor, following[sector, actions[state]]
+                row[outcome] = numbers.setdefault(copy, len(copies))
+                copies += [copy] * (row[outcome] == len(copies))
+        table.append(row)
+    if not dense and len(copies) > 8 * MAX_STATES:
+        raise NeedsDenseEngine
+    origins = np.array([state for state, _ in copies])
     unfolded = Controller(
         controller.actions[origins],
-        np.concatenate(tables),
+        np.array(table),
         controller.paulis[origins],
         controller.angles[origins],
     )
-    return TransferMap(engine, unfolded, np.ascontiguousarray(found[:, 1:])), origins, roots
+    return TransferMap(engine, unfolded, _as_sectors(s for _, s in copies)), origins, roots
+
+
+def _as_sectors(rows: Iterable[bytes]) -> np.ndarray:
+    return np.array([np.frombuffer(row, dtype=np.int64) for row in rows])
 
 
 def occupied(transfer: TransferMap, vectors: np.ndarray) -> tuple[np.ndarray, Maps]:
@@ -136,11 +178,20 @@ def hand_over(
 
 def possible_states(controller: Controller, steps: int) -> np.ndarray:
     """The states to which some outcomes, however unlikely, lead in exactly ``steps`` steps."""
-    states = np.array([0])
-    for _ in range(steps):
-        successors = controller.successors[states]
-        states = np.unique(successors[successors != NO_EDGE])
-    return states
+    # An extra last entry takes the edges that do not exist.
+    inside, seen, step = np.arange(controller.num_states + 1) == 0, b"", 0
+    mark = 0
+    while step < steps:
+        states = np.flatnonzero(inside[:-1])
+        inside, step = np.zeros_like(inside), step + 1
+        inside[controller.successors.take(states, axis=0)] = True
+        # Brent's method finds when the sets start to repeat, and whole periods are skipped.
+        if (key := inside.tobytes()) == seen:
+            step = steps - (steps - step) % (step - mark)
+            seen = b""
+        elif step > mark + mark // 8:
+            seen, mark = key, step
+    return np.flatnonzero(inside[:-1])
 
 
 def ignoring_impossible(
@@ -151,7 +202,10 @@ def ignoring_impossible(
     No score depends on such an edge, so a search leaves it pointing anywhere. But a device is not
     its model, and there the outcome is most likely a misreading.
     """
-    total = sum(transfer.history(steps, vectors), np.zeros_like(transfer.start()))
+    if vectors is None:
+        total = transfer.occupation(steps)
+    else:
+        total = sum(transfer.history(steps, vectors), np.zeros_like(vectors))
     arrivals = Maps(transfer.step.sectors, transfer.step.apply(total, transfer.sources))
     chances: np.ndarray = np.zeros(transfer.controller.successors.shape)
     chances[transfer.sources, transfer.outcomes] = transfer.engine.probabilities(arrivals)

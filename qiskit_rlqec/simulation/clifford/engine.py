@@ -15,7 +15,6 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import hadamard
 
 from ...problem import paulis as pauli_strings
 from ...problem.actions import Collapse
@@ -36,7 +35,6 @@ class CliffordEngine(Engine):
         self.size = 2 ** (problem.num_qubits - 1)
         self.allowed &= np.array([action.is_clifford for action in problem.actions])
         self.tables = _compile(problem)
-        self._hadamard = hadamard(self.size, dtype=float)
 
     def start(self, count: int = 1) -> Maps:
         data = self.problem.data_qubit
@@ -103,7 +101,9 @@ class CliffordEngine(Engine):
         return tableau.group_elements(np.ascontiguousarray(sectors[:, kernels.TABLEAU :]))
 
     def _to_pauli_basis(self, vectors: np.ndarray) -> np.ndarray:
-        return self._hadamard @ vectors
+        transformed = np.array(vectors, dtype=float, order="C")
+        kernels.walsh(transformed)
+        return transformed
 
 
 class _CliffordTransitions(Transitions):
@@ -149,9 +149,13 @@ def _compile(problem: Problem) -> kernels.Tables:
     for index, action in enumerate(problem.actions):
         confusion[index, : action.num_outcomes, : action.num_outcomes] = problem.confusion(index)
     owners = [a.error_channel.factors() if a.error_channel else () for a in problem.actions]
+    pulses = [
+        [Channel((qubit,), np.diag([1, *[1 - 4 / 3 * error] * 3]))]
+        for qubit, error in enumerate(problem.pulse_error)
+    ]
     twirls = [
         [terms for channel in channels if len((terms := channel.pauli_errors())[0]) > 1]
-        for channels in [*owners, *problem.slot_noise]
+        for channels in [*owners, *problem.slot_noise, *pulses]
     ]
     factors = [terms for twirl in twirls for terms in twirl]
     return kernels.Tables(

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...problem.limits import MAX_ACTION_MEASUREMENTS
+from ...problem.paulis import LOW_BITS
 from ..compilation import kernel
 from ..engine import NO_STEP
 from ..intrinsics import add_product, load, repeat, store, times
@@ -30,7 +31,7 @@ class Tables(NamedTuple):
     stages: np.ndarray
     images: np.ndarray
     confusion: np.ndarray  # (actions, true outcome, reported outcome)
-    factor_bounds: np.ndarray  # the noise of each action, then of each slot
+    factor_bounds: np.ndarray  # the noise of each action, each slot and each qubit's pulse
     term_bounds: np.ndarray  # by factor; a factor's first term is the identity
     errors: np.ndarray
     chances: np.ndarray
@@ -40,7 +41,7 @@ class Tables(NamedTuple):
 def plan(tables: Tables, sectors: np.ndarray, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The next sector and the plan, for each sector and action."""
     width = sectors.shape[1] - TABLEAU
-    slots = len(tables.factor_bounds) - len(tables.stage_bounds)
+    slots = len(tables.factor_bounds) - len(tables.stage_bounds) - (width - 1)
     bounds, stages, images = tables.stage_bounds, tables.stages, tables.images
     after = sectors.copy()
     plans = np.zeros((len(sectors), width + MAX_ACTION_MEASUREMENTS), np.int64)
@@ -104,6 +105,7 @@ def accumulate(
     term_bounds, errors, chances = tables.term_bounds, tables.errors, tables.chances
     # Two halves, of which the one at row ``now`` is current.
     work, rows = np.empty((2 * size, 4)), np.empty(width, np.int64)
+    owners, first_pulse = np.empty(width + 1, np.int64), len(factor_bounds) - width
     signs, zero, one = SIGNS.copy(), repeat(0.0), repeat(1.0)
     survivors = np.array([[1.0, 1.0, 1.0, 1.0], [1.0, 0.0, 0.0, 0.0]])
     for b in range(len(sources)):
@@ -132,8 +134,16 @@ def accumulate(
                     else:
                         old += source
                         store(work, new, add_product(load(work, new), gain, load(vectors, old)))
-            elif action != NO_STEP:
-                for owner in (action, len(confusion) + before[b, SLOT]):
+            else:
+                count = 0
+                if action != NO_STEP:
+                    owners[0], owners[1], count = action, len(confusion) + before[b, SLOT], 2
+                pulsed = (paulis[b] ^ paulis[b] >> 1) & LOW_BITS
+                while pulsed:
+                    owners[count] = first_pulse + top_bit(pulsed & -pulsed) // 2
+                    pulsed, count = pulsed & pulsed - 1, count + 1
+                for k in range(count):
+                    owner = owners[k]
                     for factor in range(factor_bounds[owner], factor_bounds[owner + 1]):
                         # The first error brings the identity's share along; the others add to it.
                         first, other = term_bounds[factor], size - now
@@ -244,3 +254,18 @@ def causes(sectors: np.ndarray, effects: np.ndarray) -> np.ndarray:
         if effects[b]:
             result[b] = tableau.lightest_cause(sectors[b, TABLEAU:], effects[b])
     return result
+
+
+@kernel()
+def walsh(vectors: np.ndarray) -> None:
+    """The unnormalised Walsh transform along the size axis, in place."""
+    size, plus, minus = vectors.shape[1], repeat(1.0), repeat(-1.0)
+    for first in range(0, len(vectors) * size, size):
+        stride = 1
+        while stride < size:
+            for high in range(first, first + size, 2 * stride):
+                for row in range(high, high + stride):
+                    a, b = load(vectors, row), load(vectors, row + stride)
+                    store(vectors, row, add_product(a, plus, b))
+                    store(vectors, row + stride, add_product(a, minus, b))
+            stride *= 2

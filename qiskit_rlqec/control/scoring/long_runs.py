@@ -1,0 +1,145 @@
+"""Long runs on the Clifford engine, a whole check or wait at a time.
+
+Most states of a large controller lie on a path with no way in. Only the others, the *junctions*,
+need a vector of their own: after a Walsh transform, the path from one to the next is a sparse map
+with a delay. The run is then the linear recurrence x_i(t) = Σ_j w_ij x_j(t - d_ij). Nothing is
+approximated.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ...simulation.clifford.engine import CliffordEngine
+from ...simulation.clifford.kernels import walsh
+from ...simulation.clifford.walsh import SparseMap, WalshSteps
+from ..controller import NO_EDGE, Controller
+from .recurrence import History, Recurrence, merged_terms
+
+# Scoring and decoding ask for several times near the end. The run is kept this far before it.
+_MARGIN = 160
+
+
+class LongRun:
+    """A controller in which each state has one sector, as a recurrence over its junctions.
+
+    Attributes:
+        whole: The recurrence over every component of every junction.
+    """
+
+    def __init__(self, engine: CliffordEngine, controller: Controller, sectors: np.ndarray) -> None:
+        self.controller, self.sectors, self._steps = controller, sectors, WalshSteps(engine)
+        self._length = 4 * engine.size
+        self._junctions = np.flatnonzero(_is_junction(controller))
+        self._numbers = np.full(controller.num_states, NO_EDGE)
+        self._numbers[self._junctions] = np.arange(len(self._junctions))
+        self.whole = self._recurrence()
+        self._lasting_run: History | None = None
+        self._whole_run: History | None = None
+
+    def _paths(self) -> Iterator[tuple[int, int, int, SparseMap]]:
+        """For each edge: the junction before it, its target, the steps so far and their map."""
+        actions, successors = self.controller.actions.tolist(), self.controller.successors.tolist()
+        paulis, identity = self.controller.paulis.tolist(), SparseMap.identity(self._length)
+        for junction, root in enumerate(self._junctions.tolist()):
+            stack = [(root, 1, identity)]
+            while stack:
+                state, delay, before = stack.pop()
+                for outcome, target in enumerate(successors[state]):
+                    if target != NO_EDGE:
+                        edge = actions[state], outcome, paulis[state][outcome]
+                        after = before.then(self._steps.step(self.sectors[state], *edge)[1])
+                        yield junction, target, delay, after
+                        if self._numbers[target] == NO_EDGE:
+                            stack.append((target, delay + 1, after))
+
+    def _recurrence(self) -> Recurrence:
+        found, length = [], self._length
+        for source, state, delay, path in self._paths():
+            if (target := int(self._numbers[state])) != NO_EDGE:
+                rows, columns, weights = merged_terms(path.columns, path.weights)
+                terms = rows + target * length, columns + source * length, weights
+                found.append(((source, target, delay), *terms))
+        found.sort(key=lambda entry: entry[0][1])
+        paths, *tables = zip(*found, strict=True)
+        bounds = np.cumsum([0, *map(len, tables[0])])
+        variables = np.arange(len(self._junctions) * length)
+        return Recurrence(length, variables, np.array(paths), bounds, *map(np.concatenate, tables))
+
+    @cached_property
+    def _lasting(self) -> tuple[Recurrence, int]:
+        """The variables that matter for ever, and for how many steps the others do.
+
+        The state of an ancilla, for one, is forgotten at its next reset.
+        """
+        whole = self.whole
+        kept = np.ones(len(whole.variables), dtype=bool)
+        entries = np.ones(len(whole.rows), dtype=bool), (whole.columns, whole.rows)
+        uses, passing = sparse.csr_array(entries, shape=2 * kept.shape), []
+        while not np.array_equal(needed := uses @ kept, kept):
+            passing.append(kept & ~needed)
+            kept = needed
+        ages, delays = np.zeros(len(kept), dtype=np.int32), whole.delays
+        for level in reversed(passing):
+            terms = np.flatnonzero(level[whole.rows])
+            np.maximum.at(ages, whole.rows[terms], ages[whole.columns[terms]] + delays[terms])
+        return whole.restricted(kept), int(ages.max() + whole.paths[:, 2].max())
+
+    @property
+    def lasting(self) -> Recurrence:
+        """The recurrence among the variables that feed a loop."""
+        return self._lasting[0]
+
+    def vectors(self, steps: int) -> np.ndarray:
+        """(states, size, 4) the engine's vectors after ``steps`` steps."""
+        lasting, memory = self._lasting
+        if self._whole_run is None or not 0 <= steps - self._whole_run.time <= _MARGIN + memory:
+            early, self._whole_run = steps - _MARGIN - memory, None
+            if early <= 0:
+                self._whole_run = History.start(self.whole)
+            else:
+                if self._lasting_run is None or self._lasting_run.time > early:
+                    self._lasting_run = History.start(lasting)
+                self._whole_run = self._lasting_run.advance(early).widened(self.whole)
+            self._whole_run.advance(steps - _MARGIN)
+        return self._on_all_states(self._whole_run.widened(self.whole).advance(steps))
+
+    def occupation(self, steps: int) -> np.ndarray:
+        """(states, size, 4) the sum over the times 0 to ``steps``, for ρ_0 alone.
+
+        Only what decides the chances of outcomes is filled in.
+        """
+        first = self.lasting.restricted(self.lasting.variables % 4 == 0)
+        run = History.start(first, again_and_again=True).advance(steps)
+        return self._on_all_states(run.widened(self.whole))
+
+    def _on_all_states(self, run: History) -> np.ndarray:
+        vectors = np.zeros((self.controller.num_states, self._length))
+        now = run.now.reshape(-1, self._length)
+        vectors[self._junctions] = run.values[now]
+        for junction, state, delay, path in self._paths():
+            if self._numbers[state] == NO_EDGE:
+                vectors[state] = path(run.values.take(now[junction] - delay))
+        vectors = vectors.reshape(len(vectors), -1, 4)
+        walsh(vectors)
+        vectors /= vectors.shape[1]
+        return vectors
+
+
+def _is_junction(controller: Controller) -> np.ndarray:
+    """Where paths meet, and where one has measured enough to make its map less sparse."""
+    edges = controller.edges()
+    sources, targets = edges[0], controller.successors[edges]
+    junctions = np.bincount(targets, minlength=controller.num_states) != 1
+    junctions[0] = True
+    outcomes = np.bincount(sources)
+    # A check may end in two measurements, and the state after both is the simplest one to keep.
+    second = np.zeros_like(junctions)
+    second[targets[outcomes[sources] > 1]] = True
+    enough = (outcomes > 2) | second & ~junctions
+    junctions[targets[(outcomes[sources] > 1) & (enough[sources] | (outcomes[targets] != 2))]] = 1
+    return junctions
