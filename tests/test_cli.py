@@ -221,7 +221,7 @@ def test_a_sweep_with_a_failed_run_fails(run, calls, monkeypatch):
         ("train --steps many", 2, "invalid int value"),
         ("train --layout chian", 1, "Did you mean 'chain'?"),
         ("train --t-dec nan", 1, "t_dec must be a number"),
-        ("train --num-qubits 50", 1, "limit of 8"),
+        ("train --num-qubits 50", 1, "above the limit"),
         ("train --moments 1 4 --layout chain", 1, "--layout belongs to the scenario bit-flip"),
         ("train --shots 0", 1, "shots must be at least"),
         ("train --shots 99999999999999", 1, "limit"),

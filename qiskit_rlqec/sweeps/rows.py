@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import csv
 import io
-import os
 from collections.abc import Iterable, Mapping
+from numbers import Number
 from typing import Any
 
+from ..paths import PathLike
 from ..problem.checks import printable
 from ..storage.atomic import write_atomically
 
@@ -31,13 +32,14 @@ COLUMNS = (
 )
 
 
-def write_csv(rows: Iterable[Mapping[str, Any]], path: str | os.PathLike[str]) -> None:
+def write_csv(rows: Iterable[Mapping[str, Any]], path: PathLike) -> None:
     """Write a sweep's rows as CSV in UTF-8, atomically.
 
     Text that a spreadsheet would run as a formula gets an apostrophe in front.
 
     Args:
-        rows: What ``sweep`` returned, with any columns that you added.
+        rows: What ``sweep`` returned, with any columns that you added; or a pandas ``DataFrame``,
+            whose index is written too if it has a name.
         path: The file, which is replaced if it exists.
     """
     write_atomically(path, csv_text(rows).encode())
@@ -45,7 +47,7 @@ def write_csv(rows: Iterable[Mapping[str, Any]], path: str | os.PathLike[str]) -
 
 def csv_text(rows: Iterable[Mapping[str, Any]]) -> str:
     """What ``write_csv`` writes."""
-    rows = list(rows)
+    rows = _as_dicts(rows)
     columns = list(dict.fromkeys(key for row in rows for key in row)) or list(COLUMNS)
     text = io.StringIO()
     # Quoting keeps a name in one cell where a spreadsheet splits at semicolons too.
@@ -55,8 +57,27 @@ def csv_text(rows: Iterable[Mapping[str, Any]]) -> str:
     return text.getvalue()
 
 
+def _as_dicts(rows: Any) -> list[Mapping[str, Any]]:
+    if hasattr(rows, "to_frame"):
+        rows = rows.to_frame()
+    if hasattr(rows, "reset_index"):
+        # After groupby or set_index, the index says which row is which.
+        kept = [name for name in rows.index.names if name is not None and name not in rows.columns]
+        table = (rows.reset_index(kept) if kept else rows).astype(object)
+        # pandas has turned each None into NaN.
+        return list(table.where(table.notna(), None).to_dict("records"))
+    wanted = "rows must be a list of dicts, as sweep returns, or a pandas DataFrame"
+    if isinstance(rows, str | Mapping) or not isinstance(rows, Iterable):
+        raise TypeError(f"{wanted}, got {type(rows).__name__}")
+    listed = list(rows)
+    for index, row in enumerate(listed):
+        if not isinstance(row, Mapping):
+            raise TypeError(f"{wanted}, but rows[{index}] is a {type(row).__name__}")
+    return listed
+
+
 def _inert(value: Any) -> Any:
-    if not isinstance(value, str):
+    if value is None or isinstance(value, Number):
         return value
-    text = printable(value)
+    text = printable(str(value))
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

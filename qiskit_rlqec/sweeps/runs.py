@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import baselines, training
+from .. import baselines, monitoring, training
 from ..learning.natural_gradient.settings import NaturalGradientSettings
 from ..policy import Policy
 from ..problem.problem import Problem
@@ -20,10 +20,15 @@ from ..storage.fields import Field
 from ..storage.problems import read_problem, write_problem
 
 
-def write_request(problem: Problem, seed: int, options: Mapping[str, Any]) -> bytes:
+def write_request(
+    problem: Problem, seed: int, options: Mapping[str, Any], start: bytes | None
+) -> bytes:
     """All that decides a run's result. Equal runs get equal bytes, so their hash names the run."""
     document = {"problem": write_problem(problem), "seed": seed, "options": plain_options(options)}
-    return container.pack("request", document)
+    if start is not None:
+        document["start"] = np.frombuffer(start, dtype=np.uint8)
+    # The hash must not change with the format's version, or an upgrade would lose finished runs.
+    return container.pack("request", document, version=1)
 
 
 def perform(request: bytes) -> bytes:
@@ -31,7 +36,9 @@ def perform(request: bytes) -> bytes:
     try:
         root = Field(container.unpack("request", request))
         options = _with_settings(root["options"].mapping())
-        with _one_thread():
+        if not (start := root.get("start")).is_null:
+            options["start"] = Policy.from_bytes(start.array("uint8", None).tobytes())
+        with _one_thread(), monitoring.shown(False):
             problem, seed = read_problem(root["problem"]), root["seed"].integer()
             policy = training.train_policy(problem, seed=seed, progress=False, **options)
             if policy.was_interrupted:

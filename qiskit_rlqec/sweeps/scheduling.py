@@ -5,21 +5,21 @@ from __future__ import annotations
 import contextlib
 import hashlib
 import re
+import sys
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from concurrent.futures import Executor, Future, as_completed
 from dataclasses import dataclass, field
 from numbers import Integral, Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from tqdm import tqdm
-
-from .. import training
+from .. import monitoring, training
+from ..paths import PathLike, as_path
 from ..policy import Policy
 from ..problem import checks
 from ..problem.problem import Problem
-from ..storage.atomic import PathLike, as_path, check_writable, write_atomically
+from ..storage.atomic import check_writable, write_atomically
 from ..storage.container import SUFFIX
 from ..storage.problems import fingerprint
 from . import runs
@@ -38,7 +38,9 @@ class _Run:
     problem: Problem
     seed: int
     request: bytes
+    key: str
     results: dict[str, Any] = field(default_factory=dict)
+    lost_its_workers: bool = False
 
 
 def sweep(
@@ -50,6 +52,8 @@ def sweep(
     workers: int | None = None,
     progress: bool = True,
     method: str = "value-iteration",
+    objective: str | None = None,
+    start: Policy | None = None,
     time_budget: float | None = None,
     max_states: int | None = None,
     device: str = "cpu",
@@ -58,6 +62,13 @@ def sweep(
     """Train every problem with every seed, each run on one core.
 
     A run that fails gets a row that says why, and stops no other.
+
+    Example:
+        >>> from qiskit_rlqec import scenarios, sweep
+        >>> problems = {t: scenarios.bit_flip(num_qubits=1, t_dec=t, steps=3) for t in (10, 20)}
+        >>> rows = sweep(problems, workers=1, progress=False)
+        >>> [(row["problem"], row["status"]) for row in rows]
+        [(10, 'done'), (20, 'done')]
 
     Args:
         problems: A list of problems, or a dict of them by name. A name is a string or a number.
@@ -68,8 +79,10 @@ def sweep(
         executor: A ``concurrent.futures.Executor`` or a Dask ``Client``, which is left open. Its
             workers need this package, but no shared files. By default, local processes.
         workers: The number of local processes. By default one for each core.
-        progress: Whether to show a progress bar.
+        progress: Whether to show progress, on standard error.
         method: As in ``train_policy``.
+        objective: As in ``train_policy``. By default each problem has its own.
+        start: As in ``train_policy``, for every run.
         time_budget: As in ``train_policy``, for each run.
         max_states: As in ``train_policy``.
         device: As in ``train_policy``.
@@ -90,10 +103,15 @@ def sweep(
         "max_states": max_states,
         "settings": settings,
     }
+    # Left out when unused, so that a folder from before the option existed is still found.
+    options |= {} if objective is None else {"objective": objective}
+    if start is not None and not isinstance(start, Policy):
+        raise TypeError(f"start must be a Policy, got {type(start).__name__}")
     # A cluster's workers may have a GPU that this machine lacks.
     training.check_options(**options, device=device if executor is None else "cpu")
     # Equal options must give equal bytes, whatever their types.
     options |= {"time_budget": time_budget and float(time_budget), "device": str(device)}
+    start_file = None if start is None else start.to_bytes()
     cores = available_cores() if workers is None else checks.integer("workers", workers, minimum=1)
     folder = None if directory is None else open_folder(directory)
 
@@ -102,21 +120,24 @@ def sweep(
     table = []
     for name, problem in named:
         for seed in numbers:
-            request = runs.write_request(problem, seed, options)
+            request = runs.write_request(problem, seed, options, start_file)
             key = hashlib.sha256(request).hexdigest()[:_KEY_DIGITS]
-            table.append((name, distinct.setdefault(key, _Run(name, problem, seed, request))))
+            first_of_its_kind = _Run(name, problem, seed, request, key)
+            table.append((name, distinct.setdefault(key, first_of_its_kind)))
 
-    with tqdm(total=len(distinct), desc="sweep", unit="run", disable=not progress) as bar:
+    with monitoring.shown(progress), monitoring.phase("sweep", delay=0):
         for path in [] if folder is None else sorted(folder.glob(f"*{SUFFIX}")):
             if (run := distinct.get(path.stem[-_KEY_DIGITS:])) and not run.results:
                 run.results = _reuse(path, run)
-                bar.update(bool(run.results))
-        needed = {key: run for key, run in distinct.items() if not run.results}
-        with _submitted(executor, cores, needed) as keys:
-            for future in as_completed(keys):
-                key = keys.pop(future)
-                needed[key].results = _collect(future, needed[key], key, folder)
-                bar.update()
+                _report(distinct.values())
+        needed = [run for run in distinct.values() if not run.results]
+        with _pool(executor, cores) as pool:
+            _train(pool, needed, folder, distinct.values())
+            # Dask blames a worker's death on every run that was queued there. Alone, a run can be
+            # blamed only for its own.
+            blamed = [run for run in needed if run.lost_its_workers]
+            for run in blamed if len(blamed) > 1 else []:
+                _train(pool, [run], folder, distinct.values())
 
     blank = dict.fromkeys(COLUMNS) | {"method": method, "reused": False}
     rows = [blank | {"problem": name, "seed": run.seed} | run.results for name, run in table]
@@ -128,36 +149,54 @@ def sweep(
 
 
 @contextlib.contextmanager
-def _submitted(
-    executor: Executor | None, cores: int, needed: Mapping[str, _Run]
-) -> Iterator[dict[Future[bytes], str]]:
-    """Each run's future and key. On leaving, by Ctrl-C too, those still listed are given up."""
+def _pool(executor: Executor | None, cores: int) -> Iterator[Executor]:
+    """The caller's executor, which stays open; or local processes, which end with the block."""
     pool = LocalProcesses(cores) if executor is None else executor
-    keys: dict[Future[bytes], str] = {}
     try:
-        for key, run in needed.items():
-            try:
-                keys[pool.submit(runs.perform, run.request)] = key
-            except Exception as error:
-                run.results = runs.failure(error)
-        yield keys
+        yield pool
     finally:
-        for future in keys:
-            future.cancel()
         if executor is None:
             pool.shutdown(wait=False)
 
 
-def _collect(future: Future[bytes], run: _Run, key: str, folder: Path | None) -> dict[str, Any]:
+def _train(
+    pool: Executor, batch: Iterable[_Run], folder: Path | None, whole: Collection[_Run]
+) -> None:
+    """Fill in the results of ``batch``. On Ctrl-C, its unfinished runs are given up."""
+    pending: dict[Future[bytes], _Run] = {}
+    try:
+        for run in batch:
+            try:
+                pending[pool.submit(runs.perform, run.request)] = run
+            except Exception as error:
+                run.results = runs.failure(error)
+        _report(whole)
+        for future in as_completed(pending):
+            run = pending.pop(future)
+            run.results = _collect(future, run, folder)
+            _report(whole)
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def _report(whole: Collection[_Run]) -> None:
+    monitoring.report(f"{sum(bool(run.results) for run in whole)} of {len(whole)} runs")
+
+
+def _collect(future: Future[bytes], run: _Run, folder: Path | None) -> dict[str, Any]:
     try:
         results, content = runs.read_reply(future.result())
     except Exception as error:
+        # Dask is optional, and is imported already if the error is one of its own.
+        killed = getattr(sys.modules.get("distributed"), "KilledWorker", ())
+        run.lost_its_workers = isinstance(error, killed)
         return runs.failure(error)
     if content is None or folder is None:
         return results
     # The name is only a hint for the eye, so nothing of it that a file system might act on stays.
     hint = re.sub(r"[^A-Za-z0-9.=]+", "_", str(run.name))[:60].strip("._=") or "problem"
-    path = folder / f"{hint}-seed{str(run.seed)[:20]}-{key}{SUFFIX}"
+    path = folder / f"{hint}-seed{str(run.seed)[:20]}-{run.key}{SUFFIX}"
     try:
         write_atomically(path, content)
     except OSError as error:

@@ -7,6 +7,7 @@ import os
 import threading
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas
@@ -15,6 +16,7 @@ import torch
 from threadpoolctl import OpenBLASController, threadpool_info, threadpool_limits
 
 from qiskit_rlqec import NaturalGradientSettings, Policy, baselines, scenarios, sweep, training
+from qiskit_rlqec.storage import container
 from qiskit_rlqec.sweeps import write_csv
 from qiskit_rlqec.sweeps.rows import COLUMNS
 
@@ -38,9 +40,11 @@ def run(problems, **options):
 def trainer(monkeypatch):
     def train_policy(problem, *, seed, **options):
         train_policy.calls.append((seed, options))
-        notes = train_policy.hook(seed) or ()
+        interrupted = bool(train_policy.hook(seed))
         controller = baselines.idle(problem).controller
-        return Policy(problem, controller, name="idle", learned=False, seed=seed, notes=notes)
+        policy = Policy(problem, controller, name="idle", learned=False, seed=seed)
+        policy.was_interrupted = interrupted
+        return policy
 
     train_policy.calls, train_policy.hook = [], lambda seed: None
     monkeypatch.setattr(training, "train_policy", train_policy)
@@ -93,7 +97,7 @@ def test_a_damaged_or_swapped_file_is_not_taken_for_a_result(trainer, tmp_path):
 
 
 def test_a_failed_or_interrupted_run_is_reported_and_tried_again(trainer, tmp_path):
-    trainer.hook = lambda seed: 1 / 0 if seed == 0 else ["Interrupted."] * (seed == 1)
+    trainer.hook = lambda seed: 1 / 0 if seed == 0 else seed == 1
     with pytest.warns(RuntimeWarning, match="2 of 3 runs.*seed 0: ZeroDivisionError"):
         rows = run(problem(), seeds=range(3), directory=tmp_path)
     assert [row["status"] for row in rows] == ["failed", "failed", "done"]
@@ -121,15 +125,58 @@ def test_ctrl_c_keeps_finished_runs_and_cancels_the_rest(trainer, tmp_path, monk
             futures.append(Future() if futures else super().submit(function, request))
             return futures[-1]
 
-    def interrupt(*_):
-        raise KeyboardInterrupt
+    def interrupt(detail):
+        if detail == "1 of 2 runs":
+            raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("qiskit_rlqec.sweeps.scheduling.tqdm.update", interrupt)
+        patch.setattr("qiskit_rlqec.monitoring.report", interrupt)
         run(problem(), seeds=[0, 1], directory=tmp_path, executor=OnlyTheFirst())
     assert futures[1].cancelled()
     rows = run(problem(), seeds=[0, 1], directory=tmp_path)
     assert [row["reused"] for row in rows] == [True, False]
+
+
+def test_a_run_that_dask_blames_for_its_neighbour_is_tried_again_alone(trainer):
+    distributed = pytest.importorskip("distributed")
+    killed = distributed.KilledWorker("task", SimpleNamespace(address="a worker"), 3)
+    seeds = []
+
+    class Cluster(Inline):
+        """Seed 0 kills its workers, and seed 2 was queued behind it each time."""
+
+        def submit(self, function, request):
+            seeds.append(container.unpack("request", request)["seed"])
+            if seeds[-1] == 0 or seeds == [0, 1, 2]:
+                (future := Future()).set_exception(killed)
+                return future
+            return super().submit(function, request)
+
+    with pytest.warns(RuntimeWarning, match="1 of 3 runs.*seed 0: KilledWorker"):
+        rows = run(problem(), seeds=range(3), executor=Cluster())
+    assert [row["status"] for row in rows] == ["failed", "done", "done"]
+    assert seeds == [0, 1, 2, 0, 2]
+
+
+def test_a_log_gets_a_few_plain_lines(trainer, capsys):
+    run(problem(), seeds=range(30), progress=True)
+    log = capsys.readouterr().err
+    assert "\r" not in log and log.count("\n") < 6 and log.endswith("30 of 30 runs\n")
+
+
+def test_a_data_frame_is_written_as_its_rows_are(trainer, tmp_path):
+    def written(rows):
+        write_csv(rows, tmp_path / "rows.csv")
+        return (tmp_path / "rows.csv").read_text(encoding="utf-8")
+
+    rows = run({"=a": problem(10), "b": problem(20)})
+    rows[0]["error"] = "the policy was not saved"
+    table = pandas.DataFrame(rows)
+    assert written(table) == written(table.set_index("problem")) == written(rows)
+    assert written(table.groupby("problem").seed.max()) == '"problem","seed"\n"\'=a",0\n"b",0\n'
+    for wrong in ("rows.csv", rows[0], [[1, 2]]):
+        with pytest.raises(TypeError, match="rows must be a list of dicts"):
+            written(wrong)
 
 
 def test_runs_on_threads_use_one_core_each_and_restore_the_settings(trainer):
@@ -186,6 +233,7 @@ def test_names_stay_text_in_paths_and_in_csv(trainer, tmp_path):
         ({"time_budget": -1}, ValueError, "time_budget"),
         ({"max_states": 0}, ValueError, "max_states"),
         ({"settings": {"epochs": 3}}, TypeError, "settings"),
+        ({"start": "policy.rlqec"}, TypeError, "start must be a Policy"),
         ({"executor": "dask"}, TypeError, "executor must be"),
         ({"workers": 2}, ValueError, "not both"),
         ({"executor": None, "workers": 0}, ValueError, "workers must be at least 1"),

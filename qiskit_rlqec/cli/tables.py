@@ -1,0 +1,47 @@
+"""The tables that the command prints."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from .. import baselines
+from ..policy import Policy
+from ..problem import checks
+from ..problem.console import encodable
+
+
+def comparison(policy: Policy) -> str:
+    """The exact scores of a policy and of the baselines that fit its problem."""
+    others = baselines.fitting(policy.problem)
+    own = [policy] if policy.learned or policy.name not in [b.name for b in others] else []
+    lines = [["strategy (exact values)", "lifetime gain", "R_Q", "O_Q", "states"]]
+    for entry in sorted([*own, *others], key=lambda p: -p.evaluate().recoverable_information):
+        score = entry.evaluate()
+        numbers = (
+            f"{score.lifetime_gain:.4g} {score.recoverable_information:.6f} {score.overlap:.6f}"
+        )
+        lines.append([entry.name, *numbers.split(), str(entry.controller.num_states)])
+    return _table(lines)
+
+
+def sweep_table(rows: Sequence[dict[str, Any]]) -> str:
+    """The main columns of a sweep's rows."""
+    heading = ["problem", "seed", "gain", "best baseline", "O_Q", "states", "seconds", "result"]
+    return _table([heading, *map(_sweep_line, rows)])
+
+
+def _sweep_line(row: dict[str, Any]) -> list[str]:
+    start = [row["problem"], str(row["seed"])]
+    if row["status"] != "done":
+        return [*start, *["-"] * 5, f"failed: {row['error']}"]
+    remarks = ["learned" if row["learned"] else f"not learned: {row['strategy']}"]
+    remarks += ["reused"] * row["reused"] + [row["error"]] * bool(row["error"])
+    numbers = "{lifetime_gain:.4g} {baseline_gain:.4g} {overlap:.6f} {num_states} {seconds:.1f}"
+    return [*start, *numbers.format(**row).split(), "; ".join(remarks)]
+
+
+def _table(lines: Sequence[Sequence[str]]) -> str:
+    cells = [[encodable(checks.printable(cell)) for cell in line] for line in lines]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in cells)
