@@ -60,6 +60,14 @@ def _add_conjugated(x: np.ndarray, pauli: int, out: np.ndarray) -> None:
 
 
 @kernel()
+def _is_zero(x: np.ndarray) -> bool:
+    for i in range(len(x)):
+        if x[i, 0] != 0 or x[i, 1] != 0 or x[i, 2] != 0 or x[i, 3] != 0:
+            return False
+    return True
+
+
+@kernel()
 def accumulate(
     bounds: np.ndarray,
     starts: np.ndarray,
@@ -87,6 +95,9 @@ def accumulate(
         first, noise, stop = chains[i, 0], chains[i, 1], chains[i, 2]
         length = 0 if first == NO_STEP else 1 + stop - noise
         x = vectors[sources[i]]
+        # At any one time most states of a clock, or of a problem with slots, are empty.
+        if _is_zero(x):
+            continue
         if adjoint or length == 0:
             buffers[1].fill(0)
             _add_conjugated(x, paulis[i] if adjoint else 0, buffers[1])

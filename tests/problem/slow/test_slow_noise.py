@@ -69,7 +69,9 @@ def test_each_qubit_has_its_own_detuning_but_a_telegraph_is_shared():
         return recoverable_information(problem, chain(problem, [1], [1 << 2]))
 
     assert kept(Noise.telegraph([0.01, 0.01], 0)) == pytest.approx(np.cos(0.02), abs=1e-12)
-    assert kept(Noise.quasi_static([100.0, 100.0])) == pytest.approx(np.exp(-0.5), abs=2e-3)
+    # The first step is spent in 00 and 11, so qubit 1 turns by a net 48 steps.
+    apart = np.exp(-(0.5**2) - 0.48**2)
+    assert kept(Noise.quasi_static([100.0, 100.0])) == pytest.approx(apart, abs=2e-3)
 
 
 def test_levels_that_revive_give_a_warning():
@@ -102,6 +104,7 @@ def test_slow_noise_adds_to_a_channel():
         (lambda: Problem(Noise.telegraph([1e9], 1), []), "Check the units"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:the Hamiltonian turns")
 def test_bad_input_is_named(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make()

@@ -1,0 +1,86 @@
+"""Dynamical decoupling of one qubit: the best of Hahn's echo, CPMG and XY4."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from ... import monitoring
+from ...problem.problem import Problem
+from ...simulation import bloch
+from ..compiling.gates import Gates
+from ..controller import Controller, idle_controller
+from ..decoding.endings import decode
+from ..scoring.exact import bloch_map
+from ..search.pulse_trains import Train
+from ..search.pulses import PulseSearch, pulses_can_help
+from .baseline import Baseline, DoesNotFit, Kind, scored, strongest
+from .moving import best_qubit
+
+
+class Decoupled(NamedTuple):
+    """The O_Q of a qubit with its best pulses, and their name; None if it is best without."""
+
+    overlap: float
+    sequence: str | None
+
+
+def decoupled(gates: Gates, objective: str = "information") -> Baseline:
+    """The best sequence on the data qubit, or on another to which the gates can move the state.
+
+    Raises:
+        DoesNotFit: If no sequence beats waiting on the same qubit.
+    """
+    problem = gates.problem
+    if not pulses_can_help(problem):
+        raise DoesNotFit("pulses cannot change what this noise does")
+    bare = _search(problem, idle_controller(problem), objective)
+    searches = [("", bare)]
+    moves = [move.controller for move in [best_qubit(gates)] if move.kind is Kind.MOVE]
+    moved = [(" after a move", _search(problem, move, objective)) for move in moves]
+    if moved and (best := min(moved, key=lambda entry: entry[1].loss))[1].loss < bare.loss:
+        searches.append(best)
+    found = [
+        scored(problem, Kind.DECOUPLING, _name(search) + where, controller)
+        for where, search in searches
+        if (controller := search.result()) is not None
+    ]
+    if not found:
+        raise DoesNotFit("no sequence of pulses beats waiting")
+    if objective == "information" or len(found) == 1:
+        return strongest(found)
+    # The search leaves out the way home, which may cost more than the move gains.
+    return max(found, key=lambda baseline: _overlap(problem, baseline.controller))
+
+
+def decoupled_overlap(problem: Problem, qubit: int) -> Decoupled:
+    """The highest O_Q of a state that starts, stays and ends on ``qubit``, with pulses or none."""
+    problem = problem.variant(data_qubit=qubit)
+    controller = idle_controller(problem)
+    if not pulses_can_help(problem):
+        return Decoupled(_overlap(problem, controller), None)
+    search = _search(problem, controller, "overlap")
+    final = search.engine.bloch_maps(search.maps)
+    overlap = bloch.worst_fidelity((bloch.best_rotations(final) @ final).sum(axis=0))
+    return Decoupled(overlap, None if search.best is None else _name(search))
+
+
+def _search(problem: Problem, waiting: Controller, objective: str) -> PulseSearch:
+    search = PulseSearch(problem, waiting, objective)
+    for letters in ("X", "XY"):
+        for _ in search.space(Train(search.timings[0], search.exposed_sets()[0], letters)):
+            monitoring.raise_if_stopped()
+    return search
+
+
+def _name(search: PulseSearch) -> str:
+    if search.best is None:
+        return "no pulses"
+    count = search.count(search.best.timing)
+    if count == 1:
+        return "Hahn echo"
+    return f"{'CPMG' if search.best.letters == 'X' else 'XY4'} with {count} pulses"
+
+
+def _overlap(problem: Problem, controller: Controller) -> float:
+    program = decode(problem, controller, search=bool(controller.actions.any()))
+    return bloch.worst_fidelity(bloch_map(problem, program))
