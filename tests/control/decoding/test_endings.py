@@ -1,10 +1,18 @@
+from itertools import permutations
+
 import numpy as np
 import pytest
+from qiskit.circuit import Measure
+from qiskit.circuit.library import CXGate, CZGate, HGate, SGate, SwapGate
 from random_problems import clifford_problem, dense_problem, random_controller, scripted_controller
 
-from qiskit_rlqec import scenarios
+from qiskit_rlqec import Action, Noise, Problem, Slot, monitoring, scenarios
 from qiskit_rlqec.control.decoding.endings import decode
 from qiskit_rlqec.control.scoring import exact
+
+LEUNG = ["H 2", "CX 2→0", "CX 0→1", "CX 2→3"]
+FIVE = ["H 1", "H 2", "H 4", "H 3", "CZ 2,3", "CZ 0,3", "CZ 3,4"]
+FIVE += ["CX 1→0", "CX 0→3", "CX 4→0", "CZ 1,4", "H 0"]
 
 
 def test_decoding_takes_the_majority_vote():
@@ -39,3 +47,68 @@ def test_the_search_never_loses_to_no_search(make):
     plain, searched = (decode(problem, controller, search=flag) for flag in (False, True))
     searched.ending.check(problem)
     assert exact.score(problem, searched).overlap >= exact.score(problem, plain).overlap
+
+
+def overlap(problem, controller, **options):
+    return exact.score(problem, decode(problem, controller, **options)).overlap
+
+
+def test_leungs_code_is_decoded_at_least_as_well_as_by_its_known_ending():
+    problem = scenarios.decay()
+    assert overlap(problem, scripted_controller(problem, LEUNG)) > 0.99644
+
+
+@pytest.mark.parametrize(
+    ("count", "rate", "data_qubit", "encoder"),
+    [
+        (4, 1e-3, 0, ["CX 0→3", "H 1", "CX 1→0", "CX 1→2", "CX 1→3"]),
+        (4, 5e-5, 2, ["H 0", "CX 0→1", "CX 1→2", "CX 2→3"]),
+        (5, 2e-4, 4, ["H 0", "CX 0→4", "CX 4→3", "CX 0→2"]),
+    ],
+)
+def test_other_encoders_against_decay_keep_their_gain(count, rate, data_qubit, encoder):
+    decay = scenarios.decay(count, rate=rate)
+    problem = Problem(decay.noise, decay.actions[1:], data_qubit=data_qubit)
+    controller = scripted_controller(problem, encoder)
+    loss = 1 - exact.recoverable_information(problem, controller)
+    # A perfect decoder loses about half of that, and the last steps are unprotected.
+    assert 1 - overlap(problem, controller, quick=True) < 0.6 * loss + 4 * rate < 60 * rate
+
+
+def five_qubit_actions(pairs):
+    actions = [(gate, q) for gate in (HGate(), SGate(), Measure()) for q in range(6)]
+    return actions + [(gate, pair) for gate in (CXGate(), CZGate()) for pair in pairs]
+
+
+def test_a_large_code_is_decoded_as_well_in_two_slots_as_in_one():
+    noise = Noise.depolarizing(1e-5, num_qubits=6)
+    actions = five_qubit_actions(list(permutations(range(6), 2)))
+    for slots in (1, 2):
+        problem = Problem(noise, slots=[Slot(actions)] * slots)
+        assert overlap(problem, scripted_controller(problem, FIVE)) > 0.99974
+
+
+def test_a_large_code_is_decoded_around_a_fixed_measurement():
+    gates = [(gate, q) for gate in (HGate(), SGate()) for q in range(6)]
+    gates += [(gate, pair) for gate in (CXGate(), CZGate()) for pair in permutations(range(6), 2)]
+    slots = [Slot(gates), Slot(gates), Slot([(Measure(), 5)])]
+    problem = Problem(Noise.depolarizing(1e-5, num_qubits=6), slots=slots, steps=600)
+    labels = [label for k in range(0, 12, 2) for label in (*FIVE[k : k + 2], "measure 5")]
+    script = scripted_controller(problem, [*labels, "idle", "idle", "measure 5"])
+    script.successors[-2] = len(labels)
+    # A bare qubit reaches 0.996.
+    assert overlap(problem, script) > 0.999
+
+
+def test_a_state_with_no_way_home_is_reported():
+    away = Action(SwapGate(), (0, 1), label="swap")
+    problem = Problem(Noise.bit_flip([0.1, 1e-6]), slots=[Slot([away]), *[Slot()] * 39], steps=40)
+    controller = scripted_controller(problem, ["swap"])
+    with pytest.warns(RuntimeWarning, match="keeps R_Q = 0.99.*no short way back to qubit 0"):
+        decode(problem, controller)
+
+
+def test_a_decoding_that_is_told_to_stop_returns_nothing():
+    problem = scenarios.bit_flip(num_qubits=3, t_dec=1e4)
+    with monitoring.stopping_when(lambda: True), pytest.raises(monitoring.Stopped):
+        decode(problem, scripted_controller(problem, ["CX 0→1", "CX 0→2"]))
