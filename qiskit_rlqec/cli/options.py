@@ -19,6 +19,7 @@ SCENARIOS = {
     "device": (
         *("backend", "qubits", "duration", "t2_star"),
         *("feed_forward", "gate_slots", "rounds", "measured"),
+        *("echo", "conditional_time", "conditionals"),
     ),
 }
 _BACKEND = "a calibration CSV from IBM, or a fake backend's name such as fake_kingston"
@@ -32,7 +33,7 @@ def given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
 
 def flag(name: str) -> str:
     """The option behind an attribute of the parsed options."""
-    return "--" + name.replace("_", "-")
+    return "--no-echo" if name == "echo" else "--" + name.replace("_", "-")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -175,9 +176,13 @@ def _add_scenario(parser: argparse.ArgumentParser, *, several: bool) -> None:
         ("--duration", seconds, "TIME", "how long the state must last"),
         ("--feed-forward", seconds, "TIME", "from a measurement to a gate (default: 600ns)"),
         ("--gate-slots", int, "N", "gates in a round (default: 2 for each qubit after the first)"),
+        ("--conditional-time", seconds, "TIME", "what one conditional adds to a step"),
+        ("--conditionals", int, "N", "how many conditionals a step has room for"),
         ("--rounds", int, "N", "default: as many as fit, up to 30"),
     ]:
         group.add_argument(name, type=reader, metavar=metavar, help=text, **single)
+    text = "put no echo pulses in long waits"
+    group.add_argument("--no-echo", dest="echo", action="store_const", const=[False], help=text)
     text = f"the Ramsey time: one for all the qubits, or one for each{again}"
     group.add_argument("--t2-star", type=seconds, metavar="TIME", help=text, **listed)
     text = "the qubits that may be measured, or none for no feedback (default: all but the first)"

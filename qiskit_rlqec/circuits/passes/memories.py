@@ -57,7 +57,7 @@ class Memories:
     @property
     def resets(self) -> bool:
         """Whether a memory can return its ancillas to |0>."""
-        return self.device is None or any(n.name == "reset" for n in self.device.instructions)
+        return self.device is None or self.device.can_reset
 
     def unit_for(self, delay: Delay) -> str:
         """The unit in which to write what replaces ``delay``: dt, the only one that QPY keeps."""
@@ -102,12 +102,15 @@ class Memories:
         name = f"the number of steps in a delay of {length:g}"
         return checks.integer(name, max(steps, 0), limit=MAX_STEPS)
 
+    def _duration(self, steps: int) -> float:
+        return math.fsum(map(self.problem.step_duration, range(steps)))
+
     def may_fit(self, length: float) -> bool:
         """A quick test, which most delays in a circuit fail."""
         if length < (self.min_duration or 0) * (1 - _SLACK):
             return False
         if self.device:
-            return length > 2 * (self.problem.variant(steps=len(self.problem.slots) - 1).duration)
+            return length > 2 * self._duration(len(self.problem.slots) - 1)
         return self.steps(length) > 0
 
     def is_worthwhile(self, length: float) -> bool:
@@ -127,12 +130,11 @@ class Memories:
         problem, steps = self.problem, self.steps(length)
         program = self.policy.program(steps)
         if self.device:
+            # The long slot of each round takes up the difference, as it does in the circuit.
             *gates, wait = problem.slots
-            spare = (length - problem.variant(steps=steps).duration) / (steps // len(problem.slots))
+            spare = (length - self._duration(steps)) / (steps // len(problem.slots))
             wait = Slot(wait.actions, duration=problem.step_duration(-1) + spare, adaptive=False)
-            problem = Problem(
-                problem.noise, slots=[*gates, wait], readout_error=problem.readout_error.tolist()
-            )
+            problem = problem.variant(slots=[*gates, wait], steps=steps)
         bare = error_budget.idle_overlap(problem, problem.data_qubit, steps)
         return error_budget.overlap(problem, program) > bare + 1e-12
 
