@@ -5,22 +5,25 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
 from qiskit import QuantumCircuit, QuantumRegister
-from qiskit.transpiler import Target
+from qiskit.transpiler import Layout, TranspileLayout
 
-from ...control.controller import Program
-from ...problem.devices.calibration import Calibration, warn
+from ...control.controller import Controller, Program
+from ...problem.checks import warn
+from ...problem.devices.calibration import Calibration
 from ...problem.devices.device import Device
 from ...problem.devices.native_gates import native_gates
 from ...problem.problem import Problem
+from ..styles import timeline
 from ..styles.export import warn_of_broken_rules
 from ..styles.steps import plan
 from ..styles.writer import extend
 from .native_history import history_plan
-from .native_steps import NativeWriter
+from .native_steps import Certain, NativeStep, NativeWriter
 
 # A step this long is not in seconds, but in some unit of the problem's own.
 LONGEST_STEP_IN_SECONDS = 0.01
@@ -34,16 +37,17 @@ class TooShort(ValueError):
 def to_backend(problem: Problem, program: Program, backend: Any) -> QuantumCircuit:
     """The program in the backend's native gates, on its physical qubits, with explicit delays.
 
-    The circuit is as wide as the backend. A problem that did not come from a backend is put on
-    physical qubits 0, 1, ..., with a warning.
+    The circuit is as wide as the backend, and has a layout. A problem that did not come from a
+    backend is put on physical qubits 0, 1, ..., with a warning.
     """
     trained = problem.device
     calibration = Calibration(backend, trained.qubits if trained else range(problem.num_qubits))
     measured = sorted({qubit for action in problem.actions for qubit in action.measured_qubits})
-    latency = trained.feed_forward if trained else calibration.to_dt(_USUAL_FEED_FORWARD)
+    latency = calibration.to_dt(_USUAL_FEED_FORWARD)
     device = calibration.device(measured, latency, connected=trained is not None)
     if trained:
-        _check_match(trained, device, named=not isinstance(backend, Target))
+        _check_match(trained, device, named=calibration.source.name is not None)
+        device = _with_timing_of(trained, device, calibration)
     try:
         circuit = native_circuit(problem, program, device, physical=True)
     except TooShort as error:
@@ -60,7 +64,25 @@ def to_backend(problem: Problem, program: Program, backend: Any) -> QuantumCircu
             "its score does not apply; see Problem.from_backend"
         )
     warn_of_broken_rules(circuit, stacklevel=3)
+    # Only with a layout does Qiskit write physical qubits in OpenQASM. It has no public setter, and
+    # a transpiler run to get one would reorder the instructions.
+    places = {qubit: index for index, qubit in enumerate(circuit.qubits)}
+    layout = Layout.generate_trivial_layout(*circuit.qregs)
+    circuit._layout = TranspileLayout(layout, places, None, len(places), list(places))
     return circuit
+
+
+def _with_timing_of(trained: Device, device: Device, calibration: Calibration) -> Device:
+    """The backend as it is now, with the latencies and the echoes that the policy was scored with."""
+    gates = native_gates(device)
+    pulses = (gates.length(gates.pulse(qubit)) for qubit in range(len(device.qubits)))
+    return replace(
+        device,
+        feed_forward=calibration.to_dt(trained.feed_forward * trained.dt),
+        conditional_time=calibration.to_dt(trained.conditional_time * trained.dt),
+        conditional_room=calibration.to_dt(trained.conditional_room * trained.dt),
+        echo_pulse=max(device.alignment, *pulses) if trained.echo_pulse else 0,
+    )
 
 
 def native_circuit(
@@ -81,24 +103,84 @@ def native_circuit(
     circuit = QuantumCircuit(register, *planned.registers, name="memory")
     circuit.metadata = {"qubits": list(places), "data_qubit": places[problem.data_qubit]}
     writer = NativeWriter(problem, planned, native_gates(device), [register[k] for k in places])
-    steps = list(map(cache(writer.step), planned.steps, bits))
+    layers = timeline.layers(timeline.join(program), program.steps)[:-1]
+    certain = map(cache(lambda layer: _certain(layer, problem.num_qubits)), layers)
+    steps = list(map(cache(writer.step), planned.steps, bits, certain))
     rotation = writer.rotation()
 
-    allowed = [_slot_length(problem, step, device) for step in range(program.steps)]
+    slots = [_slot_length(problem, step, device) for step in range(program.steps)]
     if problem.device is None:
-        allowed = [max(time, step.least) for time, step in zip(allowed, steps, strict=True)]
+        slots = [max(time, step.least) for time, step in zip(slots, steps, strict=True)]
     elif length is not None:
-        allowed = _stretch(allowed, length, device.alignment)
-    # The pattern's last gate slot has room for the rotation. After any other, it comes on top.
-    if problem.device and (length is not None or allowed[-1] >= steps[-1].least + rotation.length):
-        allowed[-1] -= rotation.length
+        slots = _stretch(slots, length, device.alignment)
+    elif problem.device.dt != device.dt or problem.device.alignment % device.alignment:
+        # Slots that were rounded one by one no longer add up.
+        whole = sum(map(problem.step_duration, range(program.steps))) / device.dt
+        slots = _stretch(slots, math.floor(whole + 1e-6), device.alignment)
 
-    for index, (step, time) in enumerate(zip(steps, allowed, strict=True)):
-        if time < step.least:
-            raise TooShort(f"step {index} needs {step.least} dt, but has {time}")
-        pause = writer.wait(time - step.action.length - step.correction.length)
-        extend(circuit, [*step.action.code, *pause, *step.correction.code])
+    # The pattern's last gate slot has room for the rotation. After any other, it comes on top.
+    needs = [step.least - step.logic for step in steps]
+    room = slots[-1] >= needs[-1] + rotation.length - rotation.logic
+    turning = rotation.length if problem.device and (length is not None or room) else 0
+    needs[-1] += turning and rotation.length - rotation.logic
+    for index, (need, time) in enumerate(zip(needs, slots, strict=True)):
+        if time < need and not (problem.device and problem.device.guessed_timing):
+            raise TooShort(f"step {index} needs {need} dt, but has {time}")
+
+    waits = [k for k in range(program.steps) if not problem.slots[k % len(problem.slots)].adaptive]
+    times = _borrow([*slots[:-1], slots[-1] - turning], steps, waits)
+    if (excess := sum(times) + turning - sum(slots)) > 0:
+        if length is not None:
+            raise TooShort(f"the steps and their conditionals need {excess} dt more than they have")
+        _warn_of_excess(excess, device, sum(step.logic for step in steps), len(waits))
+
+    echoed = set(waits) if device.echo_pulse else set()
+    for index, (step, time) in enumerate(zip(steps, times, strict=True)):
+        action, before = step.action, time - step.correction.length
+        if index in echoed:
+            chosen = planned.steps[index], bits[index]
+            action = writer.echoed(*chosen, slots[index], before, step.latency)
+        pause = writer.wait(before - action.length)
+        extend(circuit, [*action.code, *pause, *step.correction.code])
     return extend(circuit, rotation.code)
+
+
+def _certain(layer: Controller, num_qubits: int) -> Certain:
+    edges = layer.edges()
+    strings = layer.paulis[edges]
+    qubits = (qubit for qubit in range(num_qubits) if (strings >> 2 * qubit & 3).all())
+    return Certain(bool(layer.angles[edges].all()), frozenset(qubits))
+
+
+def _borrow(slots: Sequence[int], steps: Sequence[NativeStep], waits: Sequence[int]) -> list[int]:
+    """The time of each step. One that needs more than its slot takes it from the long ``waits``.
+
+    The wait before it gives first, as that is where a round keeps the room for its conditionals.
+    """
+    times = [max(time, step.least) for time, step in zip(slots, steps, strict=True)]
+    owed, lenders = 0, set(waits)
+    # A second pass takes what the waits before a step could not give from those after it.
+    for collects in (True, False):
+        for index in reversed(range(len(times))):
+            owed += collects * max(steps[index].least - slots[index], 0)
+            if index in lenders:
+                lent = min(owed, times[index] - steps[index].least)
+                times[index], owed = times[index] - lent, owed - lent
+    return times
+
+
+def _warn_of_excess(excess: int, device: Device, logic: int, rounds: int) -> None:
+    advice = ""
+    if logic:
+        count = math.ceil(logic / device.conditional_time / max(rounds, 1))
+        advice = (
+            f". Its conditionals come to {count} a round; give Problem.from_backend "
+            f"conditionals={count} to make room for them"
+        )
+    warn(
+        f"on {device.name} this circuit takes {excess * device.dt * 1e6:.3g} µs longer than its "
+        f"problem, so its score is optimistic{advice}"
+    )
 
 
 def _slot_length(problem: Problem, step: int, device: Device) -> int:
@@ -122,7 +204,8 @@ def _stretch(lengths: Sequence[int], total: int, unit: int) -> list[int]:
 def _check_match(trained: Device, device: Device, *, named: bool) -> None:
     """Refuse another device, and warn of a new calibration of the same one."""
     where = f"the policy was trained for qubits {list(trained.qubits)} of {trained.name}"
-    if not math.isclose(trained.dt, device.dt) or trained.alignment % device.alignment:
+    same_clock = math.isclose(trained.dt, device.dt) and trained.alignment % device.alignment == 0
+    if not same_clock and not trained.guessed_timing:
         raise ValueError(
             f"{where}, with dt = {trained.dt:g} s and alignment {trained.alignment}, but "
             f"{device.name} has {device.dt:g} s and {device.alignment}"
@@ -131,12 +214,11 @@ def _check_match(trained: Device, device: Device, *, named: bool) -> None:
         return
     # A fake backend and Aer's copy of a device carry its name inside their own.
     first, second = (re.sub("^(fake|ibmq?)_", "", d.name) for d in (trained, device))
-    if (
-        named
-        and trained.name != Calibration.NAMELESS
-        and first not in second
-        and second not in first
-    ):
+    # A calibration file that was renamed no longer says which device it is for.
+    known = trained.name != Calibration.NAMELESS and (
+        not trained.guessed_timing or first != trained.name
+    )
+    if named and known and first not in second and second not in first:
         raise ValueError(
             f"{where}, not for {device.name}, whose calibration differs; train again on "
             "Problem.from_backend(...)"

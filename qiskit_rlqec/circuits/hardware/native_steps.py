@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import CircuitInstruction, IfElseOp, Qubit
+from qiskit.circuit import CircuitInstruction, Delay, IfElseOp, Qubit
 from qiskit.circuit.classical import expr
 
-from ...problem.actions import Operation
+from ...problem.actions import Action, Operation
+from ...problem.devices.echoes import echo_pulses
 from ...problem.devices.native_gates import NativeGates
 from ...problem.problem import Problem
 from ..styles.stages import needs_relay, stages
@@ -22,10 +23,21 @@ _Options = Sequence[tuple[Condition, Iterable[Operation]]]
 
 
 class Timed(NamedTuple):
-    """Instructions that keep some qubits busy for ``length`` dt, whatever the outcomes."""
+    """Instructions that keep some qubits busy for ``length`` dt, whatever the outcomes.
+
+    Of that time the device spends ``logic`` on deciding conditions, which no delay stands for.
+    """
 
     code: Code
     length: int
+    logic: int = 0
+
+
+class Certain(NamedTuple):
+    """The corrections of which every edge of a step has one: an RZ, and a Pauli on these qubits."""
+
+    angle: bool
+    qubits: frozenset[int]
 
 
 class NativeStep(NamedTuple):
@@ -40,6 +52,11 @@ class NativeStep(NamedTuple):
         """The shortest time that the step can take."""
         return self.action.length + self.latency + self.correction.length
 
+    @property
+    def logic(self) -> int:
+        """The part of that time that its conditionals take."""
+        return self.action.logic + self.correction.logic
+
 
 class NativeWriter:
     """Writes the parts of a plan on ``qubits``, one for each of the problem's."""
@@ -51,7 +68,7 @@ class NativeWriter:
         self.writer = Writer(problem, qubits, plan.outcome)
         self.everyone = range(problem.num_qubits)
 
-    def step(self, step: Step, first_bit: int) -> NativeStep:
+    def step(self, step: Step, first_bit: int, certain: Certain) -> NativeStep:
         """One step's action and correction. Its outcome starts at ``first_bit`` of the plan's."""
         conditions, actions = zip(*step.actions, strict=True)
         if needs_relay(self.problem, actions):
@@ -61,16 +78,23 @@ class NativeWriter:
                 "Problem.from_backend(...), or give the problem a slot that only measures"
             )
         parts = []
-        for stage in stages(self.problem, actions):
-            parts.append(self._choose(list(zip(conditions, stage.gates, strict=True))))
-            parts.append(self._choose([(None, stage.collapses)], bit=first_bit + stage.bit))
+        if len(actions) == 1:
+            # With no choice to make, its measurements run side by side.
+            whole = self.problem.actions[actions[0]].operations
+            parts.append(self._choose([(None, whole)], bit=first_bit))
+        else:
+            for stage in stages(self.problem, actions):
+                parts.append(self._choose(list(zip(conditions, stage.gates, strict=True))))
+                parts.append(self._choose([(None, stage.collapses)], bit=first_bit + stage.bit))
         measures = any(self.problem.actions[action].measured_qubits for action in actions)
 
         turns = [(c, self._operations(self.writer.angle(angle))) for c, angle in step.angles]
         flips: list[list[tuple[Condition, list[Operation]]]] = [[] for _ in self.everyone]
         for condition, letter, qubit in step.paulis:
             flips[qubit].append((condition, self._operations(self.writer.pauli(letter, qubit))))
-        side_by_side = [self._choose(flips[q], [q], exhaustive=False) for q in self.everyone]
+        side_by_side = [
+            self._choose(flips[q], [q], exhaustive=q in certain.qubits) for q in self.everyone
+        ]
         longest = max(part.length for part in side_by_side)
         code = [
             item
@@ -79,12 +103,41 @@ class NativeWriter:
         ]
         correction = [
             Timed(self.writer.tick() + [CircuitInstruction(store) for store in step.stores], 0),
-            self._choose(turns, exhaustive=False),
-            Timed(code, longest),
+            self._choose(turns, exhaustive=certain.angle),
+            Timed(code, longest, longest - max(part.length - part.logic for part in side_by_side)),
         ]
         return NativeStep(
             _chain(parts), _chain(correction), self.gates.device.feed_forward * measures
         )
+
+    def echoed(self, step: Step, first_bit: int, slot: int, length: int, latency: int) -> Timed:
+        """The action of a long slot and the wait after it, in ``length`` dt.
+
+        The pulses are the model's for a slot of ``slot`` dt, unless conditionals have taken so much
+        of the wait that one would fall into the last ``latency`` dt.
+        """
+        device, count = self.gates.device, len(step.actions)
+        length -= device.conditional_time * (count if count > 2 else count - 1)
+        branches = []
+        for _, index in step.actions:
+            action = self.problem.actions[index]
+            pulses = echo_pulses(device, action, slot)
+            if pulses and pulses[-1].time + device.echo_pulse > length - latency:
+                pulses = echo_pulses(
+                    device, action, length + device.conditional_room * (latency > 0)
+                )
+            branches.append(self.gates.padded(self._with(action, pulses), self.everyone, length))
+        conditions = [condition for condition, _ in step.actions]
+        return self._branch(conditions, branches, self.everyone, exhaustive=True, bit=first_bit)
+
+    def _with(self, action: Action, pulses: Iterable[tuple[int, int]]) -> list[Operation]:
+        operations, clocks = list(self.gates.translate(action.operations)), dict[int, int]()
+        for time, qubit in pulses:
+            if gap := time - clocks.get(qubit, 0):
+                operations.append(Operation(Delay(gap, "dt"), (qubit,)))
+            operations += self.gates.pulse(qubit)
+            clocks[qubit] = time + self.gates.length(self.gates.pulse(qubit))
+        return operations
 
     def rotation(self) -> Timed:
         """The data qubit's last rotation."""
@@ -108,14 +161,25 @@ class NativeWriter:
         exhaustive: bool = True,
         bit: int = 0,
     ) -> Timed:
-        """Branches of which at most one is taken, or if ``exhaustive`` exactly one.
-
-        Each is padded to the longest on all the qubits that any of them uses. The rest of
-        ``qubits`` wait outside the branches.
-        """
-        qubits = self.everyone if qubits is None else qubits
         conditions = [condition for condition, _ in options]
         branches = [self.gates.translate(operations) for _, operations in options]
+        qubits = self.everyone if qubits is None else qubits
+        return self._branch(conditions, branches, qubits, exhaustive=exhaustive, bit=bit)
+
+    def _branch(
+        self,
+        conditions: list[Condition],
+        branches: Sequence[Sequence[Operation]],
+        qubits: Sequence[int],
+        *,
+        exhaustive: bool,
+        bit: int,
+    ) -> Timed:
+        """Native branches of which at most one is taken, or if ``exhaustive`` exactly one.
+
+        Each is padded to the longest on all the qubits that any of them uses. The rest of
+        ``qubits`` wait outside the branches, through the conditionals' own time too.
+        """
         length = max(map(self.gates.length, branches), default=0)
         exhaustive = exhaustive or any(condition is None for condition in conditions)
         if not branches or (exhaustive and len(set(map(_spelling, branches))) == 1):
@@ -140,11 +204,14 @@ class NativeWriter:
         else:
             choices = [IfElseOp(c, b) for c, b in zip(conditions, blocks, strict=True) if b.data]
         code = [CircuitInstruction(choice, wires) for choice in choices]
-        return Timed(code + self.wait(length, [q for q in qubits if q not in used]), length)
+        logic = len(choices) * self.gates.device.conditional_time
+        others = self.wait(length + logic, [qubit for qubit in qubits if qubit not in used])
+        return Timed(code + others, length + logic, logic)
 
 
 def _chain(parts: Sequence[Timed]) -> Timed:
-    return Timed([item for part in parts for item in part.code], sum(p.length for p in parts))
+    code = [item for part in parts for item in part.code]
+    return Timed(code, sum(part.length for part in parts), sum(part.logic for part in parts))
 
 
 def _spelling(branch: Iterable[Operation]) -> tuple[object, ...]:

@@ -4,25 +4,41 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
-import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import Measure
-from scipy.sparse.csgraph import shortest_path
 
 from .. import checks
 from ..actions import Action, Slot
 from ..limits import MAX_DENSE_QUBITS, MAX_SLOTS, MAX_STEPS
 from ..noise import Noise
+from . import offered_actions
 from .calibration import Calibration
 from .device import Device
-from .native_gates import NativeGates, gate_error, native_gates
+from .device_noise import slow_dephasing, static_zz
+from .echoes import echo_pulses
+from .native_gates import NativeGates, native_gates, pulse_error
 
+# In IBM's guide "Visualize circuit timing", an if around a pulse takes this many dt more than it.
+USUAL_CONDITIONAL_DT = 24
 # Each round adds conditions to the circuit, and IBM limits how many a job may have.
 _USUAL_ROUNDS = 30
+# One to choose a slot's action and one for its correction.
+_USUAL_CONDITIONALS_A_SLOT = 2
 # No qubit lives this long, so a longer time is in the wrong unit.
 _LONGEST = 1.0
+
+
+class _Pattern(NamedTuple):
+    """The lengths of the gate slots and of the long slot, in dt."""
+
+    gates: list[int]
+    wait: int
+
+    def rounds_within(self, total: int) -> int:
+        """How many rounds fit, with the gate slots once more at the end."""
+        return (total - sum(self.gates)) // (sum(self.gates) + self.wait)
 
 
 def read_backend(
@@ -34,16 +50,26 @@ def read_backend(
     gate_slots: Any,
     rounds: Any,
     measured: Any,
+    t2_star: Any = None,
+    echo: Any = True,
+    conditional_time: Any = None,
+    conditionals: Any = None,
 ) -> tuple[Device, dict[str, Any]]:
     """The device, and the arguments of ``Problem``. See ``Problem.from_backend``."""
     physical = checks.qubits("qubits", qubits)
     count = checks.integer("len(qubits)", len(physical), minimum=1, limit=MAX_DENSE_QUBITS)
     seconds = _seconds("duration", checks.positive("duration", duration))
-    latency = _seconds("feed_forward", checks.non_negative("feed_forward", feed_forward))
+    latency = _seconds("feed_forward", feed_forward)
     width = max(2 * count - 2, 1) if gate_slots is None else gate_slots
     width = checks.integer("gate_slots", width, minimum=1, limit=MAX_SLOTS - 1)
     if rounds is not None:
         rounds = checks.integer("rounds", rounds, minimum=1, limit=MAX_STEPS // (width + 1) - 1)
+    if conditionals is not None:
+        conditionals = checks.integer("conditionals", conditionals, limit=MAX_STEPS)
+    if conditional_time is not None:
+        conditional_time = _seconds("conditional_time", conditional_time)
+    if echo not in (True, False):
+        raise TypeError(f"echo must be True or False, got {echo!r}")
     readouts = physical[1:] if measured is None else checks.qubits("measured", measured)
     if strangers := [qubit for qubit in readouts if qubit not in physical]:
         raise ValueError(f"measured names {strangers}, which are not among qubits {list(physical)}")
@@ -54,101 +80,135 @@ def read_backend(
         calibration.require(
             "if_else", "which feedback needs; measured=[] gives a problem without feedback"
         )
-    t1, t2 = calibration.lifetimes()
     device = calibration.device(positions, calibration.to_dt(latency), connected=True)
+    t1, t2 = calibration.lifetimes(device)
+    readout_error = {k: calibration.readout_error(k) for k in positions}
+    if measured is None:
+        positions = [k for k in positions if sum(readout_error[k]) < 1 - 1e-9]
     gates = native_gates(device)
+    actions = offered_actions.gate_actions(gates, t1, t2)
+    long_actions = offered_actions.measurements(device, positions, named=measured is not None)
 
-    actions = _gate_actions(gates, t1, t2)
-    measurements = [Action(Measure(), position) for position in positions]
-    # Every slot ends with room for a Pauli correction, and the last for the final rotation too.
-    correction = gates.correction_length()
-    slowest = max((_length(gates, action) for action in actions), default=0)
-    lengths = [max(slowest + correction, device.alignment)] * width
-    lengths[-1] += gates.rotation_length(0)
-    wait = max((_length(gates, m) + device.feed_forward for m in measurements), default=0)
-    wait = max(wait + correction, device.alignment)
-    total = device.alignment * math.floor(seconds / device.dt / device.alignment + 1e-6)
-    if total < (least := 2 * sum(lengths) + wait):
-        raise ValueError(
-            f"duration is {seconds:.4g} s, but one round with {width} gate slots on each side "
-            f"takes {least * device.dt:.4g} s on {device.name}; give a longer duration or "
-            "fewer gate_slots, or measured=[] to do without the measurement"
-        )
-    most = (total - sum(lengths)) // (sum(lengths) + wait)
-    if rounds is not None and rounds > most:
-        raise ValueError(f"rounds is {rounds}, but only {most} fit in a duration of {seconds:g} s")
-    if rounds is None:
-        # With nothing to measure, there is nothing to do between going out and coming home.
-        choices = range(min(most, _USUAL_ROUNDS) if positions else 1, 0, -1)
-    else:
-        choices = range(rounds, rounds + 1)
-    rounds, lengths, wait = _fill(total, lengths, wait, choices, device.alignment)
+    if conditional_time is None:
+        conditional_time = USUAL_CONDITIONAL_DT * device.dt
+    each = calibration.to_dt(conditional_time)
+    wanted = _USUAL_CONDITIONALS_A_SLOT * (width + 1) if conditionals is None else conditionals
+    room = each * wanted * bool(positions)
+    least = _least_pattern(gates, actions, long_actions, width)
+    # The room that the user asked for is needed; the usual room gives way to a short duration.
+    needed = least._replace(wait=least.wait + room * (conditionals is not None))
+    rounds, pattern = _fit(
+        device, seconds, needed, least.wait + room, rounds, measures=bool(positions)
+    )
 
-    slots = [Slot(actions, duration=length * device.dt) for length in lengths]
-    slots.append(Slot(measurements, duration=wait * device.dt, adaptive=False))
-    return device, {
-        "noise": Noise.thermal_relaxation(t1, t2),
+    pulse = max(device.alignment, *(gates.length(gates.pulse(k)) for k in range(count)))
+    device = replace(
+        device,
+        conditional_time=each,
+        conditional_room=min(room, pattern.wait - least.wait),
+        echo_pulse=pulse if echo else 0,
+    )
+    echoes = bool(echo_pulses(device, Action(QuantumCircuit(0), ()), pattern.wait))
+    if echoes:
+        long_actions = offered_actions.rests(device, t1, t2) + long_actions
+    calibration.assumptions += _assumptions(device, echoes=echoes, measures=bool(positions))
+    noise = Noise.thermal_relaxation(t1, t2) + slow_dephasing(calibration, t2_star, t2)
+    noise += static_zz(calibration, device)
+
+    slots = [Slot(actions, duration=length * device.dt) for length in pattern.gates]
+    slots.append(Slot(long_actions, duration=pattern.wait * device.dt, adaptive=False))
+    steps = rounds * (width + 1) + width
+    return replace(device, assumptions=tuple(calibration.assumptions)), {
+        "noise": noise,
         "slots": slots,
-        "steps": rounds * (width + 1) + width,
-        "dt": total * device.dt / (rounds * (width + 1) + width),
-        "readout_error": {k: calibration.readout_error(k) for k in positions},
+        "steps": steps,
+        "dt": ((rounds + 1) * sum(pattern.gates) + rounds * pattern.wait) * device.dt / steps,
+        "readout_error": readout_error,
+        "pulse_error": [pulse_error(gates, k, t1, t2) for k in range(count)],
     }
 
 
-def _seconds(name: str, value: float) -> float:
-    if value > _LONGEST:
-        raise ValueError(f"{name} is in seconds, such as 20e-6, but it is {value:g}")
-    return value
+def _seconds(name: str, value: Any) -> float:
+    seconds = checks.non_negative(name, value)
+    if seconds > _LONGEST:
+        raise ValueError(f"{name} is in seconds, such as 20e-6, but it is {seconds:g}")
+    return seconds
 
 
-def _length(gates: NativeGates, action: Action) -> int:
-    return gates.length(gates.translate(action.operations))
+def _assumptions(device: Device, *, echoes: bool, measures: bool) -> list[str]:
+    if echoes:
+        said = ["T2 was measured with an echo, and long waits have echo pulses, with their errors."]
+    else:
+        said = ["T2 was measured with an echo, but these waits have none."]
+    if measures:
+        latency, each, room = (
+            f"{time * device.dt * 1e9:.0f} ns"
+            for time in (device.feed_forward, device.conditional_time, device.conditional_room)
+        )
+        said.append(
+            f"Feedback takes {latency} after a measurement, and {each} for each conditional; a "
+            f"round has {room} of room for those."
+        )
+    return said
 
 
-def _gate_actions(gates: NativeGates, t1: Sequence[float], t2: Sequence[float]) -> list[Action]:
-    """On each link: CX both ways, XCX, and H and then CX from the end farther from the data.
+def _least_pattern(
+    gates: NativeGates, actions: Sequence[Action], measurements: Sequence[Action], width: int
+) -> _Pattern:
+    """Every slot ends with room for a Pauli correction, and the last for the final rotation too."""
+    device, correction = gates.device, gates.correction_length()
 
-    H alone is left out. It costs almost nothing and gains nothing by itself, so a learner that
-    has it wanders among the many states that it leads to, and rarely finds a code.
-    """
-    cx, spread, xcx = QuantumCircuit(2), QuantumCircuit(2), QuantumCircuit(2)
-    cx.cx(0, 1)
-    # From a control in 0, this copies the target's value along X, as CX does its control's along Z.
-    spread.h(0)
-    spread.cx(0, 1)
-    # This copies an X parity onto an ancilla that stays along Z, where dephasing cannot reach it.
-    xcx.compose(spread, inplace=True)
-    xcx.h(0)
+    def slowest(options: Sequence[Action]) -> int:
+        return max((gates.length(gates.translate(a.operations)) for a in options), default=0)
 
-    linked = np.zeros((len(t1), len(t1)))
-    for _, on in gates.natives:
-        linked[on[0], on[-1]] = 1
-    distances = shortest_path(linked, directed=False, indices=0)
-
-    def noisy(circuit: QuantumCircuit, qubits: Sequence[int], label: str | None = None) -> Action:
-        native = gates.translate(Action(circuit, qubits).operations)
-        return Action(circuit, qubits, error=gate_error(gates, native, qubits, t1, t2), label=label)
-
-    actions = []
-    for a, b in np.argwhere(np.triu(linked + linked.T, 1)).tolist():
-        actions += [noisy(cx, (a, b)), noisy(cx, (b, a)), noisy(xcx, (a, b), f"XCX {a},{b}")]
-        actions.append(noisy(spread, (a, b) if distances[a] > distances[b] else (b, a)))
-    return actions
+    lengths = [max(slowest(actions) + correction, device.alignment)] * width
+    lengths[-1] += gates.rotation_length(0)
+    wait = slowest(measurements) + device.feed_forward * bool(measurements) + correction
+    return _Pattern(lengths, max(wait, device.alignment))
 
 
-def _fill(
-    total: int, lengths: Sequence[int], wait: int, choices: range, unit: int
-) -> tuple[int, list[int], int]:
-    """The rounds, the gate slots' lengths and the wait that add up to ``total`` exactly.
+def _fit(
+    device: Device,
+    seconds: float,
+    least: _Pattern,
+    usual_wait: int,
+    rounds: int | None,
+    *,
+    measures: bool,
+) -> tuple[int, _Pattern]:
+    """The rounds and the pattern that last ``seconds``, rounded down to the alignment."""
+    total = device.alignment * math.floor(seconds / device.dt / device.alignment + 1e-6)
+    if (most := least.rounds_within(total)) < 1:
+        one_round = (2 * sum(least.gates) + least.wait) * device.dt
+        slip = "; or are its durations in µs, not seconds?" if one_round > 0.01 else ""
+        raise ValueError(
+            f"duration is {seconds:.4g} s, but one round with {len(least.gates)} gate slots on "
+            f"each side takes {one_round:.4g} s on {device.name}; give a longer duration or "
+            f"fewer gate_slots, or measured=[] to do without the measurement{slip}"
+        )
+    if rounds is None:
+        usual = max(least._replace(wait=usual_wait).rounds_within(total), 1)
+        # With nothing to measure, there is nothing to do between going out and coming home.
+        choices = range(min(usual, _USUAL_ROUNDS) if measures else 1, 0, -1)
+    elif rounds > most:
+        raise ValueError(f"rounds is {rounds}, but only {most} fit in a duration of {seconds:g} s")
+    else:
+        choices = range(rounds, rounds + 1)
+    return _fill(total, least, choices, device.alignment)
+
+
+def _fill(total: int, least: _Pattern, choices: range, unit: int) -> tuple[int, _Pattern]:
+    """The rounds and the pattern that add up to ``total`` exactly.
 
     The spare time goes to the waits. They come ``rounds`` times and the gate slots once more, so a
     few units added to the gate slots take up what does not divide.
     """
+    lengths, wait = least
     for rounds in choices:
         spare = (total - sum(lengths) - rounds * (sum(lengths) + wait)) // unit
         odd = spare % rounds
         if spare >= odd * (rounds + 1):
             each, first = divmod(odd, len(lengths))
             longer = [length + unit * (each + (k < first)) for k, length in enumerate(lengths)]
-            return rounds, longer, wait + unit * ((spare - odd * (rounds + 1)) // rounds)
+            return rounds, _Pattern(longer, wait + unit * ((spare - odd * (rounds + 1)) // rounds))
     raise ValueError(f"rounds={choices[0]} cannot fill the duration in whole dt; give fewer rounds")

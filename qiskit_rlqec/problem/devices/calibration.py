@@ -2,55 +2,56 @@
 
 from __future__ import annotations
 
-import inspect
 import math
-import os
-import warnings
 from collections.abc import Iterator, Sequence
 from itertools import combinations
 from typing import Any
 
 import numpy as np
-from qiskit.circuit import Parameter
-from qiskit.transpiler import Target
+from qiskit.circuit import Gate, ParameterExpression
 from scipy.sparse.csgraph import connected_components
 
 from .. import checks
 from ..actions import STANDARD_GATES
+from ..checks import warn
 from .device import Device, Native
+from .sources import read_source
+from .stand_ins import is_quarter_turn
 
 # In order of preference, where a link offers several.
-_TWO_QUBIT_GATES = ("cx", "cz", "ecr", "cy", "iswap")
+_TWO_QUBIT_GATES = (
+    *("cx", "cz", "ecr", "cy", "iswap", "rxx", "rzz", "ryy", "rzx"),
+    *("cp", "crz", "crx", "cry", "xx_plus_yy", "xx_minus_yy", "dcx", "ch", "csx", "cs", "csdg"),
+)
 _USUAL_GATES = ("rz", "sx", "x")
 # Turns about Z are a change of frame, so a target often gives them no calibration.
 _VIRTUAL_GATES = ("rz", "p", "u1", "z", "s", "sdg", "t", "tdg")
-_PACKAGE = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))
-
-
-def warn(message: str) -> None:
-    """Warn, and point at the caller's line outside this package."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE + os.sep):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
+# A readout is stuck if the chance of reading 1 depends on the state by less than this.
+_LEAST_CONTRAST = 0.05
+# No qubit that lives for more than a second lives for this many gates, so its time is in µs.
+_MOST_GATES = 1e7
+# Past this many seconds a lifetime is someone's way of writing infinity.
+_FOR_EVER = 1e5
+# No gate or measurement takes a second, and no dt a millisecond.
+_LONGEST_INSTRUCTION, _LONGEST_DT = 1.0, 1e-3
 
 
 class Calibration:
-    """A view of a ``BackendV2`` or a ``Target`` on the physical ``qubits``.
+    """A view of a backend, in any form that ``read_source`` takes, on the physical ``qubits``.
 
     Its messages give physical qubits; its results use positions in ``qubits``.
+
+    Attributes:
+        assumptions: What has had to be assumed so far, in sentences for the verdict.
     """
 
     NAMELESS = "the target"
 
     def __init__(self, backend: Any, qubits: Sequence[int]) -> None:
-        target = backend if isinstance(backend, Target) else getattr(backend, "target", None)
-        if not isinstance(target, Target):
-            raise TypeError(
-                f"backend must be a BackendV2 or a Target, got {type(backend).__name__}"
-            )
-        self.backend, self.target, self.qubits = backend, target, tuple(qubits)
-        self.name = str(getattr(backend, "name", None) or self.NAMELESS)
+        self.source, self.qubits = read_source(backend), tuple(qubits)
+        self.target = target = self.source.target
+        self.name = str(self.source.name or self.NAMELESS)
+        self.assumptions = list(self.source.assumptions)
         self.width = target.num_qubits or 0
         if max(self.qubits) >= self.width:
             raise ValueError(
@@ -59,6 +60,8 @@ class Calibration:
         if target.dt is None:
             raise ValueError(f"{self.name} has no dt, the unit in which delays are written")
         self.dt = checks.positive(f"dt of {self.name}", target.dt)
+        if self.dt > _LONGEST_DT:
+            raise ValueError(f"dt of {self.name} is in seconds, such as 4e-9, but is {self.dt:g}")
         self.alignment = math.lcm(
             target.granularity, target.pulse_alignment, target.acquire_alignment
         )
@@ -66,6 +69,11 @@ class Calibration:
     def to_dt(self, seconds: float) -> int:
         """A time in dt, rounded up to the alignment."""
         return self.alignment * math.ceil(seconds / self.dt / self.alignment - 1e-6)
+
+    def assume(self, message: str) -> None:
+        """Warn of a repair to the calibration, and keep it for the verdict."""
+        warn(message)
+        self.assumptions.append(f"{message[0].upper()}{message[1:]}.")
 
     def require(self, name: str, why: str) -> None:
         """Raise ValueError unless the backend lists the instruction ``name``."""
@@ -81,11 +89,14 @@ class Calibration:
         natives = self._links(connected)
         natives += [n for k in range(len(self.qubits)) for n in self._one_qubit_gates(k)]
         natives += [self._native("measure", (k,)) for k in measured]
-        natives += [
+        everyone = range(len(self.qubits))
+        resets = [
             self._native("reset", (k,))
-            for k in range(len(self.qubits))
+            for k in everyone
             if getattr(self._properties("reset", (k,)), "duration", None) is not None
         ]
+        resettable = all(self._offers("reset", (k,)) for k in everyone)
+        angles = ((name, self._fixed_angles(name)) for name in sorted({n.name for n in natives}))
         return Device(
             self.name,
             self.width,
@@ -93,11 +104,16 @@ class Calibration:
             self.dt,
             self.alignment,
             feed_forward,
-            tuple(natives),
+            (*natives, *resets),
+            fixed_angles=tuple((name, fixed) for name, fixed in angles if fixed),
+            untimed_reset=resettable and len(resets) < len(everyone),
+            guessed_timing=self.source.is_file,
         )
 
-    def lifetimes(self) -> tuple[list[float], list[float]]:
+    def lifetimes(self, device: Device) -> tuple[list[float], list[float]]:
         """T1 and T2 of each qubit, with T2 clamped to 2 T1."""
+        gates = (native for native in device.instructions if native.name in STANDARD_GATES)
+        credible = max(_MOST_GATES * max(native.duration for native in gates) * self.dt, 1.0)
         known = self.target.qubit_properties or [None] * self.width
         t1s, t2s = [], []
         for qubit in self.qubits:
@@ -108,8 +124,13 @@ class Calibration:
                 checks.positive(f"{name} of qubit {qubit}", value, infinite=True)
                 for name, value in given.items()
             )
-            if t2 > 2 * t1:
+            if any(credible < time < _FOR_EVER for time in (t1, t2)):
                 warn(
+                    f"qubit {qubit} reports T1 = {t1:g} s and T2 = {t2:g} s, which look like "
+                    "microseconds; a target's times are in seconds, such as 162e-6"
+                )
+            if t2 > 2 * t1:
+                self.assume(
                     f"qubit {qubit} reports T2 = {t2 * 1e6:.4g} µs, above 2 T1 = {t1 * 2e6:.4g} "
                     "µs, which no qubit can have; T2 is clamped to 2 T1"
                 )
@@ -118,17 +139,33 @@ class Calibration:
         return t1s, t2s
 
     def readout_error(self, position: int) -> tuple[float, float]:
-        """p(1|0) and p(0|1). A target holds only their mean; IBM's backends hold both."""
-        mean = self._native("measure", (position,)).error
-        report = self.backend.properties() if hasattr(self.backend, "properties") else None
-        entries = report.qubit_property(self.qubits[position]) if report is not None else {}
-        up, down = (entries.get(n, [math.nan])[0] for n in ("prob_meas1_prep0", "prob_meas0_prep1"))
-        # If they disagree, the target was edited or is newer, and it is what the user means.
-        if not abs((up + down) / 2 - mean) <= 0.02 * mean:
-            return mean, mean
+        """p(1|0) and p(0|1), which add up to 1 if the readout is stuck.
+
+        A target holds only their mean; IBM's properties hold both.
+        """
+        qubit, mean = self.qubits[position], self._native("measure", (position,)).error
+        entries = ("prob_meas1_prep0", "prob_meas0_prep1", "readout_error")
+        up, down, reported = (self.source.reported(qubit, entry) for entry in entries)
+        # IBM's own mean can be from another run than the two directions. If the target agrees with
+        # neither, it was edited or is newer, and it is what the user means.
+        current = any(abs(value - mean) <= 0.02 * mean for value in ((up + down) / 2, reported))
+        if not (current and 0 <= up <= 1 and 0 <= down <= 1):
+            where = f"both directions of qubit {qubit}'s readout error are taken as {mean:.3g}"
+            if self.source.properties is None or self.source.is_file:
+                self.assumptions.append(f"Only their mean is known, so {where}.")
+            else:
+                self.assume(f"the properties of {self.name} give no matching pair, so {where}")
+            up = down = mean
+        if up + down > 1 - _LEAST_CONTRAST:
+            self.assume(
+                f"the readout of qubit {qubit} of {self.name} is stuck, with p(1|0) = {up:.3g} and "
+                f"p(0|1) = {down:.3g}; measuring it is taken to tell nothing"
+            )
+            return up / (up + down), 1 - up / (up + down)
         # A reported 0 is only below the calibration's resolution. Taken at its word, it would let
         # a strategy do anything at all after a misreading.
-        return up or mean / 10, down or mean / 10
+        floor = min(mean, 1 - up - down) / 10
+        return up or floor, down or floor
 
     def _physical(self, positions: Sequence[int]) -> tuple[int, ...]:
         return tuple(self.qubits[k] for k in positions)
@@ -151,16 +188,34 @@ class Calibration:
             if value is None and name not in _VIRTUAL_GATES and (name, field) != ("reset", "error"):
                 raise ValueError(f"{self.name} has no {field} for {name} on {where}")
             values.append(check(f"the {field} of {name} on {where}", value or 0.0))
+        if values[0] > _LONGEST_INSTRUCTION:
+            raise ValueError(
+                f"the duration of {name} on {where} is {values[0]:g} s; a target's times are in "
+                "seconds, such as 68e-9, and not in µs, ns or dt"
+            )
         return Native(name, positions, self.to_dt(values[0]), values[1])
 
+    def _fixed_angles(self, name: str) -> tuple[float, ...]:
+        """The angles of a gate that is not offered at all of them; 0 stands in for a free one."""
+        angles = self.target.operation_from_name(name).params
+        free = [isinstance(angle, ParameterExpression) for angle in angles]
+        if all(free):
+            return ()
+        return tuple(0.0 if f else float(angle) for f, angle in zip(free, angles, strict=True))
+
+    def _gate(self, name: str) -> Gate:
+        return STANDARD_GATES[name].base_class(*self._fixed_angles(name))
+
     def _one_qubit_gates(self, position: int) -> Iterator[Native]:
-        names = [
+        offered = [
             name
             for name, gate in STANDARD_GATES.items()
             if gate.num_qubits == 1 and name != "id" and self._offers(name, (position,))
-            # A rotation that is offered at one angle only is no use to the transpiler.
-            if all(isinstance(p, Parameter) for p in self.target.operation_from_name(name).params)
         ]
+        names = [name for name in offered if not self._fixed_angles(name)]
+        if "sx" not in names:
+            # Of the rotations at one angle, only a quarter turn can make all the others.
+            names += [n for n in offered if n not in names and is_quarter_turn(self._gate(n))][:1]
         if not names:
             raise ValueError(f"{self.name} has no one-qubit gates on qubit {self.qubits[position]}")
         for name in _USUAL_GATES if set(_USUAL_GATES) <= set(names) else sorted(names):
@@ -194,12 +249,12 @@ class Calibration:
         cause = f"the link {' and the link '.join(dead)} is dead (gate error 1)" if dead else ""
         apart = [self.qubits[k] for k in np.flatnonzero(groups != groups[0])]
         if apart and connected:
-            gates = ", ".join(_TWO_QUBIT_GATES)
+            gates = ", ".join(_TWO_QUBIT_GATES[:9])
             raise ValueError(
                 f"qubits {apart} are not connected to qubit {self.qubits[0]} within "
                 f"{list(self.qubits)} on {self.name}: "
-                + (cause or f"no two-qubit gate ({gates}) joins them")
+                + (cause or f"none of Qiskit's standard two-qubit gates ({gates}, ...) joins them")
             )
         if dead:
-            warn(f"on {self.name}, {cause}; it is left out")
+            self.assume(f"on {self.name}, {cause}; it is left out")
         return found

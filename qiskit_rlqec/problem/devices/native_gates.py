@@ -18,6 +18,7 @@ from qiskit.transpiler.exceptions import TranspilerError
 from .. import paulis
 from ..actions import STANDARD_GATES, Operation
 from .device import Device
+from .stand_ins import StandIns
 
 
 class NativeGates:
@@ -26,9 +27,10 @@ class NativeGates:
     def __init__(self, device: Device) -> None:
         self.device = device
         self.natives = {(native.name, native.qubits): native for native in device.instructions}
+        self._stand_ins = StandIns(device)
         self._passes = generate_preset_pass_manager(
             optimization_level=1,
-            target=_target(device),
+            target=_target(device, self._stand_ins),
             layout_method="trivial",
             routing_method="none",
             initial_layout=list(range(len(device.qubits))),
@@ -55,18 +57,26 @@ class NativeGates:
         return self._known[key]
 
     def _translate_gates(self, gates: Sequence[Operation]) -> list[Operation]:
+        try:
+            return self._stand_ins.replace(self._transpile(gates), self._transpile)
+        except TranspilerError as error:
+            names = ", ".join(f"{gate.name} on {self._physical(on)}" for gate, on in gates)
+            pairs = {(min(on), max(on)) for _, on in gates if len(on) > 1}
+            basis = sorted({name for name, _ in self.natives} - {"measure", "reset"})
+            cause = (
+                f"({', '.join(basis)})" if pairs <= set(self.device.links) else "without routing"
+            )
+            raise ValueError(
+                f"{self.device.name} cannot run {names} in its native gates {cause}"
+            ) from error
+
+    def _transpile(self, gates: Sequence[Operation]) -> list[Operation]:
         if not gates:
             return []
         circuit = QuantumCircuit(len(self.device.qubits))
         for gate, qubits in gates:
             circuit.append(gate, qubits)
-        try:
-            native = self._passes.run(circuit)
-        except TranspilerError as error:
-            names = ", ".join(f"{gate.name} on {self._physical(on)}" for gate, on in gates)
-            raise ValueError(
-                f"{self.device.name} cannot run {names} in its native gates without routing"
-            ) from error
+        native = self._passes.run(circuit)
         return [
             Operation(item.operation, tuple(native.find_bit(q).index for q in item.qubits))
             for item in native.data
@@ -122,6 +132,10 @@ class NativeGates:
             for gate in (XGate(), STANDARD_GATES["y"], STANDARD_GATES["z"])
         )
 
+    def pulse(self, qubit: int) -> tuple[Operation, ...]:
+        """An X in native gates."""
+        return self.translate([Operation(XGate(), (qubit,))])
+
     def rotation_length(self, qubit: int) -> int:
         """The time that a general rotation of ``qubit`` takes."""
         return self.length(self.translate([Operation(UGate(1.0, 0.7, 0.4), (qubit,))]))
@@ -176,6 +190,15 @@ def gate_error(
     return PTM(np.diag(signs @ chances / chances.sum()))
 
 
+def pulse_error(gates: NativeGates, qubit: int, t1: Sequence[float], t2: Sequence[float]) -> float:
+    """The chance of a Pauli error that an X adds to the relaxation of as long a wait."""
+    pulse = gates.pulse(qubit)
+    added = 1 - np.trace(gate_error(gates, pulse, [qubit], t1, t2).data.real) / 4
+    calibrated = 1.5 * sum(gates.natives[gate.name, on].error for gate, on in pulse)
+    # Where T1 and T2 alone explain the calibrated error, a pulse must still not come for nothing.
+    return float(min(max(added, calibrated / 10), 0.75))
+
+
 def _relaxation(t1: float, t2: float, seconds: float) -> np.ndarray:
     """The Pauli transfer matrix of a wait."""
     kept, coherence = math.exp(-seconds / t1), math.exp(-seconds / t2)
@@ -194,17 +217,16 @@ def _depolarizing(error: float, relaxation: np.ndarray) -> np.ndarray:
     return np.diag([1] + [max(shrink, -1 / (size - 1))] * (size - 1))
 
 
-def _target(device: Device) -> Target:
-    """The device's instructions on problem qubits."""
+def _target(device: Device, stand_ins: StandIns) -> Target:
+    """The device's instructions on problem qubits, under the names that the transpiler is told."""
     target = Target(num_qubits=len(device.qubits))
     known = {**STANDARD_GATES, "measure": Measure(), "reset": Reset()}
-    for name in sorted({native.name for native in device.instructions}):
+    tables: dict[str, dict[tuple[int, ...], InstructionProperties]] = {}
+    for native in device.instructions:
         # One nominal error for every pulse: the transpiler then takes the fewest, and a new
         # calibration does not change the gates.
-        properties = {
-            native.qubits: InstructionProperties(error=1e-4 if native.duration else 0.0)
-            for native in device.instructions
-            if native.name == name
-        }
-        target.add_instruction(known[name], properties)
+        properties = InstructionProperties(error=1e-4 if native.duration else 0.0)
+        tables.setdefault(stand_ins.name(native), {})[native.qubits] = properties
+    for name in sorted(tables):
+        target.add_instruction(known[name], tables[name])
     return target
