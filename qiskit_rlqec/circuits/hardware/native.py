@@ -73,7 +73,7 @@ def to_backend(problem: Problem, program: Program, backend: Any) -> QuantumCircu
 
 
 def _with_timing_of(trained: Device, device: Device, calibration: Calibration) -> Device:
-    """The backend as it is now, with the latencies and the echoes that the policy was scored with."""
+    """The backend as it is now, with the latencies and echoes that the policy was scored with."""
     gates = native_gates(device)
     pulses = (gates.length(gates.pulse(qubit)) for qubit in range(len(device.qubits)))
     return replace(
