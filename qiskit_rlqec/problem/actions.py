@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import copy
-import reprlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from itertools import groupby, islice
 from typing import Any, NamedTuple
@@ -12,43 +11,23 @@ from typing import Any, NamedTuple
 import numpy as np
 import qutip
 from qiskit import QuantumCircuit
-from qiskit.circuit import (
-    Barrier,
-    ControlFlowOp,
-    Delay,
-    Gate,
-    Instruction,
-    Measure,
-    ParameterExpression,
-    Reset,
-)
+from qiskit.circuit import Gate
 from qiskit.circuit import Operation as QiskitOperation
-from qiskit.circuit.library import (
-    GlobalPhaseGate,
-    IGate,
-    UnitaryGate,
-    get_standard_gate_name_mapping,
-)
-from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
 from . import checks
-from .channels import Channel, read_channel
+from .assignment import SetOnce
+from .channels import Channel
 from .console import encodable
-from .limits import MAX_ACTION_MEASUREMENTS, MAX_ACTIONS, MAX_CLIFFORD_QUBITS, MAX_GATE_QUBITS
+from .limits import MAX_ACTION_MEASUREMENTS, MAX_ACTIONS, MAX_CLIFFORD_QUBITS
+from .readers.channels import read_channel
+from .readers.foreign import way_in
+from .readers.instructions import STANDARD_GATES as STANDARD_GATES
+from .readers.instructions import Operation as Operation
+from .readers.instructions import flatten, misplaced, read_instruction
 
 # Gates, measurements and resets in one action.
 MAX_OPERATIONS = 256
-STANDARD_GATES = {
-    name: gate for name, gate in get_standard_gate_name_mapping().items() if isinstance(gate, Gate)
-}
-
-
-class Operation(NamedTuple):
-    """A standard gate, a ``UnitaryGate``, a ``Measure`` or a ``Reset``, on problem qubits."""
-
-    instruction: Instruction
-    qubits: tuple[int, ...]
 
 
 class Collapse(NamedTuple):
@@ -58,46 +37,55 @@ class Collapse(NamedTuple):
     recorded: bool
 
 
-class Action:
+class Action(SetOnce):
     """One thing that the controller can do in a step.
 
     A plain ``(instruction, qubits)`` pair means the same; use this class to add an error or a
     label. Bit i of the action's outcome is the result of its i-th measurement, whichever clbit
     that writes. An action takes no time, so delays and barriers in it are dropped.
 
+    Example:
+        >>> import qutip
+        >>> Action(qutip.gates.cnot(), (2, 0)).qubits
+        (2, 0)
+
     Args:
-        instruction: A Qiskit gate, ``Measure``, ``Reset``, or a small circuit of them.
+        instruction: A Qiskit gate, ``Measure``, ``Reset``, or a small circuit of them; or a
+            unitary QuTiP operator, whose first tensor factor is the first of ``qubits``.
         qubits: The problem qubit for each of the instruction's qubits.
-        error: A Qiskit channel or a QuTiP superoperator on those qubits, in that order, which
-            acts just after the instruction.
+        error: A channel on those qubits, in that order, which acts just after the instruction;
+            in any form that :meth:`Noise.from_channel` takes.
         label: The name to print.
 
     Attributes:
         qubits: The qubits, as a tuple.
-        label: As given, or else made from the instruction, such as ``"CX 0→1"``.
+        label: As given, or else made from the instruction, such as ``"CX 0→1"``. Nothing else
+            can be assigned.
     """
+
+    _SET_ONCE = ("qubits", "operations")
+    _NEVER_SET = ("instruction", "error", "measured_qubits", "num_outcomes")
 
     def __init__(
         self,
-        instruction: QiskitOperation | QuantumCircuit,
+        instruction: QiskitOperation | QuantumCircuit | qutip.Qobj,
         qubits: int | Sequence[int],
         *,
         error: Any = None,
         label: str | None = None,
     ) -> None:
-        if not isinstance(instruction, QiskitOperation | QuantumCircuit):
-            raise TypeError(
-                "instruction must be a Qiskit instruction, such as CXGate(), or a QuantumCircuit, "
-                f"got {_described(instruction)}"
-            )
+        instruction = read_instruction(instruction)
         self.qubits = checks.qubits("qubits", qubits)
         checks.integer("len(qubits)", len(self.qubits), limit=MAX_CLIFFORD_QUBITS)
         if instruction.num_qubits != len(self.qubits):
+            name = "instruction" if isinstance(instruction, QuantumCircuit) else instruction.name
             raise ValueError(
-                f"{instruction.name} acts on {instruction.num_qubits} qubits, "
-                f"but qubits is {self.qubits}"
+                f"{name} acts on {instruction.num_qubits} qubits, but qubits is {self.qubits}"
             )
-        self.operations = tuple(islice(_flatten(instruction, self.qubits), MAX_OPERATIONS + 1))
+        named = list(islice(flatten(instruction, self.qubits), MAX_OPERATIONS + 1))
+        self.operations = tuple(operation for _, operation in named)
+        # For each operation, the label or name that the user's instruction had.
+        self.instruction_names = tuple(name for name, _ in named)
         if len(self.operations) > MAX_OPERATIONS:
             raise ValueError(f"one action holds more than the limit of {MAX_OPERATIONS} operations")
         names = [operation.instruction.name for operation in self.operations]
@@ -106,17 +94,18 @@ class Action:
             names.count("measure") + names.count("reset"),
             limit=MAX_ACTION_MEASUREMENTS,
         )
-        self.error_channel: Channel | None = None
-        if error is not None:
-            channel = read_channel("error", error)
-            if len(channel.qubits) != len(self.qubits):
-                raise ValueError(
-                    f"error acts on {len(channel.qubits)} qubits, but qubits is {self.qubits}"
-                )
-            self.error_channel = channel.on(self.qubits)
-        if label is not None and not isinstance(label, str):
-            raise TypeError(f"label must be a string, got {label!r}")
-        self.label = label or self._default_label(instruction)
+        channel = None if error is None else read_channel("error", error)
+        if channel is not None and len(channel.qubits) != len(self.qubits):
+            raise ValueError(
+                f"error acts on {len(channel.qubits)} qubits, but qubits is {self.qubits}"
+            )
+        self.error_channel = None if channel is None else channel.on(self.qubits)
+        self.label: str = self._default_label(instruction) if label in (None, "") else label
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "label" and not isinstance(value, str):
+            raise TypeError(f"label must be a string, got {value!r}")
+        super().__setattr__(name, value)
 
     def _default_label(self, instruction: Any) -> str:
         qubits = ",".join(map(str, self.qubits))
@@ -206,6 +195,7 @@ class Slot:
             measurements. By default False if every action measures, and True otherwise.
 
     Example:
+        >>> from qiskit.circuit import Measure
         >>> Slot([(Measure(), 1), (Measure(), 2)], duration=2e-6)
         <Slot: 2 actions, fixed, duration 2e-06>
     """
@@ -255,15 +245,22 @@ class Slot:
 
 def read_actions(actions: Any) -> tuple[Action, ...]:
     """Check a user's list of actions and ``(instruction, qubits)`` pairs."""
+    if foreign := way_in(actions):
+        raise TypeError(f"actions must be a list of (instruction, qubits) pairs, got {foreign}")
     listed = checks.items("actions", actions, "(instruction, qubits) pairs")
     checks.integer("len(actions)", len(listed), limit=MAX_ACTIONS)
     result = []
     for index, entry in enumerate(listed):
         if not isinstance(entry, Action):
             if not isinstance(entry, tuple | list) or len(entry) != 2:
+                got = (
+                    "a Slot; give it as slots=[...]"
+                    if isinstance(entry, Slot)
+                    else misplaced(entry)
+                )
                 raise TypeError(
                     f"actions[{index}] must be an Action or a pair such as (CXGate(), (0, 1)), "
-                    f"got {_described(entry)}"
+                    f"got {got}"
                 )
             try:
                 entry = Action(*entry)
@@ -271,76 +268,6 @@ def read_actions(actions: Any) -> tuple[Action, ...]:
                 raise type(error)(f"actions[{index}]: {error}") from None
         result.append(entry)
     return tuple(result)
-
-
-def _flatten(instruction: Any, qubits: tuple[int, ...]) -> Iterator[Operation]:
-    if isinstance(instruction, QuantumCircuit):
-        for item in instruction.data:
-            inner = tuple(qubits[instruction.find_bit(bit).index] for bit in item.qubits)
-            yield from _flatten(item.operation, inner)
-    elif isinstance(instruction, ControlFlowOp):
-        raise ValueError(
-            f"an action must not hold control flow, got {instruction.name}: feedback is the "
-            "controller's job"
-        )
-    elif unbound := _unbound_parameters(instruction):
-        raise ValueError(f"{instruction.name} has an unbound parameter: {', '.join(unbound)}")
-    # Go by type and not by name: a user's own circuit may well be called "measure" or "id".
-    elif isinstance(instruction, Barrier | Delay | IGate | GlobalPhaseGate):
-        return
-    elif not isinstance(instruction, Gate) and getattr(instruction, "definition", None) is not None:
-        yield from _flatten(instruction.definition, qubits)
-    elif isinstance(instruction, Reset):
-        yield Operation(Reset(), qubits)
-    elif instruction.name.startswith("measure") and len(qubits) == instruction.num_clbits == 1:
-        # Measure, or a device's variant of it such as measure_2.
-        yield Operation(Measure(), qubits)
-    else:
-        yield Operation(_plain_gate(instruction), qubits)
-
-
-def _unbound_parameters(instruction: Any) -> list[str]:
-    expressions = [
-        p for p in getattr(instruction, "params", ()) if isinstance(p, ParameterExpression)
-    ]
-    return sorted({symbol.name for p in expressions for symbol in p.parameters})
-
-
-def _described(value: Any) -> str:
-    """What came in place of an instruction, with the way out of the usual slips."""
-    if isinstance(value, type):
-        return f"the class {value.__name__}; call it, as in {value.__name__}()"
-    if isinstance(value, QiskitOperation | QuantumCircuit):
-        return f"{value.name} without its qubits"
-    if isinstance(value, Slot):
-        return "a Slot; give it as slots=[...]"
-    if isinstance(value, Operator | np.ndarray | qutip.Qobj):
-        return "a matrix; wrap it in a UnitaryGate, in Qiskit's qubit order"
-    return reprlib.repr(value)
-
-
-def _plain_gate(gate: Any) -> Gate:
-    """A fresh standard gate, or else a ``UnitaryGate``: both can be saved as plain data."""
-    if gate.num_qubits > MAX_GATE_QUBITS:
-        raise ValueError(
-            f"{gate.name} acts on {gate.num_qubits} qubits, above the limit of {MAX_GATE_QUBITS} "
-            "for one gate; give a circuit of smaller gates"
-        )
-    standard = STANDARD_GATES.get(gate.name)
-    if standard is not None and getattr(gate, "base_class", None) is standard.base_class:
-        angles = [checks.real(f"a parameter of {gate.name}", float(p)) for p in gate.params]
-        return gate.base_class(*angles)
-    try:
-        matrix = Operator(gate).data
-    except QiskitError:
-        raise ValueError(
-            f"{gate.name} is not a gate with a matrix, a measurement or a reset; noise that "
-            "belongs to an action goes in Action(..., error=...)"
-        ) from None
-    if not np.isfinite(matrix).all() or not Operator(matrix).is_unitary():
-        raise ValueError(f"the matrix of {gate.name} must be finite and unitary")
-    # A copy, so that the action does not change with the user's array.
-    return UnitaryGate(matrix.copy())
 
 
 def _words(operation: Operation) -> str:

@@ -1,4 +1,4 @@
-"""Channels on a few qubits, and the one place where QuTiP's qubit order becomes Qiskit's."""
+"""Channels on a few qubits, as Pauli transfer matrices in Qiskit's qubit order."""
 
 from __future__ import annotations
 
@@ -10,16 +10,15 @@ from typing import Any
 
 import numpy as np
 import qutip
-from qiskit.exceptions import QiskitError
-from qiskit.quantum_info import PTM, Choi, SuperOp
+from qiskit.quantum_info import PTM, SuperOp
 
 from . import paulis
-from .limits import MAX_CHANNEL_QUBITS
 
 # Entries below this are rounding errors of the change of basis. Exact zeros keep the engines
 # sparse, and keep a quantity that has decayed to 1e-18 apart from one that has not decayed.
 ROUNDING = 2e-15
-_TOLERANCE = 1e-8
+# A channel this close to physical is kept as it is.
+TOLERANCE = 1e-8
 PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
 
@@ -43,7 +42,7 @@ class Channel:
     @classmethod
     def from_qutip(cls, superoperator: qutip.Qobj, qubits: Sequence[int]) -> Channel:
         """Convert a QuTiP superoperator whose tensor factor i is ``qubits[i]``."""
-        return cls.from_qiskit(_to_qiskit_order(superoperator), qubits)
+        return cls.from_qiskit(qiskit_superoperator(superoperator), qubits)
 
     def to_qiskit(self) -> SuperOp:
         """The Qiskit channel whose qubit i is ``qubits[i]``."""
@@ -71,7 +70,7 @@ class Channel:
     def check_physical(self, name: str) -> None:
         """Raise ValueError unless the map preserves the trace and is completely positive."""
         # Looser than the check of a user's channel, so that all that passed it passes here.
-        slack, count = 1e3 * _TOLERANCE, len(self.qubits)
+        slack, count = 1e3 * TOLERANCE, len(self.qubits)
         if np.abs(self.ptm[0] - (np.arange(len(self.ptm)) == 0)).max() > slack:
             raise ValueError(f"{name} must preserve the trace")
         if np.abs(self.ptm).max() < 1 + slack:
@@ -115,66 +114,13 @@ class Channel:
 
 
 def read_channel(name: str, channel: Any) -> Channel:
-    """Check a user's QuTiP superoperator or Qiskit channel, and put it on qubits 0, 1, ..."""
-    superoperator = _as_superoperator(name, channel)
-    if not np.isfinite(superoperator.data).all():
-        raise ValueError(f"{name} must be finite, but it holds NaN or infinity")
-    choi = Choi(superoperator).data
-    size = superoperator.dim[0]
-    kept = np.einsum("iaja->ij", choi.reshape((size,) * 4))
-    if (lost := np.abs(kept - np.eye(size)).max()) > _TOLERANCE:
-        hint = "; is it a Liouvillian? Give (dt * L).expm()" if np.abs(kept).max() < 1e-6 else ""
-        raise ValueError(
-            f"{name} must preserve the trace, but it changes it by up to {lost:.3g}{hint}"
-        )
-    if np.abs(choi - choi.conj().T).max() > _TOLERANCE or np.linalg.eigvalsh(choi)[0] < -_TOLERANCE:
-        raise ValueError(f"{name} must be completely positive, but its Choi matrix is not")
-    result = Channel.from_qiskit(superoperator, range(size.bit_length() - 1))
-    result.ptm[0] = np.arange(size * size) == 0
-    return result
+    from .readers.channels import read_channel
+
+    return read_channel(name, channel)
 
 
-def _as_superoperator(name: str, channel: Any) -> SuperOp:
-    if isinstance(channel, qutip.Qobj):
-        if not channel.issuper:
-            raise TypeError(
-                f"{name} must be a superoperator, got a QuTiP {channel.type}; see qutip.to_super"
-            )
-        _check_size(name, *(int(np.sqrt(side)) for side in channel.shape))
-        if any(level != 2 for level in np.ravel(qutip.to_super(channel).dims[0])):
-            raise ValueError(f"{name} must act on qubits, but its dims are {channel.dims}")
-        return _to_qiskit_order(channel)
-    wrong = (
-        f"{name} must be a QuTiP superoperator or a Qiskit channel, got {type(channel).__name__}"
-    )
-    if isinstance(channel, list | tuple | np.ndarray):
-        raise TypeError(f"{wrong}; wrap it in Kraus(...) or SuperOp(...), in Qiskit's qubit order")
-    dimensions, count = getattr(channel, "dim", None), getattr(channel, "num_qubits", None)
-    if dimensions is None and isinstance(count, int):
-        dimensions = 2**count, 2**count
-    if not isinstance(dimensions, tuple):
-        raise TypeError(wrong)
-    _check_size(name, *dimensions)
-    try:
-        return SuperOp(channel)
-    except (QiskitError, TypeError) as error:
-        raise TypeError(f"{wrong}, which Qiskit cannot convert: {error}") from None
-
-
-def _check_size(name: str, inputs: int, outputs: int) -> None:
-    if inputs != outputs or inputs < 2 or inputs & (inputs - 1):
-        raise ValueError(
-            f"{name} must map qubits to as many qubits, but its dimensions are "
-            f"{inputs} and {outputs}"
-        )
-    if inputs > 2**MAX_CHANNEL_QUBITS:
-        raise ValueError(
-            f"{name} acts on {inputs.bit_length() - 1} qubits, above the limit of "
-            f"{MAX_CHANNEL_QUBITS} for one channel; give local c_ops instead"
-        )
-
-
-def _to_qiskit_order(superoperator: qutip.Qobj) -> SuperOp:
+def qiskit_superoperator(superoperator: qutip.Qobj) -> SuperOp:
+    """The same map in Qiskit's qubit order."""
     # Both stack columns. QuTiP's first factor is the most significant, Qiskit's the least.
     matrix = qutip.to_super(superoperator).full()
     count = (len(matrix).bit_length() - 1) // 2

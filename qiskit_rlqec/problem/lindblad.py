@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import qutip
+from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from . import checks
@@ -21,6 +22,10 @@ _NEGLIGIBLE = 1e-14
 _LARGEST_EXPONENT = 1e6
 # Collapse operators and local parts of the Hamiltonian.
 MAX_TERMS = 1024
+# Complex numbers that pauli_sum may hold: 256 MB.
+_LARGEST_TRANSFORM = 2**24
+
+Matrix: TypeAlias = np.ndarray | sparse.csr_array
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,18 +44,13 @@ class Term:
 
     def check(self, name: str) -> None:
         """Raise ValueError if the term overflows, or is a Hamiltonian that is not Hermitian."""
-        largest = max(np.abs(self.matrix.real).max(), np.abs(self.matrix.imag).max())
-        if largest > 1e100:
-            raise ValueError(f"{name} is too large, with an entry of {largest:.3g}")
-        skew = 0 if self.is_jump else np.abs(self.matrix - self.matrix.conj().T).max()
-        if skew > 1e-10 * largest:
-            raise ValueError(f"{name} must be Hermitian, but H - H.dag() reaches {skew:.3g}")
+        check_operator(name, self.matrix, hermitian=not self.is_jump)
 
     @cached_property
     def families(self) -> set[str]:
         """The families of mutually commuting generators to which this term belongs."""
         found = set()
-        if self.is_jump and np.count_nonzero(_pauli_coefficients(self.matrix)) == 1:
+        if self.is_jump and len(pauli_sum(self.matrix)[1]) == 1:
             found.add("pauli")
         if not np.any(self.matrix - np.diag(np.diag(self.matrix))):
             found.add("diagonal")
@@ -81,26 +81,67 @@ def read_operator(name: str, operator: Any) -> np.ndarray:
     return matrix
 
 
-def local_terms(matrix: np.ndarray, *, is_jump: bool) -> list[Term]:
+def check_operator(name: str, matrix: Matrix, *, hermitian: bool) -> None:
+    """Raise ValueError if an operator would overflow, or should be Hermitian and is not."""
+    largest = max(abs(matrix.real).max(), abs(matrix.imag).max())
+    if largest > 1e100:
+        raise ValueError(f"{name} is too large, with an entry of {largest:.3g}")
+    skew = abs(matrix - matrix.conj().T).max() if hermitian else 0
+    if skew > 1e-10 * largest:
+        raise ValueError(
+            f"{name} must be Hermitian, but H - H.dag() reaches {skew:.3g}. Collapse operators go "
+            "in c_ops, which comes first"
+        )
+
+
+def pauli_sum(matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
+    """An operator's Pauli strings, as (strings, n) digits by tensor factor, and coefficients.
+
+    The entries [r, r xor x] belong to the strings that have X or Y where x has a bit, and a
+    Walsh-Hadamard transform over r separates those. A local operator has few such x, so it is
+    never made dense.
+    """
+    entries, side = sparse.coo_array(matrix), matrix.shape[0]
+    count = side.bit_length() - 1
+    flips, rows = np.unique(entries.row ^ entries.col, return_inverse=True)
+    if len(flips) * side > _LARGEST_TRANSFORM:
+        raise ValueError(
+            f"c_ops and H hold a {side} x {side} matrix that is too dense, or too large, to split "
+            "into local terms; give collapse operators that each touch few qubits"
+        )
+    table = np.zeros((len(flips), side), dtype=complex)
+    table[rows, entries.row] = entries.data
+    for factor in range(count):
+        pairs = table.reshape(len(flips) << factor, 2, side >> factor + 1)
+        pairs /= 2
+        pairs[:, 0], pairs[:, 1] = pairs[:, 0] + pairs[:, 1], pairs[:, 0] - pairs[:, 1]
+    sizes = np.abs(table)
+    rows, z = np.nonzero(sizes > _NEGLIGIBLE * sizes.max(initial=0))
+    x, shifts = flips[rows], np.arange(count)[::-1]
+    strings = (x[:, None] >> shifts & 1) ^ 3 * (z[:, None] >> shifts & 1)
+    return strings, table[rows, z] * np.array([1, 1j, -1, -1j])[np.bitwise_count(x & z) % 4]
+
+
+def local_terms(matrix: Matrix, *, is_jump: bool) -> list[Term]:
     """A jump operator on the qubits it touches, or a Hamiltonian as a sum of local parts."""
-    coefficients = _pauli_coefficients(matrix)
-    parts: dict[tuple[int, ...], np.ndarray] = {}
-    strings = np.argwhere(coefficients)
+    return pauli_terms(*pauli_sum(matrix), is_jump=is_jump)
+
+
+def pauli_terms(strings: np.ndarray, coefficients: np.ndarray, *, is_jump: bool) -> list[Term]:
+    """The same as :func:`local_terms`, for an operator in the form of :func:`pauli_sum`."""
+    touched = strings > 0
     if is_jump:
-        parts[tuple(np.flatnonzero(strings.any(axis=0)).tolist())] = coefficients
-    else:
-        for support in np.unique(strings > 0, axis=0):
-            part = coefficients.copy()
-            for qubit in np.flatnonzero(support):
-                np.moveaxis(part, qubit, 0)[0] = 0
-            parts[tuple(np.flatnonzero(support).tolist())] = part
+        touched = np.broadcast_to(touched.any(axis=0), touched.shape)
     terms = []
-    for qubits, part in parts.items():
-        if qubits:
-            local = part[tuple(slice(None) if q in qubits else 0 for q in range(part.ndim))]
+    for support in np.unique(touched, axis=0):
+        if qubits := np.flatnonzero(support).tolist():
+            _check_coupled(qubits)
+            part = (touched == support).all(axis=1)
+            local = np.zeros((4,) * len(qubits), dtype=complex)
+            local[tuple(strings[part][:, qubits].T)] = coefficients[part]
             # What the check of H let pass as rounding may be large beside one of its parts.
-            local = local if is_jump else local.real
-            terms.append(Term(qubits, _from_pauli_coefficients(local), is_jump))
+            matrix = _from_pauli_coefficients(local if is_jump else local.real)
+            terms.append(Term(tuple(qubits), matrix, is_jump))
     return terms
 
 
@@ -118,11 +159,7 @@ def commuting_groups(terms: Sequence[Term]) -> list[list[Term]]:
         [terms[i] for i in np.flatnonzero(labels == group).tolist()] for group in range(count)
     ]
     for group in groups:
-        if len(joined := _support(group)) > MAX_CHANNEL_QUBITS:
-            raise ValueError(
-                f"c_ops and H couple {len(joined)} qubits {joined}, above the limit of "
-                f"{MAX_CHANNEL_QUBITS} for noise that does not factorise"
-            )
+        _check_coupled(_support(group))
     return groups
 
 
@@ -152,13 +189,12 @@ def _support(group: Sequence[Term]) -> list[int]:
     return sorted({qubit for term in group for qubit in term.qubits})
 
 
-def _pauli_coefficients(matrix: np.ndarray) -> np.ndarray:
-    """Coefficients of shape (4,) * n, whose axis k belongs to tensor factor k."""
-    count = len(matrix).bit_length() - 1
-    tensor = matrix.reshape((2,) * 2 * count)
-    for done in range(count):
-        tensor = np.tensordot(tensor, PAULIS / 2, axes=([0, count - done], [2, 1]))
-    return np.where(np.abs(tensor) > _NEGLIGIBLE * np.abs(tensor).max(), tensor, 0)
+def _check_coupled(qubits: list[int]) -> None:
+    if len(qubits) > MAX_CHANNEL_QUBITS:
+        raise ValueError(
+            f"c_ops and H couple {len(qubits)} qubits {qubits}, above the limit of "
+            f"{MAX_CHANNEL_QUBITS} for noise that does not factorise"
+        )
 
 
 def _from_pauli_coefficients(coefficients: np.ndarray) -> np.ndarray:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -14,10 +16,13 @@ from .actions import Action, Slot, read_actions
 from .assignment import SetOnce
 from .channels import Channel
 from .devices.device import Device
+from .devices.echoes import echoed_step
 from .limits import MAX_ACTIONS, MAX_CLIFFORD_QUBITS, MAX_DENSE_QUBITS, MAX_SLOTS, MAX_STEPS
 from .noise import Noise
 from .readers.error_rates import read_pulse_error, read_readout_error
+from .readers.noise_model import read_noise_model
 from .readers.units import warn_of_unit_slips
+from .slow.steps import JointStep
 
 IDLE = 0
 
@@ -41,8 +46,8 @@ class Problem(SetOnce):
     Args:
         noise: The noise between actions.
         actions: ``(instruction, qubits)`` pairs or :class:`Action` objects. An instruction is a
-            Qiskit gate, ``Measure``, ``Reset``, or a small circuit of them. Idling is always
-            available.
+            Qiskit gate, ``Measure``, ``Reset``, a small circuit of them, or a QuTiP gate. Idling
+            is always available.
         steps: The number of steps.
         dt: The duration of a step, in the unit of time of the noise.
         data_qubit: The qubit that holds the state at the start and at the end.
@@ -88,7 +93,8 @@ class Problem(SetOnce):
     ) -> None:
         if not isinstance(noise, Noise):
             raise TypeError(
-                f"noise must be a Noise, such as Noise(c_ops=[...]), got {type(noise).__name__}"
+                "noise must be a Noise, such as Noise(c_ops=[...]) or Noise.from_channel(...), got "
+                f"{type(noise).__name__}. For Aer's NoiseModel, see Problem.from_noise_model"
             )
         self.dt = checks.positive("dt", dt)
         self.slots = _read_slots(actions, slots, self.dt)
@@ -125,8 +131,7 @@ class Problem(SetOnce):
             value = checks.integer("steps", value, minimum=1, limit=MAX_STEPS)
             if assigned and self.noise.hidden and value != self.steps:
                 # The levels of quasi-static noise depend on the length of the run.
-                noise = self.variant(steps=value, noise=self._given_noise).noise
-                vars(self).update(noise=noise, revision=self.revision + 1)
+                self._become(self.variant(steps=value, noise=self._given_noise))
         elif name == "data_qubit":
             value = checks.integer("data_qubit", value)
             self._check_qubit(f"data_qubit {value}", value)
@@ -136,9 +141,16 @@ class Problem(SetOnce):
             value = read_pulse_error(value, self.num_qubits)
         elif name == "device" and not isinstance(value, Device | None):
             raise TypeError("device cannot be set to a backend: use Problem.from_backend")
-        super().__setattr__(name, value)
         if assigned and name in ("data_qubit", "readout_error", "pulse_error", "device"):
-            self.revision += 1
+            changed = copy.copy(self)
+            vars(changed)[name] = value
+            # The echoes in a device's waits depend on the last two.
+            rebuild = name in ("pulse_error", "device") and (self.device or changed.device)
+            self._become(changed.variant(noise=self.noise) if rebuild else changed)
+        super().__setattr__(name, value)
+
+    def _become(self, other: Problem) -> None:
+        vars(self).update(vars(other), revision=self.revision + 1)
 
     def _instead(self, name: str) -> str:
         if name == "duration":
@@ -160,31 +172,47 @@ class Problem(SetOnce):
         gate_slots: int | None = None,
         rounds: int | None = None,
         measured: Sequence[int] | None = None,
+        t2_star: float | Sequence[float] | Mapping[int, float] | None = None,
+        echo: bool = True,
+        conditional_time: float | None = None,
+        conditionals: int | None = None,
     ) -> Problem:
         """Keep a state alive on some qubits of a device, as its calibration describes them.
 
         A round is some gate slots, which offer two-qubit gates with their calibrated errors,
-        and then one long slot for a measurement. The run ends with the gate slots once more, to
-        bring the state home. Problem qubit k is ``qubits[k]``, and times are in seconds.
+        and then one long slot for measurements, in which the other qubits get echo pulses. The
+        run ends with the gate slots once more, to bring the state home. Static ZZ is included
+        where it is reported. Problem qubit k is ``qubits[k]``, and times are in seconds.
 
         Args:
-            backend: A ``BackendV2`` or a ``Target``.
+            backend: A ``BackendV2``, a ``Target``, ``BackendProperties``, or the path of a
+                calibration CSV from IBM's platform.
             qubits: Connected physical qubits. The first holds the state.
             duration: How long the state must last. It is rounded down to whole dt, and to the
                 backend's alignment.
             feed_forward: The time from the end of a measurement until a gate can depend on it.
+                No echo is played in it.
             gate_slots: Gate slots in a round. By default two for each qubit after the first,
                 which is enough to move the state along a line of them.
             rounds: The number of rounds. By default as many as fit, up to 30.
-            measured: The physical qubits of which the learner may pick one to measure in every
-                round. By default all but the first. ``[]`` gives a problem without feedback.
+            measured: The physical qubits that may be measured, one of them or several at once;
+                the learner makes one choice for all rounds. By default all but the first. ``[]``
+                gives a problem without feedback.
+            t2_star: The time in which a Ramsey fringe falls to 1/e: one for all, one for each of
+                ``qubits``, or a dict by physical qubit. What it lacks of T2 is quasi-static
+                noise. By default there is none.
+            echo: Whether long waits get echo pulses, in the model and in the native circuit.
+            conditional_time: What each ``if`` takes on top of its gates. By default 24 dt.
+            conditionals: How many conditionals a round has room for. By default two for each of
+                its slots, or as many as fit.
 
         Raises:
             ValueError: If a calibration value is missing, the qubits are not joined by live
                 links, the backend lacks ``if_else``, or the duration is too short for a round.
 
         Warns:
-            UserWarning: If a T2 is above 2 T1 and is clamped, or a dead link is left out.
+            UserWarning: If a T2 is above 2 T1 and is clamped, a dead link or a stuck readout is
+                left out, a readout error is known only as a mean, or a time seems to be in µs.
         """
         # The transpiler is slow to import, and most problems never need it.
         from .devices.backend import read_backend
@@ -197,10 +225,52 @@ class Problem(SetOnce):
             gate_slots=gate_slots,
             rounds=rounds,
             measured=measured,
+            t2_star=t2_star,
+            echo=echo,
+            conditional_time=conditional_time,
+            conditionals=conditionals,
         )
-        problem = cls(**arguments)
-        problem.device = device
-        return problem
+        return cls(**arguments).variant(device=device)
+
+    @classmethod
+    def from_noise_model(
+        cls,
+        noise_model: Any,
+        actions: Iterable[Any] | None = None,
+        *,
+        steps: int = 200,
+        data_qubit: int = 0,
+        qubits: Sequence[int] | None = None,
+        pulse_error: float | Sequence[float] | Mapping[int, float] = 0.0,
+    ) -> Problem:
+        """The problem with the errors of an Aer ``NoiseModel``. Times are in steps.
+
+        The error on ``id`` is the noise of a step, on every qubit. Each action gets the errors of
+        its instructions, found by label or name as Aer finds them, and then any error of its own.
+
+        Example:
+            >>> from qiskit.circuit.library import CXGate
+            >>> from qiskit_aer.noise import NoiseModel, depolarizing_error
+            >>> model = NoiseModel()
+            >>> model.add_all_qubit_quantum_error(depolarizing_error(1e-3, 1), "id")
+            >>> model.add_all_qubit_quantum_error(depolarizing_error(1e-2, 2), "cx")
+            >>> Problem.from_noise_model(model, [(CXGate(), (0, 1))], steps=50)
+            <Problem: 2 qubits, data on qubit 0, 2 actions, 50 steps>
+
+        Args:
+            noise_model: The model.
+            actions: As for :class:`Problem`.
+            steps: The number of steps.
+            data_qubit: The qubit that holds the state.
+            qubits: Problem qubit k is the model's ``qubits[k]``. By default qubit k is the
+                model's qubit k, up to the highest that ``actions`` and ``data_qubit`` name.
+            pulse_error: As for :class:`Problem`. It is not taken from the model.
+
+        Warns:
+            UserWarning: Names each part of the model that is left out or approximated.
+        """
+        parts = read_noise_model(noise_model, actions, data_qubit, qubits)
+        return cls(**parts, steps=steps, data_qubit=data_qubit, pulse_error=pulse_error)
 
     def _check_qubit(self, what: str, qubit: int) -> None:
         if qubit >= self.num_qubits:
@@ -213,6 +283,28 @@ class Problem(SetOnce):
         """
         return self.slots[step % len(self.slots)].duration or self.dt
 
+    def is_echoed(self, slot: int) -> bool:
+        """Whether the slot is a device's wait with echo pulses, whose noise depends on the action.
+
+        :meta private:
+        """
+        return bool(self.device and self.device.echo_pulse and not self.slots[slot].adaptive)
+
+    def step_noise(self, slot: int, action: int) -> JointStep:
+        """All the noise that follows ``action`` in ``slot``, slow noise and echoes included.
+
+        ``slot_noise`` holds the fast part of it after idling.
+
+        :meta private:
+        """
+        duration = self.step_duration(slot)
+        if self.device and self.is_echoed(slot):
+            taken = self.actions[action]
+            return echoed_step(self.device, self.noise, self.pulse_error, taken, duration)
+        if self.noise.hidden:
+            return self.noise.joint_step(duration)
+        return JointStep(self.slot_noise[slot], ())
+
     @property
     def duration(self) -> float:
         """The time that all the steps take."""
@@ -222,7 +314,7 @@ class Problem(SetOnce):
     @property
     def is_clifford(self) -> bool:
         """Whether all gates are Clifford and all noise is Pauli, so the fast engine is exact."""
-        if self.noise.hidden:
+        if self.noise.hidden or any(map(self.is_echoed, range(len(self.slots)))):
             return False
         channels = [channel for slot in self.slot_noise for channel in slot]
         channels += [
@@ -242,11 +334,12 @@ class Problem(SetOnce):
         slots: Sequence[Slot] | None = None,
         allowed: np.ndarray | None = None,
         slot_noise: Sequence[Sequence[Channel]] | None = None,
+        device: Device | None = None,
     ) -> Problem:
         """A copy with some parts replaced, in which every action keeps its index.
 
         ``slot_noise`` follows from ``noise`` and ``slots`` unless it is given; then it replaces all
-        the noise, slow noise too.
+        the noise, slow noise and echoes too.
 
         :meta private:
         """
@@ -264,28 +357,34 @@ class Problem(SetOnce):
             "pulse_error": pulse_error,
             "slots": None if slots is None else tuple(slots),
             "allowed": allowed,
+            "device": device,
         }
         other = copy.copy(self)
         parts = vars(other)
         parts.update({name: part for name, part in changes.items() if part is not None})
         if slot_noise is not None:
             parts["noise"] = other.noise.with_hidden(())
+            parts["device"] = other.device and replace(other.device, echo_pulse=0)
             parts["slot_noise"] = tuple(map(tuple, slot_noise))
             return other
         if other.noise.hidden:
             parts["noise"] = other.noise.lasting(other.duration)
-        if noise is not None or slots is not None:
+        if noise or slots or device or (other.device and pulse_error is not None):
             parts["slot_noise"] = other._noise_by_slot()
         return other
 
     def _noise_by_slot(self) -> tuple[tuple[Channel, ...], ...]:
-        durations = [self.step_duration(slot) for slot in range(len(self.slots))]
-        if self.noise.hidden:
-            # Built and kept now, so that a limit is met here and not in the middle of training.
-            for duration in set(durations):
+        @cache
+        def plain(duration: float) -> tuple[Channel, ...]:
+            if self.noise.hidden:
+                # Built and kept now, so that a limit is met here and not in the middle of training.
                 self.noise.joint_step(duration)
-        by_duration = {duration: self.noise.channels(duration) for duration in set(durations)}
-        return tuple(by_duration[duration] for duration in durations)
+            return self.noise.channels(duration)
+
+        return tuple(
+            self.step_noise(k, IDLE).channels if self.is_echoed(k) else plain(self.step_duration(k))
+            for k in range(len(self.slots))
+        )
 
     def confusion(self, action: int) -> np.ndarray:
         """p(reported outcome | true outcome) for an action, indexed [true, reported].

@@ -1,0 +1,209 @@
+"""A user's channel from QuTiP, Qiskit or Aer: checked, and repaired if it is only rounded."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import qutip
+from qiskit.exceptions import QiskitError
+from qiskit.quantum_info import Choi, Kraus, Operator, PauliLindbladMap, SuperOp
+
+from .. import checks, paulis
+from ..channels import TOLERANCE, Channel, qiskit_superoperator
+from ..limits import MAX_CHANNEL_QUBITS, MAX_CLIFFORD_QUBITS
+from .foreign import described
+from .qubit_order import count_qubits, say_which_order
+
+# The largest violation that is put down to a solver's tolerances or to typed digits.
+REPAIRABLE = 1e-4
+# Up to here it is no more than a rounding to six digits.
+_SIX_DIGITS = 5e-6
+
+
+def read_step_noise(name: str, channel: Any) -> tuple[int, tuple[Channel, ...]]:
+    """The number of qubits of a user's channel, and local channels whose product it is."""
+    if (model := _pauli_lindblad(channel)) is not None:
+        size = checks.integer(
+            f"the number of qubits of {name}", model.num_qubits, limit=MAX_CLIFFORD_QUBITS
+        )
+        strings, rates = _generators(name, model)
+        supports = (strings | strings >> 1) & paulis.LOW_BITS
+        parts = []
+        for support in np.unique(supports[(supports > 0) & (rates > 0)]):
+            qubits = tuple(qubit for _, qubit in paulis.unpack(support))
+            chosen = supports == support
+            parts.append(_pauli_channel(name, strings[chosen], rates[chosen], qubits))
+        return size, tuple(parts)
+    whole = read_channel(name, channel)
+    return len(whole.qubits), whole.factors()
+
+
+def read_channel(name: str, channel: Any) -> Channel:
+    """Check a user's channel, and put it on qubits 0, 1, ..."""
+    if (model := _pauli_lindblad(channel)) is not None:
+        _check_size(name, 2**model.num_qubits, 2**model.num_qubits)
+        return _pauli_channel(name, *_generators(name, model), tuple(range(model.num_qubits)))
+    superoperator = _as_superoperator(name, channel)
+    if not np.isfinite(superoperator.data).all():
+        raise ValueError(f"{name} must be finite, but it holds NaN or infinity")
+    choi = Choi(superoperator).data
+    violation = _violation(name, choi)
+    result = Channel.from_qiskit(superoperator, range(superoperator.num_qubits))
+    if violation > TOLERANCE:
+        result = _repaired(choi, result)
+        # A unitary keeps the length of every Pauli component; noise is what shortens one.
+        strength = 1 - np.linalg.svd(result.ptm[1:, 1:], compute_uv=False)[-1]
+        if violation > max(_SIX_DIGITS, strength / 10):
+            checks.warn(
+                f"{name} was unphysical by {violation:.3g} and has been repaired, but its noise is "
+                f"only {max(strength, 0):.3g}: is a Kraus operator missing, or are digits?"
+            )
+    result.ptm[0] = np.arange(len(choi)) == 0
+    return result
+
+
+def _violation(name: str, choi: np.ndarray) -> float:
+    """How far a map is from being a channel; raise ValueError if too far for a repair."""
+    cure = (
+        f"Up to {REPAIRABLE:g} would be repaired: give more digits, or tighten the solver's atol "
+        "and rtol"
+    )
+    kept = _kept_trace(choi)
+    if (lost := np.abs(kept - np.eye(len(kept))).max()) > REPAIRABLE:
+        if np.abs(kept).max() < 1e-6:
+            cure = "Is it a Liouvillian? Give it as Noise(H=...), or give (dt * L).expm()"
+        raise ValueError(
+            f"{name} must preserve the trace, but it changes it by up to {lost:.3g}. {cure}"
+        )
+    negative = max(np.abs(choi - choi.conj().T).max(), -np.linalg.eigvalsh(choi)[0])
+    if negative > REPAIRABLE:
+        raise ValueError(
+            f"{name} must be completely positive, but its Choi matrix misses that by "
+            f"{negative:.3g}. {cure}"
+        )
+    return float(max(lost, negative))
+
+
+def _kept_trace(choi: np.ndarray) -> np.ndarray:
+    """The partial trace over the output, which is the identity for a channel."""
+    return np.einsum("iaja->ij", choi.reshape((math.isqrt(len(choi)),) * 4))
+
+
+def _repaired(choi: np.ndarray, given: Channel) -> Channel:
+    """Drop the Choi matrix's negative eigenvalues, then scale the input to preserve the trace."""
+    values, vectors = np.linalg.eigh((choi + choi.conj().T) / 2)
+    choi = (vectors * np.maximum(values, 0)) @ vectors.conj().T
+    values, vectors = np.linalg.eigh(_kept_trace(choi))
+    scale = np.kron((vectors / np.sqrt(values)) @ vectors.conj().T, np.eye(len(values)))
+    ptm = Channel.from_qiskit(Choi(scale @ choi @ scale), given.qubits).ptm
+    # Zeros stay exact, so that Pauli noise still runs on the Clifford engine.
+    return Channel(given.qubits, np.where(np.abs(ptm) < 1e-12, 0.0, ptm))
+
+
+def _pauli_lindblad(channel: Any) -> PauliLindbladMap | None:
+    """A sparse Pauli-Lindblad model of Qiskit's, the runtime's or Aer's; otherwise None."""
+    if isinstance(channel, PauliLindbladMap):
+        return channel
+    if not (hasattr(channel, "generators") and hasattr(channel, "rates")):
+        return None
+    if hasattr(channel, "to_quantumchannel") and channel.num_qubits <= MAX_CHANNEL_QUBITS:
+        # Aer's converts itself, and saved problems hold the last bits of that result.
+        return None
+    labels = [label.lstrip("-i") for label in channel.generators.to_labels()]
+    terms = list(zip(labels, channel.rates, strict=True))
+    return PauliLindbladMap.from_list(terms, num_qubits=channel.num_qubits)
+
+
+def _generators(name: str, model: PauliLindbladMap) -> tuple[np.ndarray, np.ndarray]:
+    """The Pauli strings of a model, and their rates."""
+    terms = model.to_sparse_list()
+    strings = [paulis.pack(zip(letters, qubits, strict=True)) for letters, qubits, _ in terms]
+    rates = [checks.non_negative(f"each rate of {name}", rate) for _, _, rate in terms]
+    return np.array(strings, dtype=np.int64), np.array(rates)
+
+
+def _pauli_channel(
+    name: str, strings: np.ndarray, rates: np.ndarray, qubits: tuple[int, ...]
+) -> Channel:
+    """Each generator shrinks the components that anticommute with it by exp(-2 rate)."""
+    _check_size(name, 2 ** len(qubits), 2 ** len(qubits))
+    components = paulis.spread(np.arange(4 ** len(qubits)), qubits)
+    signs = paulis.commutation_signs(components[:, None], strings)
+    return Channel(qubits, np.diag(np.exp((signs - 1) @ rates)))
+
+
+def _as_superoperator(name: str, channel: Any) -> SuperOp:
+    if isinstance(channel, qutip.Qobj) and channel.issuper:
+        _check_size(name, *(math.isqrt(side) for side in channel.shape))
+        channel = qutip.to_super(channel)
+        count_qubits(name, channel)
+        return qiskit_superoperator(channel)
+    if isinstance(channel, qutip.Qobj):
+        # A unitary, as ``propagator`` gives without collapse operators.
+        return _from_kraus(name, [channel])
+    wrong = f"{name} must be a QuTiP superoperator or a Qiskit channel, got {described(channel)}"
+    if isinstance(channel, list | tuple | np.ndarray):
+        return _from_kraus(name, checks.items(name, channel, "Kraus operators"))
+    for attribute, way_in in [
+        ("noise_instructions", "a whole NoiseModel goes to Problem.from_noise_model"),
+        ("number_of_qubits", "a ReadoutError goes to Problem(..., readout_error=...)"),
+        ("error", "give its attribute error, whose qubit k is its qubits[k]"),
+    ]:
+        if hasattr(channel, attribute):
+            raise TypeError(f"{wrong}; {way_in}")
+    dimensions, count = getattr(channel, "dim", None), getattr(channel, "num_qubits", None)
+    if dimensions is None and isinstance(count, int):
+        dimensions = 2**count, 2**count
+    if not isinstance(dimensions, tuple):
+        raise TypeError(wrong)
+    _check_size(name, *dimensions)
+    try:
+        return SuperOp(channel)
+    except (QiskitError, TypeError):
+        raise TypeError(f"{wrong}. Qiskit cannot make a SuperOp of it") from None
+
+
+def _from_kraus(name: str, operators: list[Any]) -> SuperOp:
+    """Kraus operators, each in the qubit order of its own library."""
+    matrices = []
+    for index, operator in enumerate(operators):
+        place = f"{name}[{index}]" if len(operators) > 1 else name
+        if isinstance(operator, qutip.Qobj):
+            if not operator.isoper:
+                raise TypeError(f"{place} must be a Kraus operator, got a QuTiP {operator.type}")
+            _check_size(name, *operator.shape)
+            count_qubits(place, operator)
+            operator = Operator(operator.full()).reverse_qargs()
+        elif not isinstance(operator, Operator):
+            operator = Operator(_one_qubit_matrix(name, operator))
+        _check_size(name, *operator.dim)
+        matrices.append(operator.data)
+    if len({matrix.shape for matrix in matrices}) != 1:
+        raise ValueError(f"{name} must hold Kraus operators, at least one and all of one size")
+    return SuperOp(Kraus(matrices))
+
+
+def _one_qubit_matrix(name: str, value: Any) -> np.ndarray:
+    try:
+        matrix = np.array(value, dtype=complex)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must list Kraus operators, got {described(value)}") from None
+    if matrix.shape != (2, 2):
+        advice = say_which_order("Kraus([...]) or SuperOp(...)", "qutip.Qobj, each Kraus operator,")
+        raise TypeError(f"{name} must be a QuTiP superoperator or a Qiskit channel: {advice}")
+    return matrix
+
+
+def _check_size(name: str, inputs: int, outputs: int) -> None:
+    if inputs != outputs or inputs < 2 or inputs & (inputs - 1):
+        raise ValueError(
+            f"{name} must map qubits to as many qubits, but its dimensions are "
+            f"{inputs} and {outputs}"
+        )
+    if inputs > 2**MAX_CHANNEL_QUBITS:
+        raise ValueError(
+            f"{name} acts on {inputs.bit_length() - 1} qubits, above the limit of "
+            f"{MAX_CHANNEL_QUBITS} for one channel; give local c_ops instead"
+        )

@@ -1,0 +1,194 @@
+"""A user's gate or circuit, from Qiskit or QuTiP, as plain gates, measurements and resets."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cache
+from itertools import permutations
+from typing import Any, NamedTuple
+
+import numpy as np
+import qutip
+from qiskit import QuantumCircuit
+from qiskit.circuit import (
+    Barrier,
+    BoxOp,
+    ControlFlowOp,
+    Delay,
+    Gate,
+    Instruction,
+    Measure,
+    ParameterExpression,
+    Reset,
+)
+from qiskit.circuit import Operation as QiskitOperation
+from qiskit.circuit.library import (
+    GlobalPhaseGate,
+    IGate,
+    UnitaryGate,
+    XGate,
+    get_standard_gate_name_mapping,
+)
+from qiskit.exceptions import QiskitError
+from qiskit.quantum_info import Operator
+
+from .. import checks
+from ..limits import MAX_GATE_QUBITS
+from .channels import REPAIRABLE
+from .foreign import described
+from .qubit_order import count_qubits, say_which_order
+
+STANDARD_GATES = {
+    name: gate for name, gate in get_standard_gate_name_mapping().items() if isinstance(gate, Gate)
+}
+# A matrix this close to unitary is kept as it is.
+_UNITARY = 1e-9
+
+
+class Operation(NamedTuple):
+    """A standard gate, a ``UnitaryGate``, a ``Measure`` or a ``Reset``, on problem qubits."""
+
+    instruction: Instruction
+    qubits: tuple[int, ...]
+
+
+def read_instruction(value: Any) -> QiskitOperation | QuantumCircuit:
+    """Check an action's instruction, and turn a QuTiP or Qiskit operator into a gate."""
+    if isinstance(value, qutip.Qobj) and value.isoper:
+        _check_width("the QuTiP gate", count_qubits("instruction", value))
+        return _named_gate(Operator(value.full()).reverse_qargs().data)
+    if isinstance(value, Operator) and value.num_qubits:
+        _check_width("the Operator", value.num_qubits)
+        return _named_gate(value.data)
+    if isinstance(value, np.ndarray) and value.shape == (2, 2):
+        return _named_gate(value.astype(complex))
+    if not isinstance(value, QiskitOperation | QuantumCircuit):
+        raise TypeError(
+            "instruction must be a Qiskit instruction, such as CXGate(), a QuantumCircuit or a "
+            f"QuTiP gate, got {misplaced(value)}"
+        )
+    return value
+
+
+def misplaced(value: Any) -> str:
+    """What came in place of an instruction or an action, with the way out of the usual slips."""
+    if isinstance(value, type):
+        return f"the class {value.__name__}; call it, as in {value.__name__}()"
+    if isinstance(value, qutip.Qobj) and not value.isoper:
+        return f"a QuTiP {value.type}; noise that belongs to an action goes in error="
+    if isinstance(value, QiskitOperation | QuantumCircuit | Operator | qutip.Qobj):
+        return f"{getattr(value, 'name', 'a gate')} without its qubits"
+    if isinstance(value, np.ndarray):
+        return f"an array: {say_which_order('a UnitaryGate', 'qutip.Qobj')}"
+    return described(value)
+
+
+def flatten(instruction: Any, qubits: tuple[int, ...]) -> Iterator[tuple[str, Operation]]:
+    """Each operation, after the label or name by which Aer's noise models know it."""
+    if isinstance(instruction, QuantumCircuit):
+        for item in instruction.data:
+            inner = tuple(qubits[instruction.find_bit(bit).index] for bit in item.qubits)
+            yield from flatten(item.operation, inner)
+    elif isinstance(instruction, BoxOp):
+        yield from flatten(instruction.body, qubits)
+    elif isinstance(instruction, ControlFlowOp):
+        raise ValueError(
+            f"an action must not hold control flow, got {instruction.name}: feedback is the "
+            "controller's job"
+        )
+    elif unbound := _unbound_parameters(instruction):
+        raise ValueError(f"{instruction.name} has an unbound parameter: {', '.join(unbound)}")
+    # Go by type and not by name: a user's own circuit may well be called "measure" or "id".
+    elif isinstance(instruction, Barrier | Delay | IGate | GlobalPhaseGate):
+        return
+    elif not isinstance(instruction, Gate) and getattr(instruction, "definition", None) is not None:
+        yield from flatten(instruction.definition, qubits)
+    elif collapses := _collapses(instruction):
+        yield from ((each.name, Operation(each, qubits)) for each in collapses)
+    else:
+        name = getattr(instruction, "label", None) or instruction.name
+        yield name, Operation(_plain_gate(instruction), qubits)
+
+
+def _collapses(instruction: Any) -> list[Instruction]:
+    """A measurement, a reset or both. A device's variants have only a name, such as reset_2."""
+    if isinstance(instruction, Gate) or instruction.num_qubits != 1:
+        return []
+    name, clbits = instruction.name, instruction.num_clbits
+    if name.startswith("measure") and clbits == 1:
+        return [Measure(), Reset()] if "reset" in name else [Measure()]
+    return [Reset()] if name.startswith("reset") and clbits == 0 else []
+
+
+def _unbound_parameters(instruction: Any) -> list[str]:
+    expressions = [
+        p for p in getattr(instruction, "params", ()) if isinstance(p, ParameterExpression)
+    ]
+    return sorted({symbol.name for p in expressions for symbol in p.parameters})
+
+
+def _check_width(name: str, count: int) -> None:
+    if count > MAX_GATE_QUBITS:
+        raise ValueError(
+            f"{name} acts on {count} qubits, above the limit of {MAX_GATE_QUBITS} for one gate; "
+            "give a circuit of smaller gates"
+        )
+
+
+def _plain_gate(gate: Any) -> Gate:
+    """A fresh standard gate, or else a ``UnitaryGate``: both can be saved as plain data."""
+    _check_width(gate.name, gate.num_qubits)
+    standard = STANDARD_GATES.get(gate.name)
+    if standard is not None and getattr(gate, "base_class", None) is standard.base_class:
+        angles = [checks.real(f"a parameter of {gate.name}", float(p)) for p in gate.params]
+        return gate.base_class(*angles)
+    try:
+        matrix = Operator(gate).data
+    except QiskitError:
+        if gate.name == "xslow" and gate.num_qubits == 1:
+            return XGate()
+        raise ValueError(
+            f"{gate.name} is not a gate with a matrix, a measurement or a reset; noise that "
+            "belongs to an action goes in Action(..., error=...)"
+        ) from None
+    return UnitaryGate(_unitary(f"the matrix of {gate.name}", matrix), check_input=False)
+
+
+def _unitary(name: str, matrix: np.ndarray) -> np.ndarray:
+    """A copy of the matrix, or the nearest unitary if it was rounded."""
+    if not np.isfinite(matrix).all():
+        raise ValueError(f"{name} must be finite and unitary, but it holds NaN or infinity")
+    violation = np.abs(matrix.conj().T @ matrix - np.eye(len(matrix))).max()
+    if violation <= _UNITARY:
+        return matrix.copy()
+    if not violation <= REPAIRABLE:
+        raise ValueError(
+            f"{name} must be unitary, but U†U differs from the identity by {violation:.3g}; up to "
+            f"{REPAIRABLE:g} would be repaired"
+        )
+    left, _, right = np.linalg.svd(matrix)
+    return left @ right
+
+
+def _named_gate(matrix: np.ndarray) -> Gate | QuantumCircuit:
+    """A matrix as the standard gate that it equals, so that it prints and exports as that."""
+    matrix = _unitary("instruction", matrix)
+    count = len(matrix).bit_length() - 1
+    for circuit, known in _fixed_gates(count):
+        phase = np.vdot(known, matrix) / len(matrix)
+        if np.abs(matrix - phase * known).max() < 1e-12:
+            return circuit
+    return UnitaryGate(matrix, check_input=False)
+
+
+@cache
+def _fixed_gates(count: int) -> list[tuple[QuantumCircuit, np.ndarray]]:
+    """Each standard gate without angles on ``count`` qubits, in each order, with its matrix."""
+    found = []
+    for gate in STANDARD_GATES.values():
+        if gate.num_qubits == count <= 3 and not gate.params:
+            for order in permutations(range(count)):
+                circuit = QuantumCircuit(count)
+                circuit.append(gate, order)
+                found.append((circuit, Operator(circuit).data))
+    return found
