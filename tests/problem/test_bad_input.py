@@ -37,7 +37,7 @@ BAD_VALUES = {
     r"c_ops\[1\] has the dimensions of 2 qubits": lambda: Noise([X, X & X]),
     "H has the dimensions of 1": lambda: Noise([X & X], Z),
     r"dimensions are \[\[3\]": lambda: Noise([qutip.destroy(3)]),
-    r"dimensions are \[\[4\]": lambda: Noise([qutip.Qobj(np.eye(4))]),
+    r"dimensions are \[\[2, 4\]": lambda: Noise([qutip.qeye([2, 4])]),
     "noise is on 3": lambda: Noise([X], num_qubits=3),
     "H must be Hermitian": lambda: Noise(H=qutip.destroy(2)),
     "Hermitian.* 1e-12": lambda: Noise(H=1e-12 * qutip.destroy(2).to("dense")),
@@ -50,7 +50,7 @@ BAD_VALUES = {
     "channel must be finite": lambda: Noise.from_channel(Kraus([NAN * np.eye(2)])),
     "dimensions are 3 and 3": lambda: Noise.from_channel(Kraus([np.eye(3)])),
     "dimensions are 2 and 4": lambda: Noise.from_channel(Kraus([np.eye(4)[:, :2]])),
-    "must act on qubits": lambda: Noise.from_channel(qutip.to_super(qutip.qeye(4))),
+    "must act on qubits": lambda: Noise.from_channel(qutip.to_super(qutip.qeye([2, 4]))),
     r"rate\[1\] must not be negative": lambda: Noise.bit_flip([0.1, -0.1]),
     "rate must be a number, got NaN": lambda: Noise.depolarizing(NAN, num_qubits=1),
     "rate must be finite": lambda: Noise.phase_flip(math.inf, num_qubits=1),
@@ -100,8 +100,8 @@ BAD_TYPES = {
     "H must be a constant": lambda: Noise(H=[Z, [X, "cos(t)"]]),
     "superoperator, see Noise.from_channel": lambda: Noise([qutip.to_super(X)]),
     "channel, see Noise.from_channel": lambda: Noise(Kraus([np.eye(2)])),
-    "see qutip.to_super": lambda: Noise.from_channel(X),
-    "wrap it in Kraus": lambda: Noise.from_channel([np.eye(2)]),
+    "got a QuTiP ket": lambda: Noise.from_channel(qutip.basis(2)),
+    "wrap it in Kraus.*last factor.*qutip.Qobj": lambda: Noise.from_channel([np.eye(4)]),
     "Qiskit channel, got Statevector": lambda: Noise.from_channel(Statevector([1, 0])),
     "Qiskit channel, got Noise": lambda: Noise.from_channel(Noise()),
     "rate must be a real number": lambda: Noise.bit_flip("0.1", num_qubits=1),
@@ -110,7 +110,7 @@ BAD_TYPES = {
     "steps must be an integer": lambda: Problem(NOISE, steps=200.0),
     "cx without its qubits": lambda: Problem(NOISE, [CXGate()]),
     r"call it, as in CXGate\(\)": lambda: Problem(NOISE, [(CXGate, (0, 1))]),
-    "wrap it in a UnitaryGate": lambda: Problem(NOISE, [(X, 0)]),
+    "wrap it in a UnitaryGate.*last factor.*qutip.Qobj": lambda: Action(np.eye(4), (0, 1)),
     "qubit indices, got set": lambda: Problem(NOISE, [(CXGate(), {1, 0})]),
     "must be an integer, got True": lambda: Action(XGate(), True),
     "give it as slots=": lambda: Problem(NOISE, [Slot()]),
@@ -144,6 +144,7 @@ PAST_LIMITS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:the Hamiltonian turns")
 @pytest.mark.parametrize("message", BAD_VALUES)
 def test_a_bad_value_is_named(message):
     with pytest.raises(ValueError, match=message):
