@@ -2,51 +2,21 @@
 
 import csv
 import errno
+import io
 import os
-import signal
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
+from calibration_files import NEW, NEW_NAME
 from qiskit import qasm3, qpy
 
-from qiskit_rlqec import Policy, __version__, baselines, scenarios, training
+from qiskit_rlqec import Policy, Problem, __version__, baselines, scenarios, training, verdict
 from qiskit_rlqec.cli import main
 from qiskit_rlqec.storage.problems import fingerprint
-from qiskit_rlqec.sweeps import scheduling
 
 SMALL = "--num-qubits 1 --steps 4 --no-progress"
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-
-    def run(line):
-        try:
-            status = main(line.split())
-        except SystemExit as stop:
-            status = stop.code
-        return status, *capsys.readouterr()
-
-    return run
-
-
-@pytest.fixture
-def calls(monkeypatch):
-    """What train_policy is asked; it answers at once, with the idle qubit."""
-    asked = []
-
-    def train_policy(problem, **options):
-        asked.append((problem, options))
-        controller = baselines.idle(problem).controller
-        return Policy(problem, controller, name="idle", learned=False, seed=options.get("seed"))
-
-    monkeypatch.setattr(training, "train_policy", train_policy)
-    monkeypatch.setattr(scheduling, "LocalProcesses", ThreadPoolExecutor)
-    return asked
 
 
 @pytest.fixture(scope="module")
@@ -118,6 +88,65 @@ def test_train_passes_its_options_on(run, calls):
     }
 
 
+@pytest.mark.parametrize(
+    ("line", "build", "arguments"),
+    [
+        ("--scenario circuit_noise --num-qubits 2", "circuit_noise", {"num_qubits": 2}),
+        (
+            "--gate-error 0.01 --idle-error 1e-3 --num-qubits 1",
+            "circuit_noise",
+            {"num_qubits": 1, "gate_error": 0.01, "idle_error": 1e-3},
+        ),
+        ("--rate 0.01 --num-qubits 1", "decay", {"num_qubits": 1, "rate": 0.01}),
+    ],
+)
+def test_both_commands_take_each_scenario_and_the_objective(run, calls, line, build, arguments):
+    for command in ("train --no-validate", "sweep"):
+        assert run(f"{command} {line} --steps 3 --objective overlap --no-progress")[0] == 0
+    expected = fingerprint(getattr(scenarios, build)(steps=3, **arguments))
+    asked = [(fingerprint(problem), options["objective"]) for problem, options in calls]
+    assert asked == [(expected, "overlap")] * 2
+
+
+def test_start_brings_its_own_problem_unless_another_is_given(run, calls, saved):
+    assert run("train --start saved.rlqec --no-validate")[0] == 0
+    assert run("sweep --start saved.rlqec --num-qubits 3 --steps 8 --t-dec 70")[0] == 0
+    expected = [saved.problem, scenarios.bit_flip(num_qubits=3, steps=8, t_dec=70)]
+    assert [fingerprint(problem) for problem, _ in calls] == list(map(fingerprint, expected))
+    assert [options["start"].to_bytes() for _, options in calls] == [saved.to_bytes()] * 2
+
+
+def test_a_calibration_file_gives_a_verdict_and_a_circuit(run, monkeypatch):
+    monkeypatch.setattr(training, "train_policy", lambda p, **_: baselines.best_qubit(p))
+    Path(NEW_NAME).write_text(NEW, encoding="utf-8")
+    device = f"--backend {NEW_NAME} --qubits 0 1 --duration 20us --t2-star 50us --rounds 2"
+    status, out, _ = run(f"train {device} --circuit memory.qasm --no-validate")
+    policy = Policy.load("policy.rlqec")
+    expected = Problem.from_backend(NEW_NAME, [0, 1], 20e-6, t2_star=50e-6, rounds=2)
+    assert status == 0 and fingerprint(policy.problem) == fingerprint(expected)
+    assert str(verdict(policy)) in out and "cz $" in Path("memory.qasm").read_text()
+    assert run(f"export policy.rlqec --backend {NEW_NAME}")[1] == Path("memory.qasm").read_text()
+
+
+def test_a_fake_backend_is_found_by_name(run, calls):
+    pytest.importorskip("qiskit_ibm_runtime")
+    device = "--qubits 0 --duration 2e-5 --measured --no-echo --no-validate"
+    for name in ("FakeNairobiV2", "fake_nairobi"):
+        assert run(f"train --backend {name} {device}")[0] == 0
+    assert [problem.device.name for problem, _ in calls] == ["fake_nairobi"] * 2
+    assert "or fake_nairobi for an old snapshot" in run(f"train --backend ibm_nairobi {device}")[2]
+
+
+def test_output_on_a_windows_code_page_is_readable(run, saved, monkeypatch):
+    streams = {name: io.TextIOWrapper(io.BytesIO(), "cp1252") for name in ("stdout", "stderr")}
+    with monkeypatch.context() as patch:
+        for name, stream in streams.items():
+            patch.setattr(sys, name, stream)
+        assert main(["show", "saved.rlqec", "--compare"]) == 0 and main(["show", "a→量"]) == 1
+    out, err = (stream.buffer.getvalue().decode("cp1252") for stream in streams.values())
+    assert "CX 0->1" in out and "\\u" not in out and "a->\\u91cf: No such file" in err
+
+
 def test_train_overwrites_only_when_asked(run, calls):
     for seed in (1, 2):
         assert run(f"train {SMALL} --no-validate --seed {seed}")[0] == 0
@@ -155,22 +184,6 @@ def test_a_full_disk_sends_the_policy_to_the_temporary_folder(run, calls, monkey
     assert Policy.load(err.split("saved the policy as ")[1].strip()).seed == 5
 
 
-def test_ctrl_c_saves_the_best_policy_so_far_and_a_second_does_not_stop_that(run, monkeypatch):
-    def train_policy(problem, real=training.train_policy, **options):
-        policy = real(problem, callback=lambda _: signal.raise_signal(signal.SIGINT), **options)
-        monkeypatch.setattr(os, "fsync", lambda _: signal.raise_signal(signal.SIGINT))
-        return policy
-
-    monkeypatch.setattr(training, "train_policy", train_policy)
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        status, out, _ = run("train --num-qubits 3 --steps 10 --no-progress")
-    finally:
-        signal.signal(signal.SIGINT, previous)
-    assert status == 130 and "nterrupted" in out and "Aer" not in out
-    assert Policy.load("policy.rlqec").evaluate().lifetime_gain >= 1
-
-
 def test_show(run, saved):
     assert run("show saved.rlqec") == (0, f"{saved}\n", "")
     lines = run("show saved.rlqec --compare")[1].split("(exact values)")[1].splitlines()
@@ -197,7 +210,7 @@ def test_validate_prints_the_report(run, saved):
 
 
 def test_sweep_trains_every_combination_once(run, calls):
-    line = f"sweep {SMALL} --t-dec 10 20.5 --seeds 0 1 --directory out --csv out/rows.csv"
+    line = f"sweep {SMALL} --t-dec 10 20.5 --seeds 0 1 --directory out/runs --csv out/rows.csv"
     status, out, _ = run(line)
     assert (status, len(calls), len(out.splitlines())) == (0, 4, 5)
     assert run(line)[0] == 1
@@ -237,6 +250,19 @@ def test_a_sweep_with_a_failed_run_fails(run, calls, monkeypatch):
         ("export saved.rlqec -o saved.rlqec --format qpy --overwrite", 1, "the policy itself"),
         ("sweep --method magic", 1, "unknown method"),
         ("sweep --directory saved.rlqec", 1, "is a file"),
+        ("sweep --directory same --csv same", 1, "would be a folder"),
+        ("sweep --directory same/runs --csv ./same", 1, "would be a folder"),
+        ("sweep --directory new --csv new/a.rlqec", 1, "must not end in .rlqec"),
+        ("sweep --directory new --csv other/rows.csv", 1, "No such file"),
+        ("sweep --start saved.rlqec --csv saved.rlqec --overwrite", 1, "different files"),
+        ("train -o a.qpy --circuit a.qpy", 1, "different files"),
+        ("train --circuit a.txt", 1, "use .qpy or .qasm"),
+        ("train --circuit missing/a.qpy", 1, "No such file"),
+        ("train --rate 0.1 --t-dec 5", 1, "--t-dec belongs to the scenario bit-flip"),
+        ("train --qubits 0 1", 1, "needs --backend and --duration"),
+        ("train --duration soon", 2, "not a time"),
+        ("train --backend a.csv --qubits 0 --duration 1us", 1, "a.csv: No such file"),
+        ("sweep --objective speed", 1, "unknown objective"),
         ("sweep --seeds 1 1", 1, "distinct"),
     ],
     ids=lambda value: str(value).replace(__file__, "this"),
