@@ -1,0 +1,46 @@
+import numpy as np
+import pytest
+from random_problems import scripted_controller
+
+from qiskit_rlqec import Noise, Problem, Slot, baselines, scenarios
+from qiskit_rlqec.control.controller import chain
+from qiskit_rlqec.control.decoding.endings import decode
+from qiskit_rlqec.control.decoding.reencoding import search_reencoding
+from qiskit_rlqec.control.scoring import exact
+
+
+def proposals(problem, controller):
+    found = [each for each in search_reencoding(problem, controller) if each is not None]
+    for each in found:
+        each.check(problem)
+    return found
+
+
+def test_leungs_code_is_renewed_without_a_reset():
+    problem = scenarios.decay(steps=2000)
+    code = scripted_controller(problem, ["H 2", "CX 2→0", "CX 0→1", "CX 2→3"])
+    renewed = proposals(problem, code)[0]
+    assert exact.score(problem, decode(problem, renewed, quick=True)).overlap > 0.97
+
+
+@pytest.mark.parametrize("slots", [1, 3])
+def test_a_renewed_code_loses_at_a_constant_rate(slots):
+    base = scenarios.circuit_noise(3, gate_error=1e-5)
+    noise = Noise.phase_flip(2e-4, num_qubits=3)
+    problem = Problem(noise, slots=[Slot(base.actions[1:])] * slots, steps=3000, data_qubit=1)
+    code = scripted_controller(problem, ["CX 1→0", "CX 1→2", "H 0", "H 2", "H 1"])
+    renewed = proposals(problem, code)[0]
+    early, late = (
+        -np.log(exact.recoverable_information(problem, renewed, t)) for t in (3000, 9000)
+    )
+    assert late == pytest.approx(3 * early, rel=0.05)
+    # A period of t loses 6 (r t)^2 in the wait, and 2 r in each of at most 16 unprotected steps.
+    assert early < 3000 * 2 * np.sqrt(6 * 2e-4**2 * 16 * 2 * 2e-4)
+
+
+def test_nothing_is_proposed_where_a_renewal_cannot_pay():
+    problem = scenarios.bit_flip(t_dec=1e6, steps=100)
+    assert not proposals(problem, scripted_controller(problem, ["CX 0→1", "CX 0→2"]))
+    problem = scenarios.bit_flip(steps=100)
+    assert not proposals(problem, chain(problem, []))
+    assert not proposals(problem, baselines.repetition(problem).controller)
