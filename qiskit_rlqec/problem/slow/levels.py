@@ -18,7 +18,7 @@ from scipy.special import roots_hermitenorm
 
 from .variables import Gaussian, HiddenVariable, count_values, most_values
 
-# Of one quasi-static qubit. This many follow the decay for about 80 T2*.
+# Of one quasi-static qubit. This many follow the decay for about 90 T2*.
 MAX_LEVELS = 128
 # Levels are added until the Ramsey decay is this close while a map stays small, and until it is
 # _TOLERABLE at any cost within the limits.
