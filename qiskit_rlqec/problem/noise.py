@@ -84,6 +84,7 @@ class Noise:
         self.hidden = tuple(hidden)
         if self.hidden:
             check_size(self.hidden, size or 1)
+        self._propagators: dict[tuple[int, float], tuple[Channel, ...]] = {}
         self._joint_steps: dict[float, JointStep] = {}
 
     @classmethod
@@ -253,13 +254,16 @@ class Noise:
 
         :meta private:
         """
-        return self._channels(self._groups, duration)
+        return self._channels(range(len(self._groups)), duration)
 
-    def _channels(
-        self, groups: Iterable[Sequence[lindblad.Term]], duration: float
-    ) -> tuple[Channel, ...]:
-        evolved = (lindblad.propagator(group, duration) for group in groups)
-        return (*self.step_channels, *(factor for whole in evolved for factor in whole.factors()))
+    def _channels(self, groups: Iterable[int], duration: float) -> tuple[Channel, ...]:
+        found = list(self.step_channels)
+        for group in groups:
+            if (group, duration) not in self._propagators:
+                whole = lindblad.propagator(self._groups[group], duration)
+                self._propagators[group, duration] = whole.factors()
+            found += self._propagators[group, duration]
+        return tuple(found)
 
     def joint_step(self, duration: float) -> JointStep:
         """One step of all the noise, in place of :meth:`channels` where there is slow noise.
@@ -268,8 +272,7 @@ class Noise:
         """
         if duration not in self._joint_steps:
             apart, hidden = evolve(self._groups, self.hidden, duration)
-            channels = self._channels([self._groups[index] for index in apart], duration)
-            self._joint_steps[duration] = JointStep(channels, hidden)
+            self._joint_steps[duration] = JointStep(self._channels(apart, duration), hidden)
         return self._joint_steps[duration]
 
     def with_hidden(self, hidden: Iterable[HiddenVariable]) -> Noise:
@@ -279,7 +282,9 @@ class Noise:
         """
         if (variables := tuple(hidden)) == self.hidden:
             return self
-        return self.from_parts(self._num_qubits, self.terms, self.step_channels, variables)
+        other = self.from_parts(self._num_qubits, self.terms, self.step_channels, variables)
+        other._propagators = self._propagators
+        return other
 
     def lasting(self, duration: float) -> Noise:
         """The noise with quasi-static levels that hold for ``duration``; itself if they do.

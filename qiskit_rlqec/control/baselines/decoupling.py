@@ -82,5 +82,5 @@ def _name(search: PulseSearch) -> str:
 
 
 def _overlap(problem: Problem, controller: Controller) -> float:
-    program = decode(problem, controller, search=bool(controller.actions.any()))
+    program = decode(problem, controller, search=bool(controller.actions.any()), quick=True)
     return bloch.worst_fidelity(bloch_map(problem, program))

@@ -110,10 +110,14 @@ def embed(channel: Channel, num_qubits: int) -> sparse.csr_array:
     return _repeated(channel.ptm, local, _other_strings(channel.qubits, num_qubits))
 
 
-def embed_hidden(
+def placement(
     channel: HiddenChannel, variables: Sequence[HiddenVariable], num_qubits: int
-) -> sparse.csr_array:
-    """A hidden channel on all ``variables`` and qubits: the index is (value) 4^n + (string)."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where a hidden channel acts among all ``variables`` and qubits: places, and offsets.
+
+    There the index is (joint value) 4^n + (string). For each offset, the channel acts on the
+    indices places + offset.
+    """
     levels = [variable.levels for variable in variables]
     starts = 4**num_qubits * np.arange(math.prod(levels)).reshape(levels)
     starts = np.moveaxis(starts, channel.variables, range(len(channel.variables)))
@@ -121,7 +125,7 @@ def embed_hidden(
     strings = paulis.spread(np.arange(4 ** len(channel.qubits)), channel.qubits)
     local = np.add.outer(starts[:, 0], strings)
     rest = np.add.outer(starts[0], _other_strings(channel.qubits, num_qubits))
-    return _repeated(channel.ptm, local.ravel(), rest.ravel())
+    return local.ravel(), rest.ravel()
 
 
 def _other_strings(qubits: Sequence[int], num_qubits: int) -> np.ndarray:
@@ -186,7 +190,8 @@ def _hidden_generator(variables: Sequence[HiddenVariable], qubits: list[int]) ->
         for position, qubit in enumerate(qubits):
             turn = embed(Channel((position,), _TURN), count)
             own += sparse.kron(sparse.diags_array(variable.detunings[:, qubit]), turn, format="csr")
-        total += embed_hidden(HiddenChannel((index,), tuple(range(count)), own), variables, count)
+        part = HiddenChannel((index,), tuple(range(count)), own)
+        total += _repeated(own, *placement(part, variables, count))
     return total
 
 

@@ -8,31 +8,22 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ...problem import paulis as pauli_strings
 from ...problem.limits import MAX_DENSE_QUBITS
 from ...problem.paulis import LOW_BITS
-from ...problem.problem import Problem
+from ...problem.problem import IDLE, Problem
+from ...problem.slow.steps import JointStep
 from ...problem.slow.variables import initial_chances
 from ..engine import NO_STEP, Engine, Maps, Transitions
 from . import kernels, operators, trace_norms
+from .operators import Factor, Pool
 
 # A frame with an X or Y that is a real pulse must beat one without by this much merit. Undoing
 # the sign of one large component gains 2.
 _PULSE_PENALTY = 0.01
-
-
-class _Pool(NamedTuple):
-    """Square sparse matrices, stacked into one CSR matrix; ``bounds`` holds their first rows."""
-
-    bounds: np.ndarray
-    starts: np.ndarray
-    columns: np.ndarray
-    values: np.ndarray
 
 
 class DenseEngine(Engine):
@@ -51,23 +42,16 @@ class DenseEngine(Engine):
         self._chances = initial_chances(problem.noise.hidden)
         self._block, self.size = 4**count, 4**count * len(self._chances)
         self._survivals = 1 - 4 / 3 * problem.pulse_error
-        matrices = [
-            operator
+        factors = [
+            Factor.on_each_value(operator, problem)
             for action in range(len(problem.actions))
             for operator in operators.outcome_operators(problem, action)
         ]
         self._first_outcome = np.cumsum(self.outcome_counts) - self.outcome_counts
-        first_noise = len(matrices)
-        # Slots with the same noise share its matrices.
-        keys = [(noise, problem.step_duration(k)) for k, noise in enumerate(problem.slot_noise)]
-        ranges = {}
-        for key in dict.fromkeys(keys):
-            first = len(matrices)
-            matrices += operators.slot_factors(problem, keys.index(key))
-            ranges[key] = first, len(matrices)
-        self._noise_ranges = np.array([ranges[key] for key in keys])
-        self._noise = matrices[first_noise:]
-        self._pools = _stack(matrices), _stack([matrix.T for matrix in matrices])
+        self._noise, ranges = _noise_table(problem)
+        self._noise_ranges = ranges + len(factors)
+        factors += self._noise
+        self._pools = Pool.stack(factors, transposed=False), Pool.stack(factors, transposed=True)
         table = operators.pauli_matrices(count)
         self._places = table.indices.reshape(self._block, -1).astype(np.uint32)
         self._entries = table.data.reshape(self._block, -1).astype(complex)
@@ -102,7 +86,7 @@ class DenseEngine(Engine):
         chains = np.column_stack(
             [
                 np.where(steps, self._first_outcome[actions] + outcomes, NO_STEP),
-                self._noise_ranges[slots],
+                self._noise_ranges[slots, actions],
             ]
         )
         after = (sectors + steps[:, None]) % len(self.problem.slots)
@@ -179,7 +163,8 @@ class DenseEngine(Engine):
         """Those of ``_strings`` that commute with the noise."""
         strings = self._strings
         for factor in self._noise:
-            for link in np.unique(np.bitwise_xor(*factor.nonzero()) % self._block):
+            rows, columns = (factor.places[k] for k in factor.matrix.nonzero())
+            for link in np.unique((rows ^ columns) % self._block):
                 strings = strings[pauli_strings.commutation_signs(strings, link) > 0]
         return strings
 
@@ -197,7 +182,7 @@ class DenseEngine(Engine):
 class _DenseTransitions(Transitions):
     def __init__(
         self,
-        pools: tuple[_Pool, _Pool],
+        pools: tuple[Pool, Pool],
         sectors: np.ndarray,
         steps: tuple[np.ndarray, np.ndarray, np.ndarray, int, np.ndarray],
     ) -> None:
@@ -215,15 +200,18 @@ class _DenseTransitions(Transitions):
         kernels.accumulate(*pool, *self._steps, vectors, sources, targets, out, adjoint)
 
 
-def _stack(matrices: Sequence[sparse.sparray]) -> _Pool:
-    width = max(matrix.shape[1] for matrix in matrices)
-    widened = [
-        sparse.csr_array((m.data, m.indices, m.indptr), shape=(m.shape[0], width))
-        for m in map(sparse.csr_array, matrices)
-    ]
-    stacked = sparse.csr_array(sparse.vstack(widened))
-    stacked.eliminate_zeros()
-    bounds = np.cumsum([0, *(matrix.shape[0] for matrix in matrices)])
-    # Unsigned indices spare the kernel a test for wrap-around on every access.
-    starts, columns = stacked.indptr.astype(np.uint32), stacked.indices.astype(np.uint32)
-    return _Pool(bounds, starts, columns, stacked.data)
+def _noise_table(problem: Problem) -> tuple[list[Factor], np.ndarray]:
+    """The factors of all noise, and (slots, actions, 2) the range that follows each action."""
+    factors: list[Factor] = []
+    known: dict[JointStep, tuple[int, int]] = {}
+    table = np.zeros((*problem.allowed.shape, 2), dtype=np.int64)
+    for slot, allowed in enumerate(problem.allowed):
+        # Only a device's echoes depend on the action: they leave out the qubits that it uses.
+        others = np.flatnonzero(allowed).tolist() if problem.is_echoed(slot) else []
+        for action, columns in [(IDLE, slice(None)), *zip(others, others, strict=True)]:
+            if (step := problem.step_noise(slot, action)) not in known:
+                first = len(factors)
+                factors += operators.step_factors(step, problem)
+                known[step] = first, len(factors)
+            table[slot, columns] = known[step]
+    return factors, table

@@ -13,16 +13,21 @@ from ..intrinsics import add_product, load, repeat, store, times
 
 @kernel()
 def _multiply(
-    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, x: np.ndarray, out: np.ndarray
+    starts: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    places: np.ndarray,
+    offsets: np.ndarray,
+    x: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    """A matrix with fewer rows than ``x`` acts alike on the block of each hidden value."""
-    rows = len(starts) - 1
-    for block in range(0, len(out), rows):
-        for row in range(rows):
+    """Apply a sparse matrix to the components ``places`` + offset, for each of ``offsets``."""
+    for offset in offsets:
+        for row in range(len(places)):
             total = repeat(0.0)
             for k in range(starts[row], starts[row + 1]):
-                total = add_product(total, repeat(values[k]), load(x, block + np.int64(columns[k])))
-            store(out, block + row, total)
+                total = add_product(total, repeat(values[k]), load(x, offset + columns[k]))
+            store(out, offset + places[row], total)
 
 
 @kernel()
@@ -73,6 +78,8 @@ def accumulate(
     starts: np.ndarray,
     columns: np.ndarray,
     values: np.ndarray,
+    places: np.ndarray,
+    offsets: np.ndarray,
     chains: np.ndarray,
     paulis: np.ndarray,
     angles: np.ndarray,
@@ -108,8 +115,9 @@ def accumulate(
         for k in range(length):
             place = length - 1 - k if adjoint else k
             matrix = first if place == 0 else noise + place - 1
-            rows = starts[bounds[matrix] : bounds[matrix + 1] + 1]
-            _multiply(rows, columns, values, x, buffers[k % 2])
+            rows = places[bounds[matrix, 0] : bounds[matrix + 1, 0]]
+            copies = offsets[bounds[matrix, 1] : bounds[matrix + 1, 1]]
+            _multiply(starts[bounds[matrix, 0] :], columns, values, rows, copies, x, buffers[k % 2])
             x = buffers[k % 2]
         if not adjoint:
             _turn(x, angles[i], shift)

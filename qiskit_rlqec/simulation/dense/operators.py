@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from functools import cache
+from collections.abc import Iterable, Sequence
+from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -11,7 +12,56 @@ from scipy import sparse
 from ...problem.actions import Collapse
 from ...problem.channels import Channel
 from ...problem.problem import Problem
-from ...problem.slow.steps import embed, embed_hidden
+from ...problem.slow.steps import JointStep, embed, placement
+from ...problem.slow.variables import count_values
+
+
+class Factor(NamedTuple):
+    """A square matrix that acts on the components ``places`` + offset, for each of ``offsets``."""
+
+    matrix: sparse.sparray
+    places: np.ndarray
+    offsets: np.ndarray
+
+    @classmethod
+    def on_each_value(cls, matrix: sparse.sparray, problem: Problem) -> Factor:
+        """A matrix on the qubits, which treats every hidden value alike."""
+        side = 4**problem.num_qubits
+        return cls(matrix, np.arange(side), side * np.arange(count_values(problem.noise.hidden)))
+
+
+class Pool(NamedTuple):
+    """Factors as the kernel takes them: their matrices stacked into one CSR matrix.
+
+    Factor k has the rows from ``bounds[k, 0]`` and the offsets from ``bounds[k, 1]``.
+    """
+
+    bounds: np.ndarray
+    starts: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+    places: np.ndarray
+    offsets: np.ndarray
+
+    @classmethod
+    def stack(cls, factors: Sequence[Factor], *, transposed: bool) -> Pool:
+        """The pool of the factors, or of their transposes."""
+        matrices = [
+            sparse.csr_array(f.matrix.T if transposed else f.matrix, copy=True) for f in factors
+        ]
+        for matrix in matrices:
+            matrix.eliminate_zeros()
+        columns = [f.places[m.indices] for f, m in zip(factors, matrices, strict=True)]
+        # Unsigned indices spare the kernel a test for wrap-around on every access.
+        indices = partial(np.concatenate, dtype=np.uint32, casting="unsafe")
+        return cls(
+            np.cumsum([(0, 0), *((len(f.places), len(f.offsets)) for f in factors)], axis=0),
+            indices([[0], *(np.diff(m.indptr) for m in matrices)]).cumsum(dtype=np.uint32),
+            indices(columns),
+            np.concatenate([m.data for m in matrices], dtype=float),
+            indices([f.places for f in factors]),
+            indices([f.offsets for f in factors]),
+        )
 
 
 @cache
@@ -30,14 +80,11 @@ def pauli_matrices(num_qubits: int) -> sparse.csr_array:
     return sparse.csr_array((values.ravel(), places, starts), shape=(len(strings),) * 2)
 
 
-def slot_factors(problem: Problem, slot: int) -> list[sparse.csr_array]:
-    """The noise of a slot, in order. Factors of slow noise also span the hidden values."""
-    count, noise = problem.num_qubits, problem.noise
-    if not noise.hidden:
-        return noise_factors(problem.slot_noise[slot], count)
-    step = noise.joint_step(problem.step_duration(slot))
-    slow = [embed_hidden(channel, noise.hidden, count) for channel in step.hidden]
-    return noise_factors(step.channels, count) + slow
+def step_factors(step: JointStep, problem: Problem) -> list[Factor]:
+    """The noise of one step, in order."""
+    count, variables = problem.num_qubits, problem.noise.hidden
+    factors = [Factor.on_each_value(m, problem) for m in noise_factors(step.channels, count)]
+    return factors + [Factor(c.ptm, *placement(c, variables, count)) for c in step.hidden]
 
 
 def noise_factors(channels: Iterable[Channel], num_qubits: int) -> list[sparse.csr_array]:
