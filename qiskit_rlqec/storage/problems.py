@@ -106,8 +106,7 @@ def read_outline(field: Field) -> Problem:
         raise ValueError(
             f"{field.place}.actions must be idling and then the slots' distinct actions, in order"
         )
-    problem.device = device
-    return problem
+    return problem.variant(device=device)
 
 
 def add_noise(field: Field, outline: Problem) -> Problem:
@@ -121,8 +120,7 @@ def add_noise(field: Field, outline: Problem) -> Problem:
         readout_error=outline.readout_error.tolist(),
         pulse_error=outline.pulse_error.tolist(),
     )
-    problem.device = outline.device
-    return problem
+    return problem.variant(device=outline.device)
 
 
 def fingerprint(problem: Problem) -> str:

@@ -13,6 +13,8 @@ from ..intrinsics import add_product, load, repeat, store, times
 
 @kernel()
 def _multiply(
+    factor: int,
+    bounds: np.ndarray,
     starts: np.ndarray,
     columns: np.ndarray,
     values: np.ndarray,
@@ -21,11 +23,13 @@ def _multiply(
     x: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Apply a sparse matrix to the components ``places`` + offset, for each of ``offsets``."""
-    for offset in offsets:
-        for row in range(len(places)):
+    """Apply one factor of a pool: its matrix to its places + offset, for each of its offsets."""
+    first, stop = np.uint64(bounds[factor, 0]), np.uint64(bounds[factor + 1, 0])
+    for copy in range(bounds[factor, 1], bounds[factor + 1, 1]):
+        offset = offsets[copy]
+        for row in range(first, stop):
             total = repeat(0.0)
-            for k in range(starts[row], starts[row + 1]):
+            for k in range(starts[row], starts[row + np.uint64(1)]):
                 total = add_product(total, repeat(values[k]), load(x, offset + columns[k]))
             store(out, offset + places[row], total)
 
@@ -115,9 +119,7 @@ def accumulate(
         for k in range(length):
             place = length - 1 - k if adjoint else k
             matrix = first if place == 0 else noise + place - 1
-            rows = places[bounds[matrix, 0] : bounds[matrix + 1, 0]]
-            copies = offsets[bounds[matrix, 1] : bounds[matrix + 1, 1]]
-            _multiply(starts[bounds[matrix, 0] :], columns, values, rows, copies, x, buffers[k % 2])
+            _multiply(matrix, bounds, starts, columns, values, places, offsets, x, buffers[k % 2])
             x = buffers[k % 2]
         if not adjoint:
             _turn(x, angles[i], shift)
