@@ -214,10 +214,7 @@ def _check_match(trained: Device, device: Device, *, named: bool) -> None:
         return
     # A fake backend and Aer's copy of a device carry its name inside their own.
     first, second = (re.sub("^(fake|ibmq?)_", "", d.name) for d in (trained, device))
-    # A calibration file that was renamed no longer says which device it is for.
-    known = trained.name != Calibration.NAMELESS and (
-        not trained.guessed_timing or first != trained.name
-    )
+    known = trained.name != Calibration.NAMELESS
     if named and known and first not in second and second not in first:
         raise ValueError(
             f"{where}, not for {device.name}, whose calibration differs; train again on "

@@ -57,6 +57,8 @@ class Calibration:
             raise ValueError(
                 f"qubit {max(self.qubits)} is out of range: {self.name} has {self.width} qubits"
             )
+        for qubit in filter(self.source.is_faulty, self.qubits):
+            raise ValueError(f"qubit {qubit} of {self.name} is marked as not operational")
         if target.dt is None:
             raise ValueError(f"{self.name} has no dt, the unit in which delays are written")
         self.dt = checks.positive(f"dt of {self.name}", target.dt)

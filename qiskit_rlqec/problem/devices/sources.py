@@ -17,7 +17,7 @@ class Source(NamedTuple):
     """A backend's data.
 
     Attributes:
-        name: None for a bare ``Target``.
+        name: None for a bare ``Target``, or a file that was renamed.
         properties: IBM's ``BackendProperties`` or the like, if there are any.
         assumptions: What a reader had to fill in.
         is_file: Whether the target was built from a calibration, which lacks some timings.
@@ -39,6 +39,10 @@ class Source(NamedTuple):
         value = entries.get(entry, [None])[0]
         return math.nan if value is None else float(value)
 
+    def is_faulty(self, qubit: int) -> bool:
+        """Whether the qubit is marked as not operational."""
+        return qubit in getattr(self.properties, "faulty_qubits", list)()
+
     def static_zz(self, a: int, b: int) -> float:
         """By how many hertz a qubit's frequency shifts when the other is in 1; 0 if unknown."""
         names = {f"zz_{x}{mark}{y}" for x, y in ((a, b), (b, a)) for mark in ("", "_")}
@@ -55,9 +59,9 @@ def read_source(backend: Any) -> Source:
     if isinstance(backend, Target):
         return Source(None, backend, None)
     if isinstance(getattr(backend, "target", None), Target):
-        return _from_backend(_original(backend) or backend)._replace(
-            name=getattr(backend, "name", None), target=backend.target
-        )
+        original = _original(backend)
+        source = _from_backend(backend)
+        return source if original is None else source._replace(properties=original.properties())
     if isinstance(backend, str | os.PathLike) or hasattr(backend, "qubit_property"):
         from .calibration_file import read_calibration
 
@@ -78,7 +82,7 @@ def _from_backend(backend: Any) -> Source:
     properties = backend.properties() if hasattr(backend, "properties") else None
     assumptions = getattr(backend, "assumptions", None)
     return Source(
-        getattr(backend, "name", None),
+        getattr(backend, "name", None) or None,
         backend.target,
         properties,
         tuple(assumptions or ()),
