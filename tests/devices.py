@@ -1,6 +1,7 @@
 """Small targets, and Aer's own model of their noise, for tests and benchmarks."""
 
 import itertools
+from types import SimpleNamespace
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit
@@ -20,6 +21,8 @@ from qiskit_rlqec.problem.paulis import pack
 from qiskit_rlqec.simulation.bloch import worst_fidelity
 
 DT = 4e-9
+# What an if takes on top of its gates, in dt.
+CONDITIONAL = 24
 
 
 def make_target(
@@ -85,6 +88,23 @@ class TargetBackend(BackendV2):
         raise NotImplementedError("simulate it on Aer")
 
 
+def reporting(target, zz=None, entries=None, name="toy"):
+    """A backend whose properties give ``zz`` in hertz by pair, and ``entries`` for each qubit."""
+    backend = TargetBackend(target, name)
+    general = [
+        SimpleNamespace(name=f"zz_{a}{b}", value=hertz / 1e9, unit="GHz")
+        for (a, b), hertz in (zz or {}).items()
+    ]
+
+    def qubit_property(qubit):
+        error = target["measure"][qubit,].error
+        values = entries or {"prob_meas1_prep0": error, "prob_meas0_prep1": error}
+        return {key: (value, None) for key, value in values.items()}
+
+    backend.properties = lambda: SimpleNamespace(qubit_property=qubit_property, general=general)
+    return backend
+
+
 def aer_estimate(circuit, backend, qubit, *, shots, seed=0):
     """The worst-case fidelity of ``qubit`` under Aer's model of the backend, and its error bar.
 
@@ -143,12 +163,17 @@ def teleporting_policy(target, qubits=(0, 1), duration=6e-6):
     return policy
 
 
-def busy_times(circuit, target, outcome):
-    """When each qubit finishes, in dt, if every measurement gives ``outcome``.
+def busy_times(circuit, target, outcome, conditional=CONDITIONAL):
+    """When each qubit finishes, in dt, if every measurement gives ``outcome``."""
+    return schedule(circuit, target, outcome, conditional)[0]
+
+
+def schedule(circuit, target, outcome, conditional=CONDITIONAL):
+    """``busy_times``, and the start, operation and qubits of each gate and measurement.
 
     It fails if a qubit would have to wait for another with no delay to say so.
     """
-    clocks, bits = {}, {}
+    clocks, bits, events = {}, {}, []
 
     def walk(block, places):
         for item in block.data:
@@ -156,6 +181,7 @@ def busy_times(circuit, target, outcome):
             operation, start = item.operation, {clocks.get(qubit, 0) for qubit in on}
             assert len(start) <= 1, f"{item.name} on {on} would wait"
             if item.name == "if_else":
+                clocks.update(dict.fromkeys(on, min(start) + conditional))
                 taken = operation.params[0 if evaluate(operation.condition, bits) else 1]
                 walk(taken or QuantumCircuit(), on)
             elif item.name == "store":
@@ -167,11 +193,12 @@ def busy_times(circuit, target, outcome):
                     length = item.params[0]
                 else:
                     length = round(target[item.name][on].duration / target.dt)
+                    events.append((min(start), operation, on))
                 bits.update(dict.fromkeys(item.clbits, outcome))
                 clocks.update(dict.fromkeys(on, min(start) + length))
 
     walk(circuit, range(circuit.num_qubits))
-    return clocks
+    return clocks, sorted(events, key=lambda event: event[0])
 
 
 def evaluate(node, bits):

@@ -2,7 +2,7 @@ import dataclasses
 
 import numpy as np
 import pytest
-from devices import make_target, teleporting_policy
+from devices import make_target, reporting, teleporting_policy
 from qiskit.circuit.library import CXGate
 from random_problems import scripted_controller
 
@@ -10,7 +10,7 @@ from qiskit_rlqec import Noise, Policy, Problem, baselines, scenarios, verdict
 
 
 def mover(**options):
-    problem = Problem.from_backend(make_target(**options), [2, 3], 20e-6)
+    problem = Problem.from_backend(make_target(**options), [2, 3], 20e-6, echo=False)
     return Policy(problem, scripted_controller(problem, ["CX 0→1", "CX 1→0"]))
 
 
@@ -73,3 +73,37 @@ def test_without_noise_nothing_dominates():
     assert result.dominant_error is None and "No single source" in str(result)
     with pytest.raises(TypeError, match="must be a Policy"):
         verdict(problem)
+
+
+def test_the_rival_is_the_best_decoupled_qubit():
+    noise = Noise.quasi_static([30.0, 10.0]) + Noise.phase_flip([1e-3, 1e-4])
+    result = verdict(baselines.idle(Problem(noise, steps=20, pulse_error=3e-3)))
+    assert (result.best_qubit, result.best_qubit_pulses) == (1, "Hahn echo")
+    assert result.best_qubit_overlap == pytest.approx((1 + np.exp(-4e-3) * (1 - 4e-3)) / 2)
+    assert result.bare_overlap == pytest.approx((1 + np.exp(-0.04 - 4 / 9)) / 2, abs=5e-3)
+    costs = dict(result.error_costs)
+    assert costs["slow noise"] + result.overlap == pytest.approx((1 + np.exp(-0.04)) / 2)
+    assert (result.dominant_error, result.worst_qubit) == ("slow noise", 0)
+    assert "best decoupled qubit (1)" in str(result) and "Gaussian" in str(result)
+
+
+def test_the_errors_of_echo_pulses_are_in_the_budget():
+    target = make_target(t1=1.0, t2=1.0, pulse_error=0.01)
+    result = verdict(baselines.idle(Problem.from_backend(target, [0], 20e-6)))
+    assert result.dominant_error == "pulse error"
+    assert result.error_costs[0][1] == pytest.approx((1 - 0.98**2) / 2, rel=1e-3)
+
+
+def test_it_says_what_it_assumed():
+    def said(backend, **options):
+        result = verdict(baselines.idle(Problem.from_backend(backend, [1, 2], 20e-6, **options)))
+        assert all(sentence in str(result) for sentence in result.assumptions)
+        assert result._repr_html_().count("<li>") == len(result.assumptions)
+        return " ".join(result.assumptions)
+
+    silent = said(make_target())
+    for words in ("have echo pulses", "T2* is not given", "ZZ is not reported for (1, 2)", "96 ns"):
+        assert words in silent
+    told = said(reporting(make_target(), {(1, 2): 6e4}), t2_star={1: 50e-6}, echo=False)
+    for words in ("waits have none", "50 µs on qubit 1", "60 kHz on (1, 2)"):
+        assert words in told

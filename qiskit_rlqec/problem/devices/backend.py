@@ -80,8 +80,8 @@ def read_backend(
         calibration.require(
             "if_else", "which feedback needs; measured=[] gives a problem without feedback"
         )
+    t1, t2 = calibration.lifetimes()
     device = calibration.device(positions, calibration.to_dt(latency), connected=True)
-    t1, t2 = calibration.lifetimes(device)
     readout_error = {k: calibration.readout_error(k) for k in positions}
     if measured is None:
         positions = [k for k in positions if sum(readout_error[k]) < 1 - 1e-9]

@@ -112,10 +112,11 @@ class Calibration:
             guessed_timing=self.source.is_file,
         )
 
-    def lifetimes(self, device: Device) -> tuple[list[float], list[float]]:
+    def lifetimes(self) -> tuple[list[float], list[float]]:
         """T1 and T2 of each qubit, with T2 clamped to 2 T1."""
-        gates = (native for native in device.instructions if native.name in STANDARD_GATES)
-        credible = max(_MOST_GATES * max(native.duration for native in gates) * self.dt, 1.0)
+        tables = (self.target[name] for name in STANDARD_GATES if name in self.target)
+        times = (getattr(entry, "duration", None) or 0.0 for t in tables for entry in t.values())
+        credible = max(_MOST_GATES * max(times, default=0.0), 1.0)
         known = self.target.qubit_properties or [None] * self.width
         t1s, t2s = [], []
         for qubit in self.qubits:

@@ -62,7 +62,10 @@ def read_source(backend: Any) -> Source:
         original = _original(backend)
         source = _from_backend(backend)
         return source if original is None else source._replace(properties=original.properties())
-    if isinstance(backend, str | os.PathLike) or hasattr(backend, "qubit_property"):
+    is_name = isinstance(backend, str) and backend.isidentifier() and not os.path.exists(backend)
+    if (isinstance(backend, str | os.PathLike) and not is_name) or hasattr(
+        backend, "qubit_property"
+    ):
         from .calibration_file import read_calibration
 
         return _from_backend(read_calibration(backend))
@@ -72,9 +75,10 @@ def read_source(backend: Any) -> Source:
             "Problem.from_noise_model(noise_model, actions), or give the backend that it came from"
         )
     called = f"; call it, as in {backend.__name__}()" if isinstance(backend, type) else ""
+    came = f"{backend!r}, which is no file" if is_name else type(backend).__name__
     raise TypeError(
         "backend must be a BackendV2 or a Target, or else BackendProperties or the path of a "
-        f"calibration CSV, got {type(backend).__name__}{called}"
+        f"calibration CSV, got {came}{called}"
     )
 
 

@@ -1,4 +1,8 @@
 import io
+import itertools
+import math
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,10 +13,11 @@ from devices import (
     busy_times,
     evaluate,
     make_target,
+    schedule,
     teleporting_policy,
     with_preparation,
 )
-from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, qpy, transpile
+from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, qasm3, qpy, transpile
 from qiskit.circuit import Measure
 from qiskit.circuit.library import CXGate
 from qiskit.quantum_info import random_unitary
@@ -24,6 +29,7 @@ from qiskit_rlqec import Noise, Policy, Problem, Slot, check_ibm_rules, scenario
 from qiskit_rlqec.circuits.hardware import native
 from qiskit_rlqec.circuits.hardware.native_history import history_plan
 from qiskit_rlqec.control.controller import Controller, Program, idle_controller
+from qiskit_rlqec.control.decoding.endings import decode
 from qiskit_rlqec.problem.paulis import pack
 
 # Aer leaves out relaxation during a measurement, so a long T1 keeps the two models comparable.
@@ -35,9 +41,11 @@ def policy():
     return teleporting_policy(TARGET, (2, 1))
 
 
-def random_policy(target, seed, rounds=2):
+def random_policy(target, seed, rounds=2, duration=60e-6, **options):
     """Three states for each slot, with random gates, edges, Paulis and angles."""
-    problem = Problem.from_backend(target, [1, 0, 2], 60e-6, gate_slots=2, rounds=rounds)
+    problem = Problem.from_backend(
+        target, [1, 0, 2], duration, gate_slots=2, rounds=rounds, **options
+    )
     rng, slots = np.random.default_rng(seed), np.arange(9) // 3
     actions = [rng.choice(np.flatnonzero(problem.allowed[slot])) for slot in slots[:6]]
     successors = (slots[:, None] + 1) % 3 * 3 + rng.integers(3, size=(9, 2))
@@ -90,6 +98,72 @@ def test_every_branch_is_native_and_takes_the_whole_duration(seed, gate, logic):
     assert circuit.num_qubits == 4 and check_ibm_rules(circuit) == []
     for outcome in (0, 1):
         assert busy_times(circuit, target, outcome) == dict.fromkeys(range(3), round(60e-6 / DT))
+
+
+def test_conditionals_that_do_not_fit_lengthen_the_circuit_with_a_warning_that_mends_it():
+    target = make_target()
+    tight = random_policy(target, 0, duration=7.5e-6, conditionals=0)
+    with pytest.warns(UserWarning, match="longer than its problem") as caught:
+        circuit = tight.to_circuit(backend=target)
+    message = str(caught[0].message)
+    excess = busy_times(circuit, target, 1)[0] * DT - 7.5e-6
+    assert f"takes {excess * 1e6:.3g} µs longer" in message
+    count = int(re.search(r"conditionals=(\d+)", message)[1])
+    duration = 7.5e-6 + 2 * count * 24 * DT
+    roomy = random_policy(target, 0, duration=duration, conditionals=count)
+    assert busy_times(roomy.to_circuit(backend=target), target, 1)[0] == round(duration / DT)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_no_branch_is_never_taken(seed):
+    circuit = random_policy(TARGET, seed).to_circuit(backend=TARGET)
+    values = itertools.product((0, 1), repeat=circuit.num_clbits)
+    readings = [dict(zip(circuit.clbits, value, strict=True)) for value in values]
+    conditions = [item.operation.condition for item in circuit.data if item.name == "if_else"]
+    assert conditions
+    for condition in conditions:
+        assert {evaluate(condition, bits) for bits in readings} == {0, 1}
+
+
+def test_its_openqasm_names_physical_qubits(policy):
+    circuit = policy.to_circuit(backend=TARGET)
+    assert circuit.layout.final_index_layout() == [0, 1, 2, 3]
+    submitted = circuit.copy_empty_like().compose(circuit)
+    for text in map(qasm3.dumps, (circuit, submitted)):
+        assert "measure $2;" in text and "qubit[" not in text
+
+
+def test_several_ancillas_are_measured_side_by_side():
+    target = make_target(5)
+    problem = Problem.from_backend(target, range(5), 20e-6, rounds=1, gate_slots=1)
+    both = len(problem.actions) - 1
+    assert problem.actions[both].measured_qubits == (1, 3)
+    paulis = np.zeros((3, 4), dtype=int)
+    paulis[1, 2] = pack([("Z", 4)])  # if qubit 1 reads 0 and qubit 3 reads 1
+    tables = [0, both, 0], [[1, -1, -1, -1], [2] * 4, [2, -1, -1, -1]], paulis
+    program = decode(problem, Controller.build(*tables), search=False)
+    circuit = native.to_backend(problem, program, target)
+    clocks, events = schedule(circuit, target, 0)
+    assert set(clocks.values()) == {5000}
+    (first, _, low), (second, _, high) = [event for event in events if event[1].name == "measure"]
+    assert first == second and low + high == (1, 3)
+    (choice,) = [item.operation for item in circuit.data if item.name == "if_else"]
+    written = {item.qubits[0]: item.clbits[0] for item in circuit.data if item.name == "measure"}
+    assert evaluate(choice.condition, {written[circuit.qubits[3]]: 1})
+    assert not evaluate(choice.condition, {written[circuit.qubits[1]]: 1})
+
+
+def test_outcomes_may_choose_which_qubits_rest():
+    target = make_target(2, t2=[20e-6, 200e-6])
+    problem = Problem.from_backend(target, [0, 1], 30e-6, rounds=2, gate_slots=1)
+    rest, measure = len(problem.actions) - 2, len(problem.actions) - 1
+    successors = [[1, -1], [2, 3], [4, -1], [5, -1], [6, -1], [6, -1], [6, -1]]
+    controller = Controller.build([0, measure, 0, 0, 0, rest, 0], successors)
+    circuit = native.to_backend(problem, decode(problem, controller, search=False), target)
+    for outcome, count in enumerate((4, 2)):
+        clocks, events = schedule(circuit, target, outcome)
+        assert clocks == {0: 7500, 1: 7500}
+        assert sum(gate.name == "x" and on == (0,) for _, gate, on in events) == count
 
 
 def test_delays_respect_the_alignment():
@@ -215,7 +289,7 @@ def test_a_policy_without_a_device_goes_on_the_first_qubits_with_a_warning():
     policy = Policy(problem, scripted_controller(problem, ["CX 0→1", "CX 1→0", "measure 0"]))
     with pytest.warns(UserWarning, match=r"not trained for the target.*\[0, 1\]"):
         circuit = policy.to_circuit(backend=TARGET)
-    assert len(set(busy_times(circuit, TARGET, 1).values())) == 1
+    assert len(set(busy_times(circuit, TARGET, 1, 0).values())) == 1
     assert circuit.count_ops()["measure"] == 1
 
 
@@ -228,3 +302,26 @@ def test_a_policy_that_needs_routing_or_a_relay_is_refused():
     adaptive = Controller.build(actions, [[2, 1], [2, 2], [2, -1]])
     with pytest.raises(ValueError, match="relay"):
         Policy(problem, adaptive).to_circuit(backend=TARGET)
+
+
+@pytest.mark.filterwarnings("ignore:the policy was trained")
+def test_a_problem_from_a_calibration_exports_to_the_backend_of_that_name():
+    fakes = pytest.importorskip("qiskit_ibm_runtime.fake_provider")
+    backend = fakes.FakeManilaV2()
+    policy = teleporting_policy(backend.properties(), (3, 4), 30e-6)
+    circuit = policy.to_circuit(backend=backend)
+    each = 16 * math.ceil(
+        policy.problem.device.conditional_time * policy.problem.device.dt / backend.dt / 16 - 1e-6
+    )
+    (length,) = set(busy_times(circuit, backend.target, 1, each).values())
+    assert length * backend.dt == pytest.approx(30e-6, abs=1e-8) and survives(circuit, 3)
+    with pytest.raises(ValueError, match="not for fake_athens"):
+        policy.to_circuit(backend=fakes.FakeAthensV2())
+
+
+def test_a_policy_of_format_1_keeps_its_score_and_its_circuit():
+    folder = Path(__file__).parent
+    policy = Policy.load(folder / "device-v1.rlqec")
+    assert policy.evaluate().overlap == pytest.approx(0.8642220784630077, abs=1e-12)
+    with open(folder / "device-v1.qpy", "rb") as file:
+        assert policy.to_circuit(backend=TARGET) == qpy.load(file)[0]

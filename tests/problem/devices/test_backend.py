@@ -1,13 +1,25 @@
+import dataclasses
 import json
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from devices import DT, TargetBackend, make_target
+from devices import DT, TargetBackend, busy_times, make_target, reporting, teleporting_policy
 from qiskit import QuantumCircuit
-from qiskit.circuit.library import CXGate
+from qiskit.circuit import Delay, IfElseOp, Measure, Parameter
+from qiskit.circuit.library import (
+    CPhaseGate,
+    CXGate,
+    CZGate,
+    RGate,
+    RXGate,
+    RXXGate,
+    RYGate,
+    RZGate,
+    RZZGate,
+)
+from qiskit.providers import QubitProperties
 from qiskit.quantum_info import PTM, Operator, SuperOp, average_gate_fidelity
-from qiskit.transpiler import InstructionProperties
+from qiskit.transpiler import InstructionProperties, Target
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel
 from random_problems import scripted_controller
@@ -152,6 +164,14 @@ def test_what_a_backend_lacks_is_named(target, message):
     ("options", "message"),
     [
         ({"backend": "fake_boston"}, "BackendV2 or a Target"),
+        ({"backend": NoiseModel()}, "Problem.from_noise_model"),
+        ({"t2_star": 30}, "t2_star is in seconds"),
+        ({"t2_star": [1e-5]}, "t2_star has 1 entries"),
+        ({"t2_star": {3: 1e-5}}, r"t2_star names \[3\]"),
+        ({"t2_star": -1e-5}, "t2_star must be positive"),
+        ({"echo": "XY4"}, "echo must be True or False"),
+        ({"conditional_time": 24}, "conditional_time is in seconds"),
+        ({"conditionals": 1000}, "one round"),
         ({"qubits": [0, 4]}, "qubit 4 is out of range"),
         ({"qubits": [1, 1]}, "repeated"),
         ({"qubits": []}, r"len\(qubits\)"),
@@ -194,19 +214,119 @@ def test_an_ibm_backend_gives_asymmetric_readout_and_its_gaps_are_named():
         Problem.from_backend(backend, [83, 96], 20e-6)
 
 
+def readout(mean, up, down, reported=None, **options):
+    entries = {"prob_meas1_prep0": up, "prob_meas0_prep1": down, "readout_error": reported}
+    backend = reporting(make_target(readout_error=mean), entries=entries)
+    return Problem.from_backend(backend, [0, 1], 20e-6, **options)
+
+
 def test_a_misreading_that_the_calibration_never_saw_stays_possible():
-    backend = TargetBackend(make_target(readout_error=0.01))
-    entries = {"prob_meas1_prep0": (0.0, None), "prob_meas0_prep1": (0.02, None)}
-    backend.properties = lambda: SimpleNamespace(qubit_property=lambda _: entries)
-    problem = Problem.from_backend(backend, [0, 1], 20e-6)
-    assert problem.readout_error[1].tolist() == pytest.approx([0.001, 0.02])
+    assert readout(0.01, 0.0, 0.02).readout_error[1].tolist() == pytest.approx([0.001, 0.02])
+
+
+def test_the_two_directions_are_kept_unless_the_target_was_edited():
+    assert readout(0.082, 0.035, 0.135, 0.082).readout_error[1].tolist() == [0.035, 0.135]
+    with pytest.warns(UserWarning, match="both directions of qubit 1's readout error"):
+        assert readout(0.2, 0.035, 0.135, 0.082).readout_error[1].tolist() == [0.2, 0.2]
+
+
+@pytest.mark.parametrize("pair", [(1.0, 0.0), (0.0, 1.0), (0.32, 0.68), (0.91, 0.1), (0.7, 0.7)])
+def test_a_stuck_readout_tells_nothing_and_is_offered_only_if_named(pair):
+    with pytest.warns(UserWarning, match="readout of qubit 1 of toy is stuck"):
+        problem, named = (readout(np.mean(pair), *pair, measured=m) for m in (None, [1]))
+    assert not any(a.measured_qubits for a in problem.actions)
+    from_zero, from_one = named.confusion(len(named.actions) - 1)
+    assert from_zero == pytest.approx(from_one)
+
+
+def test_aers_copy_of_a_fake_backend_gives_the_same_problem_and_another_copy_warns():
+    backend = pytest.importorskip("qiskit_ibm_runtime.fake_provider").FakeManilaV2()
+    copy = AerSimulator.from_backend(backend, noise_model=None)
+    first, second = (Problem.from_backend(b, [0, 1], 20e-6) for b in (backend, copy))
+    assert second.readout_error[1].tolist() == first.readout_error[1].tolist()
+    assert second.readout_error[1, 0] != second.readout_error[1, 1]
+    assert second.noise.H == first.noise.H and first.noise.H.norm() > 1e5
+    copy.name = "aer_simulator_from(ibm_elsewhere)"
+    with pytest.warns(UserWarning, match="both directions of qubit 1's readout error"):
+        Problem.from_backend(copy, [0, 1], 20e-6)
+
+
+def test_times_in_the_wrong_unit_are_caught():
+    with pytest.warns(UserWarning, match="T1 = 162.1 s and T2 = 20 s, which look like micro"):
+        Problem.from_backend(make_target(t1=162.1, t2=20.0), [0], 20e-6)
+    for duration, message in ((68.0, "cz on qubits .* is 68 s"), (0.068, "durations in µs")):
+        with pytest.raises(ValueError, match=message):
+            Problem.from_backend(edited("cz", (0, 1), duration, 0.01), [0, 1], 20e-6)
+
+
+def test_several_ancillas_are_offered_at_once():
+    def offered(qubits, **options):
+        problem = Problem.from_backend(make_target(5), qubits, 30e-6, **options)
+        return [[qubits[k] for k in a.measured_qubits] for a in problem.slots[-1].actions]
+
+    assert offered([2, 1, 0, 3, 4]) == [[1], [0], [3], [4], [1, 3]]
+    assert offered([1, 0, 2]) == [[0], [2]]
+    assert offered([1, 0, 2], measured=[0, 2]) == [[0], [2], [0, 2]]
+
+
+def test_each_conditional_costs_time():
+    def shape(**options):
+        problem = Problem.from_backend(make_target(), [0, 1], 60e-6, **options)
+        return problem.device.conditional_time, problem.device.conditional_room, problem.steps // 3
+
+    assert shape(conditional_time=0.0) == (0, 0, 18)
+    assert shape() == (24, 6 * 24, 15)
+    assert shape(conditional_time=200e-9, conditionals=10) == (50, 500, 11)
+    assert shape(rounds=18)[1] < 24
+
+
+ANGLE, OTHER = Parameter("a"), Parameter("b")
+
+
+def vendor_target(pulse, entangler):
+    target = Target(num_qubits=2, dt=1e-9, qubit_properties=[QubitProperties(5e-5, 2e-5)] * 2)
+    for gate in (pulse, RZGate(ANGLE), Measure(), Delay(ANGLE)):
+        target.add_instruction(gate, {(q,): InstructionProperties(4e-8, 1e-3) for q in (0, 1)})
+    target.add_instruction(entangler, {(0, 1): InstructionProperties(8e-8, 5e-3)})
+    target.add_instruction(IfElseOp, name="if_else")
+    return target
+
+
+@pytest.mark.parametrize(
+    ("pulse", "entangler"),
+    [
+        (RGate(ANGLE, OTHER), RXXGate(ANGLE)),
+        (RXGate(np.pi / 2), CZGate()),
+        (RXGate(-np.pi / 2), RXXGate(np.pi / 2)),
+        (RGate(np.pi / 2, ANGLE), RZZGate(-np.pi / 2)),
+        (RYGate(np.pi / 2), CPhaseGate(ANGLE)),
+    ],
+)
+def test_other_vendors_gates_are_used_at_their_own_angles(pulse, entangler):
+    target = vendor_target(pulse, entangler)
+    problem = Problem.from_backend(target, [0, 1], 20e-6)
+    assert Device.from_dict(json.loads(json.dumps(problem.device.to_dict()))) == problem.device
+    gates = native_gates(problem.device)
+    for chosen in problem.slots[0].actions:
+        circuit = QuantumCircuit(2)
+        for gate, qubits in gates.translate(chosen.operations):
+            assert target.instruction_supported(gate.name, qubits, parameters=gate.params)
+            circuit.append(gate, qubits)
+        assert np.allclose(PTM(Operator(circuit)).data, chosen.stages[0].ptm)
+    circuit = teleporting_policy(target, duration=20e-6).to_circuit(backend=target)
+    assert busy_times(circuit, target, 1) == {0: 20_000, 1: 20_000}
+
+
+def test_a_fixed_angle_that_makes_no_cx_is_named():
+    with pytest.raises(ValueError, match=r"only as rxx\(0.1\)"):
+        Problem.from_backend(vendor_target(RXGate(np.pi / 2), RXXGate(0.1)), [0, 1], 20e-6)
 
 
 def test_a_device_survives_json_and_refuses_damage():
     device = Problem.from_backend(make_target(), [2, 1], 20e-6).device
     data = json.loads(json.dumps(device.to_dict()))
     assert Device.from_dict(data) == device
-    for key in data:
+    for key in dataclasses.asdict(device):
         for wrong in (None, -1, [[]], [["cz", [0, 5], 1, 0.0]]):
             with pytest.raises(ValueError):
                 Device.from_dict({**data, key: wrong})
