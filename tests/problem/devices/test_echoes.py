@@ -16,8 +16,8 @@ T1, T2 = [60e-6, 90e-6, 40e-6], [70e-6, 50e-6, 30e-6]
 ZZ = {(0, 1): 80e3, (1, 2): -50e3}
 
 
-def repeating(problem, label, opening=(), paulis=0):
-    """A controller that plays ``opening`` in the first gate slots, and ``label`` in each long one."""
+def repeating(problem, label, opening=()):
+    """Play ``opening`` in the first gate slots, and ``label`` in each long one."""
     known, period = [action.label for action in problem.actions], len(problem.slots)
     labels = [*opening, *["idle"] * (period - 1 - len(opening)), label]
     actions = [known.index(name) for name in [*labels, *["idle"] * (period - 1), label]]
@@ -25,9 +25,7 @@ def repeating(problem, label, opening=(), paulis=0):
     for state, action in enumerate(actions):
         following = state + 1 if state < 2 * period - 1 else period
         successors[state, : problem.actions[action].num_outcomes] = following
-    corrections = np.zeros_like(successors)
-    corrections[0] = paulis
-    return Controller.build(actions, successors, corrections)
+    return Controller.build(actions, successors)
 
 
 def undecoded(problem, controller):
