@@ -23,6 +23,19 @@ _TWO_QUBIT_GATES = (
     *("cx", "cz", "ecr", "cy", "iswap", "rxx", "rzz", "ryy", "rzx"),
     *("cp", "crz", "crx", "cry", "xx_plus_yy", "xx_minus_yy", "dcx", "ch", "csx", "cs", "csdg"),
 )
+# The transpiler cannot reverse these. Each makes a CX, or two of them do, at an angle of π.
+_ONE_WAY_GATES = (
+    "cy",
+    "iswap",
+    "dcx",
+    "ch",
+    "cp",
+    "crz",
+    "crx",
+    "cry",
+    "xx_plus_yy",
+    "xx_minus_yy",
+)
 _USUAL_GATES = ("rz", "sx", "x")
 # Turns about Z are a change of frame, so a target often gives them no calibration.
 _VIRTUAL_GATES = ("rz", "p", "u1", "z", "s", "sdg", "t", "tdg")
@@ -98,7 +111,6 @@ class Calibration:
             if getattr(self._properties("reset", (k,)), "duration", None) is not None
         ]
         resettable = all(self._offers("reset", (k,)) for k in everyone)
-        angles = ((name, self._fixed_angles(name)) for name in sorted({n.name for n in natives}))
         return Device(
             self.name,
             self.width,
@@ -107,7 +119,7 @@ class Calibration:
             self.alignment,
             feed_forward,
             (*natives, *resets),
-            fixed_angles=tuple((name, fixed) for name, fixed in angles if fixed),
+            fixed_angles=tuple(sorted(self._pinned(natives).items())),
             untimed_reset=resettable and len(resets) < len(everyone),
             guessed_timing=self.source.is_file,
         )
@@ -205,6 +217,16 @@ class Calibration:
         if all(free):
             return ()
         return tuple(0.0 if f else float(angle) for f, angle in zip(free, angles, strict=True))
+
+    def _pinned(self, natives: Sequence[Native]) -> dict[str, tuple[float, ...]]:
+        """The gates that the transpiler cannot use as they are, with the angles to use them at."""
+        pinned, known = {}, {(native.name, native.qubits) for native in natives}
+        for name, qubits in known:
+            if angles := self._fixed_angles(name):
+                pinned[name] = angles
+            elif name in _ONE_WAY_GATES and (name, qubits[::-1]) not in known:
+                pinned[name] = (math.pi, 0.0)[: len(STANDARD_GATES[name].params)]
+        return pinned
 
     def _gate(self, name: str) -> Gate:
         return STANDARD_GATES[name].base_class(*self._fixed_angles(name))

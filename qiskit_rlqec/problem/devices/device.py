@@ -49,7 +49,7 @@ class Device:
         conditional_time: What each ``if`` takes on top of its gates, in dt.
         conditional_room: The time that a round sets aside for its conditionals, in dt.
         echo_pulse: The length of the slowest echo pulse, in dt; 0 if waits have no echoes.
-        fixed_angles: The name and the angles of each native rotation that has only those.
+        fixed_angles: The name and the angles of each native gate that is used at only those.
         untimed_reset: Whether every qubit has a reset, though not each has a duration for it.
         guessed_timing: Whether the source left ``dt`` and other timings to be assumed.
         assumptions: What the model takes for granted where the calibration is silent.

@@ -1,7 +1,7 @@
-"""Native rotations that have one angle only, such as RX(π/2) or RXX(π/2).
+"""Native gates that the transpiler would misuse, such as RX(π/2), or iSWAP in one direction only.
 
-Qiskit's transpiler goes by a gate's name, and would use such a gate at any angle. So it is told of
-SX or CX instead, and each of those is then rewritten with the real gate.
+It goes by a gate's name, so it would use a fixed rotation at any angle, and it can reverse only a
+few gates. So it is told of SX or CX instead, and each is then rewritten with the real gate.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ def is_quarter_turn(gate: Gate) -> bool:
 
 
 class StandIns:
-    """The gates that stand in for one device's fixed rotations, and the way back."""
+    """The gates that stand in for one device's ``fixed_angles``, and the way back."""
 
     def __init__(self, device: Device) -> None:
         self._device = device

@@ -314,7 +314,8 @@ def test_a_problem_from_a_calibration_exports_to_the_backend_of_that_name():
         policy.problem.device.conditional_time * policy.problem.device.dt / backend.dt / 16 - 1e-6
     )
     (length,) = set(busy_times(circuit, backend.target, 1, each).values())
-    assert length * backend.dt == pytest.approx(30e-6, abs=1e-8) and survives(circuit, 3)
+    assert length * backend.dt == pytest.approx(30e-6, abs=1e-8)
+    assert check_ibm_rules(circuit) == []
     with pytest.raises(ValueError, match="not for fake_athens"):
         policy.to_circuit(backend=fakes.FakeAthensV2())
 

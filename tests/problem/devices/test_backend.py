@@ -16,6 +16,7 @@ from qiskit.circuit.library import (
     RYGate,
     RZGate,
     RZZGate,
+    iSwapGate,
 )
 from qiskit.providers import QubitProperties
 from qiskit.quantum_info import PTM, Operator, SuperOp, average_gate_fidelity
@@ -83,9 +84,18 @@ def test_options_shape_the_round():
 
 def test_idling_decays_with_t1_and_t2_of_the_physical_qubit():
     target = make_target(t1=[50e-6, 1e-3, 90e-6, 1e-3], t2=[40e-6, 1e-3, 15e-6, 1e-3])
-    problem = Problem.from_backend(target, [2, 1], 20e-6)
-    score = Policy(problem, scripted_controller(problem, [])).evaluate()
-    assert score.recoverable_information == pytest.approx(np.exp(-20 / 15), abs=1e-10)
+    for echo in (False, True):
+        problem = Problem.from_backend(target, [2, 1], 20e-6, echo=echo)
+        pulses = (1 - 4 / 3 * problem.pulse_error[0]) ** (2 * echo * (problem.steps // 3))
+        score = Policy(problem, scripted_controller(problem, [])).evaluate()
+        assert score.recoverable_information == pytest.approx(np.exp(-20 / 15) * pulses, abs=1e-10)
+
+
+def test_a_pulse_has_the_error_that_relaxation_does_not_explain_and_is_never_free():
+    target = make_target(t1=np.inf, t2=[np.inf, 1e-3, 1e-6, 1e-3], pulse_error=4e-4)
+    expected = [6e-4, 6e-4 - 32e-9 / 1e-3 / 2, 6e-5]
+    problem = Problem.from_backend(target, [0, 1, 2], 20e-6)
+    assert problem.pulse_error == pytest.approx(expected, rel=1e-3)
 
 
 @pytest.mark.parametrize("gate", ["cz", "ecr", "cx"])
@@ -251,6 +261,7 @@ def test_aers_copy_of_a_fake_backend_gives_the_same_problem_and_another_copy_war
         Problem.from_backend(copy, [0, 1], 20e-6)
 
 
+@pytest.mark.filterwarnings("ignore:a step lasts")
 def test_times_in_the_wrong_unit_are_caught():
     with pytest.warns(UserWarning, match="T1 = 162.1 s and T2 = 20 s, which look like micro"):
         Problem.from_backend(make_target(t1=162.1, t2=20.0), [0], 20e-6)
@@ -300,6 +311,7 @@ def vendor_target(pulse, entangler):
         (RXGate(-np.pi / 2), RXXGate(np.pi / 2)),
         (RGate(np.pi / 2, ANGLE), RZZGate(-np.pi / 2)),
         (RYGate(np.pi / 2), CPhaseGate(ANGLE)),
+        (RXGate(ANGLE), iSwapGate()),
     ],
 )
 def test_other_vendors_gates_are_used_at_their_own_angles(pulse, entangler):

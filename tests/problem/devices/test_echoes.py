@@ -109,7 +109,7 @@ def test_without_echoes_a_ramsey_fringe_falls_to_1_over_e_at_t2_star():
 @pytest.mark.parametrize("links", [[(0, 1), (1, 2), (2, 3)], [(0, 1), (1, 2), (0, 2), (2, 3)]])
 def test_staggered_echoes_cancel_zz_and_detunings(links):
     target = make_target(t1=np.inf, t2=np.inf, pulse_error=0.0, links=links)
-    backend = reporting(target, dict.fromkeys(links, 60e3))
+    backend = reporting(target, dict.fromkeys(links, 25e3))
 
     def distance_from_identity(**options):
         problem = Problem.from_backend(backend, range(4), 20e-6, rounds=1, t2_star=1e-4, **options)
@@ -118,7 +118,7 @@ def test_staggered_echoes_cancel_zz_and_detunings(links):
         return max(np.abs(matrix - np.eye(len(matrix))).max() for matrix in matrices)
 
     # Up to 3 dt are left over when the wait is cut in four.
-    assert distance_from_identity() < 2 * np.pi * 60e3 * 3 * DT * len(links)
+    assert distance_from_identity() < 2 * np.pi * 25e3 * 3 * DT * len(links)
     assert distance_from_identity(echo=False) > 0.5
 
 
