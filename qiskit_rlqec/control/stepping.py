@@ -100,7 +100,16 @@ class Stepper:
 
 
 class ProgramStepper(Stepper):
-    """All that the exported circuit does, decoding and the last rotation included."""
+    """All that the exported circuit does, decoding and the last rotation included.
+
+    Example:
+        >>> from qiskit_rlqec import baselines, scenarios
+        >>> stepper = baselines.repetition(scenarios.bit_flip(steps=20)).stepper()
+        >>> while not stepper.done:
+        ...     correction = stepper.observe(0)  # Do stepper.action, and pass its outcome.
+        >>> stepper.step, correction.rotation.shape
+        (20, (2, 2))
+    """
 
     def __init__(self, problem: Problem, program: Program) -> None:
         super().__init__(problem, ProgramAgent(problem, program), program.steps)

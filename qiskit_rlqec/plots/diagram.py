@@ -17,11 +17,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch, Patch
 
-from ..control.explain.description import action_words, correction_words, outcome_words
-from ..control.explain.likeliest_path import NEVER, LikeliestPath
+from ..control.explain.by_name import check_name, code_correction, outcome_bits
+from ..control.explain.likeliest_path import LikeliestPath
+from ..control.explain.stretches import CHECK, GATES, WAIT, Stretch, StretchReader
+from ..control.explain.words import action_words
 from ..policy import Policy
 from ..problem import checks, paulis
-from ..problem.problem import IDLE
 from .canvas import (
     BLUE,
     GREEN,
@@ -43,24 +44,31 @@ _FILLS = {"opening": PALE_BLUE, "usual cycle": BLUE, "after other outcomes": "wh
 
 
 class _Link(NamedTuple):
-    """The outcomes of a state that lead to one target."""
+    """The ways through a box that lead to one target."""
 
     times: float
     target: int
-    outcomes: list[int]
+    stretches: list[Stretch]
 
 
 def state_diagram(policy: Policy, *, max_states: int = 40) -> Figure:
     """The controller's states and edges, with the usual cycle marked. The decoding is not shown.
 
+    Example:
+        >>> from qiskit_rlqec import baselines, plots, scenarios
+        >>> policy = baselines.encode_only(scenarios.bit_flip(num_qubits=3))
+        >>> plots.state_diagram(policy).axes[0].get_title("left")
+        '3 controller states'
+
     Args:
         policy: Any policy.
         max_states: The most boxes to draw: the usual path, and then the commonest states. A run
-            of idling is one box.
+            of idling is one box, and so is a whole check if the policy's checks are long.
     """
     expect("policy", policy, [Policy])
     max_states = checks.integer("max_states", max_states, minimum=1, limit=400)
-    tree = _Tree(LikeliestPath(policy.problem, policy.controller), max_states)
+    usual = LikeliestPath(policy.problem, policy.controller)
+    tree = _Tree(StretchReader(usual), max_states)
     layout = _Layout(tree)
     columns, rows = (max(cell[k] for cell in layout.cells) + 1 for k in (0, 1))
     width, height = max(columns * _COLUMN + 0.2, 7), rows * _ROW + 0.35
@@ -75,8 +83,8 @@ def state_diagram(policy: Policy, *, max_states: int = 40) -> Figure:
         _arrow(axes, (-0.62, y), (-_BOX_WIDTH / 2, y), {"color": GREY, "lw": 1})
     for state, link, cell in layout.arrows:
         _draw_link(axes, tree, layout, state, link, cell)
-    shown, total = sum(tree.runs.values()), policy.controller.num_states
-    share = tree.habits.visits[tree.members].sum() / policy.problem.steps
+    shown, total = len(tree.members), policy.controller.num_states
+    share = usual.visits[list(tree.members)].sum() / policy.problem.steps
     title = f"{total:,} controller state{'s' * (total != 1)}"
     if shown < total:
         title = f"{shown:,} of {title}, which take up {100 * share:.4g}% of a run"
@@ -89,55 +97,61 @@ def state_diagram(policy: Policy, *, max_states: int = 40) -> Figure:
 
 
 class _Tree:
-    """The states to draw.
+    """The boxes to draw, each known by its first state.
 
     Attributes:
-        parents: For each box, by its first state, the box from which the tree reaches it.
-        runs: For each box, its number of states; more than one only for idling.
+        parents: For each box, the box from which the tree reaches it.
         links: For each box, the links that leave it, commonest first.
+        members: The states in all the boxes.
     """
 
-    def __init__(self, habits: LikeliestPath, most: int) -> None:
-        self.habits, controller = habits, habits.controller
-        self.kinds = {edge.state: "opening" for edge in habits.opening}
-        self.kinds |= {edge.state: "usual cycle" for edge in habits.cycle}
-        usual = {edge.state: edge.outcome for edge in habits.opening + habits.cycle}
-        entries = np.bincount(
-            controller.successors[controller.edges()], minlength=len(habits.visits)
-        )
-        entries[0] += 1
+    def __init__(self, reader: StretchReader, most: int) -> None:
+        self.reader = reader
+        opening, cycle = reader.usual_path()
+        self.kinds = {stretch.state: "opening" for stretch in opening}
+        self.kinds |= {stretch.state: "usual cycle" for stretch in cycle}
         self.parents: dict[int, int] = {}
-        self.runs: dict[int, int] = {}
         self.links: dict[int, list[_Link]] = {}
-        self.members: list[int] = []
-        queue = [(-np.inf, 0, -1)]
+        self.members: set[int] = set()
+        codes, queue = {0: reader.codes.start}, [(-np.inf, 0, -1)]
         while queue and len(self.parents) < most:
             _, state, parent = heapq.heappop(queue)
             if state in self.parents:
                 continue
-            run = [state]
-            while controller.actions[run[-1]] == IDLE and not correction_words(
-                controller, run[-1], 0
-            ):
-                after = int(controller.successors[run[-1], 0])
-                if controller.actions[after] != IDLE or entries[after] > 1:
-                    break
-                run.append(after)
-            links = self._links(run[-1], usual.get(run[-1]))
-            self.parents[state], self.runs[state], self.links[state] = parent, len(run), links
-            self.members += run
+            grouped = defaultdict(list)
+            for stretch in reader.variants(state, codes[state]):
+                grouped[stretch.target].append(stretch)
+                codes.setdefault(stretch.target, stretch.tableau)
+                self.members.update(edge.state for edge in stretch.edges)
+            first, *others = (
+                _Link(sum(map(reader.times, stretches)), target, stretches)
+                for target, stretches in grouped.items()
+            )
+            links = [first, *sorted(others, key=lambda link: -link.times)][:_MOST_OUTCOMES]
+            self.parents[state], self.links[state] = parent, links
             for rank, link in enumerate(links):
-                weight = np.inf if state in usual and not rank else link.times
+                weight = np.inf if state in self.kinds and not rank else link.times
                 heapq.heappush(queue, (-weight, link.target, state))
+        if reader.by_name:
+            # A check has several rare outcomes, whose bare arrows would fill the picture.
+            for state, (first, *others) in self.links.items():
+                self.links[state] = [first, *(k for k in others if k.target in self.parents)]
 
-    def _links(self, state: int, usual: int | None) -> list[_Link]:
-        visits, successors = self.habits.visits[state], self.habits.controller.successors[state]
-        grouped = defaultdict(list)
-        for outcome in np.flatnonzero(visits > NEVER).tolist() or [0]:
-            grouped[int(successors[outcome])].append(outcome)
-        links = [_Link(float(visits[o].sum()), target, o) for target, o in grouped.items()]
-        links.sort(key=lambda link: (usual not in link.outcomes, -link.times))
-        return links[:_MOST_OUTCOMES]
+    def label(self, state: int) -> list[str]:
+        """The lines in a box."""
+        reader, stretch = self.reader, self.links[state][0].stretches[0]
+        count = len(stretch.edges)
+        if stretch.kind == CHECK:
+            lines = textwrap.wrap(check_name(stretch, ""), 10) + ["flagged"] * (
+                0 in stretch.readings
+            )
+            return lines if len(lines) < 3 else [lines[0], "…"]
+        if stretch.kind == WAIT and reader.by_name:
+            return ["wait", f"{count:,}"]
+        if stretch.kind == GATES and count > 1:
+            return ["encode" if state == 0 else "gates", f"{count} steps"]
+        label = action_words(reader.usual.problem, reader.actions(stretch)[0], 22)
+        return textwrap.wrap(label + f" ×{count}" * (count > 1), 11, max_lines=2, placeholder="…")
 
 
 class _Layout:
@@ -179,17 +193,14 @@ class _Layout:
 
 
 def _draw_state(axes: Axes, tree: _Tree, state: int, x: float, y: float) -> None:
-    habits, fill = tree.habits, _FILLS[tree.kinds.get(state, "after other outcomes")]
+    fill = _FILLS[tree.kinds.get(state, "after other outcomes")]
     corner = x - _BOX_WIDTH / 2, y - _BOX_HEIGHT / 2
     shape = "round,pad=0,rounding_size=0.06"
     axes.add_patch(
         FancyBboxPatch(corner, _BOX_WIDTH, _BOX_HEIGHT, boxstyle=shape, fc=fill, ec=INK, lw=0.8)
     )
-    label = action_words(habits.problem, habits.controller.actions[state], 22)
-    label += f" ×{tree.runs[state]}" * (tree.runs[state] > 1)
-    lines = textwrap.wrap(label, 11, max_lines=2, placeholder="…")
     colour = "white" if fill == BLUE else INK
-    _write(axes, x, y, "\n".join(lines), color=colour, fontsize=8, linespacing=1)
+    _write(axes, x, y, "\n".join(tree.label(state)), color=colour, fontsize=8, linespacing=1)
     _write(axes, corner[0] + 0.02, corner[1] - 0.06, str(state), color=GREY, ha="left")
 
 
@@ -216,14 +227,15 @@ def _draw_link(
             colour = BLUE if tree.kinds.get(link.target) == "usual cycle" else INK
             _write(axes, x + 0.03, y, tag, color=colour, ha="left", fontsize=8, weight="bold")
 
-    problem, controller = tree.habits.problem, tree.habits.controller
-    for _ in range(tree.runs[state] - 1):
-        state = int(controller.successors[state, 0])
-    bits = [outcome_words(problem, controller.actions[state], o) for o in link.outcomes]
+    reader = tree.reader
+    stretches = sorted(link.stretches, key=lambda stretch: outcome_bits(reader, stretch))
+    bits = [outcome_bits(reader, stretch) for stretch in stretches]
     middle, lines = (start + x) / 2, []
     _write(axes, middle, y - 0.08, " or ".join(bits) if len(bits) < 3 else "any", fontsize=7.5)
-    for outcome, name in zip(link.outcomes, bits, strict=True):
-        angle, string = controller.angles[state, outcome], controller.paulis[state, outcome]
+    for stretch, name in zip(stretches, bits, strict=True):
+        edge = stretch.edges[-1][:2]
+        angle, string = reader.usual.controller.angles[edge], reader.usual.controller.paulis[edge]
+        string = code_correction(reader, [stretch]) if reader.by_name else string
         parts = [f"{angle:+.2f}"] * bool(abs(angle) > 1e-9) + [paulis.label(string)] * bool(string)
         if parts:
             fix = " ".join([f"{name}:"] * (len(bits) > 1) + parts)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -84,7 +85,8 @@ def sweep(
     """One point for each run of a sweep, with the median over seeds and the strongest baseline.
 
     Args:
-        rows: What ``sweep`` returned. Problems whose keys are numbers go on a numeric axis.
+        rows: What ``sweep`` returned, or its CSV as ``csv.DictReader`` or pandas reads it. Problems
+            whose keys are numbers go on a numeric axis.
         value: ``"lifetime_gain"``, ``"recoverable_information"``, ``"overlap"``, ``"num_states"``
             or ``"seconds"``. The baseline is shown with the first.
         xlabel: What the keys of the problems mean.
@@ -131,6 +133,8 @@ def sweep(
 
 
 def _checked_rows(rows: Any, value: str) -> list[Mapping[str, Any]]:
+    if hasattr(rows, "reset_index"):
+        rows = rows.reset_index(drop="problem" in rows.columns).to_dict("records")
     listed = checks.items("rows", rows, "the rows that sweep returns")
     if not listed:
         raise ValueError("rows is empty")
@@ -139,7 +143,32 @@ def _checked_rows(rows: Any, value: str) -> list[Mapping[str, Any]]:
             raise TypeError(f"rows[{index}] must be a row from sweep, got {type(row).__name__}")
         if missing := [key for key in ("problem", "status", "learned", value) if key not in row]:
             raise ValueError(f"rows[{index}] is not a row from sweep: it lacks {missing[0]!r}")
-    return listed
+    keys = [row["problem"] for row in listed]
+    if any(isinstance(row["learned"], str) for row in listed):
+        # These are the cells of a CSV, where a key that was a number has become text too.
+        with suppress(ValueError):
+            keys = [float(key) for key in keys]
+    return [
+        {
+            "problem": key,
+            "status": row["status"],
+            "learned": str(row["learned"]).strip().lower() in ("true", "1", "1.0"),
+            **{column: _number(index, row, column) for column in (value, "baseline_gain")},
+        }
+        for index, (key, row) in enumerate(zip(keys, listed, strict=True))
+    ]
+
+
+def _number(index: int, row: Mapping[str, Any], column: str) -> float | None:
+    """A cell as a number; None if it is empty, which pandas writes as NaN."""
+    cell = row.get(column)
+    try:
+        number = np.nan if cell is None or str(cell).strip() in ("", "<NA>") else float(cell)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"rows[{index}][{column!r}] must be a number, got {shortened(repr(cell))}"
+        ) from None
+    return None if np.isnan(number) else number
 
 
 def _place_problems(axes: Axes, keys: list[Any]) -> tuple[dict[Any, float], bool]:

@@ -34,6 +34,8 @@ from .canvas import (
 )
 
 _USUAL_STEPS, _MOST_STEPS = 36, 400
+# A run of this much idling is folded into one column.
+_LONG_WAIT = 16
 # An outcome that is less likely than this is marked as a surprise.
 _SURPRISE = 0.2
 _INCHES_A_STEP, _INCHES_A_QUBIT = 0.3, 0.48
@@ -48,14 +50,23 @@ def gate_sequence(
         source: A policy, to sample with seed 0; or what ``analysis.trajectory`` returned, which
             takes a seed and can force an unlikely outcome.
         start: The first step to show.
-        stop: The step after the last. By default 36 steps are shown; at most 400 can be.
+        stop: The step after the last. At most 400 steps can be shown. By default there are 36
+            columns, and a long wait takes only one of them.
     """
     expect("source", source, [Policy, Trajectory])
-    run = trajectory(source) if isinstance(source, Policy) else source
-    steps = _window(run, start, stop)
-    figure, below = _circuit_above(run, steps, 1.3)
-    edges = np.arange(steps.start, steps.stop + 1)
-    below.plot(edges - 0.5, run.recoverable_information[edges], color=BLUE, marker=".", ms=4)
+    total = source.problem.steps if isinstance(source, Policy) else len(source.actions)
+    steps = _window(total, start, stop)
+    # Sample no more of a long run than is shown.
+    reach = steps.stop
+    while True:
+        run = trajectory(source, stop=reach) if isinstance(source, Policy) else source
+        bounds = [*steps, steps.stop] if stop is not None else _with_waits_folded(run, steps.start)
+        if stop is not None or len(run.actions) == total or bounds[-1] + _LONG_WAIT <= reach:
+            break
+        reach = min(total, reach + max(_LONG_WAIT, 3 * (reach - steps.start)))
+    figure, below = _circuit_above(run, bounds, 1.3)
+    places = bounds[0] + np.arange(len(bounds)) - 0.5
+    below.plot(places, run.recoverable_information[bounds], color=BLUE, marker=".", ms=4)
     below.set_ylabel("$R_Q$, given\nthe outcomes")
     below.ticklabel_format(axis="y", useOffset=False)
     tidy(below)
@@ -83,11 +94,11 @@ def activations(
             "a controller has no activations: sample the trajectory with agent='student' or "
             "agent='network'"
         )
-    steps = _window(run, start, stop)
+    steps = _window(len(run.actions), start, stop)
     values = run.activations[steps.start : steps.stop]
     chosen = np.argsort(-values.std(axis=0), kind="stable")[:units]
     chosen = chosen[np.argsort(values[:, chosen].argmax(axis=0), kind="stable")]
-    figure, below = _circuit_above(run, steps, 0.4 + 0.16 * len(chosen))
+    figure, below = _circuit_above(run, [*steps, steps.stop], 0.4 + 0.16 * len(chosen))
     reach = float(np.abs(values[:, chosen]).max()) or 1.0
     image = below.imshow(
         values[:, chosen].T,
@@ -104,8 +115,7 @@ def activations(
     return figure
 
 
-def _window(run: Trajectory, start: int, stop: int | None) -> range:
-    total = len(run.actions)
+def _window(total: int, start: int, stop: int | None) -> range:
     start = checks.integer("start", start, limit=total - 1)
     stop = start + _USUAL_STEPS if stop is None else checks.integer("stop", stop, minimum=start + 1)
     steps = range(start, min(stop, total))
@@ -113,28 +123,49 @@ def _window(run: Trajectory, start: int, stop: int | None) -> range:
     return steps
 
 
-def _circuit_above(run: Trajectory, steps: range, height: float) -> tuple[Figure, Axes]:
-    """A figure with the circuit drawn, and empty axes of this height below it."""
-    count = run.problem.num_qubits
+def _with_waits_folded(run: Trajectory, start: int) -> list[int]:
+    """The first step of each column from ``start`` on, and the step after the last."""
+    bounds = [start]
+    while len(bounds) <= _USUAL_STEPS and (stop := bounds[-1]) < len(run.actions):
+        while stop < len(run.actions) and not (
+            run.actions[stop].operations or run.corrections[stop]
+        ):
+            stop += 1
+        bounds.append(stop if stop - bounds[-1] >= _LONG_WAIT else bounds[-1] + 1)
+    return bounds
+
+
+def _circuit_above(run: Trajectory, bounds: list[int], height: float) -> tuple[Figure, Axes]:
+    """A figure with the circuit drawn, and empty axes of this height below it.
+
+    Column k holds the steps from ``bounds[k]`` up to the next bound, and is at ``bounds[0] + k``.
+    """
+    count, steps = run.problem.num_qubits, range(bounds[0], bounds[0] + len(bounds) - 1)
     tall = _INCHES_A_QUBIT * (count + 0.4)
     figure = new_figure(max(1.6 + _INCHES_A_STEP * len(steps), 7.5), tall + height + 0.9)
     axes, below = figure.subplots(2, sharex=True, height_ratios=[tall, height])
     axes.hlines(range(count), steps.start - 0.5, steps.stop - 0.5, color=GREY, lw=0.8, zorder=1)
-    for step in steps:
+    for x, step, after in zip(steps, bounds, bounds[1:], strict=False):
         # A gate sits in the middle of its step, between the states before and after it.
-        for half in (0, 1):
-            for qubit in np.flatnonzero(run.carriers[step + half]):
-                corner = (step - 0.5 + half / 2, qubit - 0.2)
+        for half, time in enumerate((step, after)):
+            for qubit in np.flatnonzero(run.carriers[time]):
+                corner = (x - 0.5 + half / 2, qubit - 0.2)
                 axes.add_patch(Rectangle(corner, 0.5, 0.4, fc=PALE_BLUE, lw=0, zorder=0))
+        if after - step > 1:
+            axes.axvspan(x - 0.3, x + 0.3, fc="#EEEEEE", zorder=2)
+            _write(axes, x, (count - 1) / 2, f"wait {after - step:,}", rotation=90)
         action, outcome = run.actions[step], int(run.outcomes[step])
-        _draw_action(axes, step, action, outcome, run.chances[step] < _SURPRISE)
-        _draw_correction(axes, step, run.corrections[step], run.problem.data_qubit)
+        _draw_action(axes, x, action, outcome, run.chances[step] < _SURPRISE)
+        _draw_correction(axes, x, run.corrections[step], run.problem.data_qubit)
     axes.set_yticks(range(count), [f"qubit {qubit}" for qubit in range(count)])
     axes.set(xlim=(steps.start - 0.5, steps.stop - 0.5), ylim=(count - 0.4, -0.7))
     axes.spines[:].set_visible(False)
     axes.tick_params(length=0)
     below.set_xlabel("step")
     below.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+    below.xaxis.set_major_formatter(
+        lambda x, _: str(bounds[int(np.clip(x - steps.start, 0, len(steps)))])
+    )
     add_legend(
         figure,
         [

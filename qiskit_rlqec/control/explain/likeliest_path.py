@@ -8,7 +8,8 @@ import numpy as np
 
 from ...problem.problem import Problem
 from ...simulation.engine import Engine
-from ..controller import NO_EDGE, Controller, Program
+from ..agents import ProgramAgent
+from ..controller import Controller, Program
 from ..scoring.exact import edge_visits, on_exact_engine
 from ..scoring.transfer_map import NeedsDenseEngine
 
@@ -46,13 +47,15 @@ class LikeliestPath:
         self.visits = np.maximum(edge_visits(problem, controller), 0)
         totals = self.visits.sum(axis=1, keepdims=True)
         self._chances = self.visits / np.maximum(totals, 1e-300)
+        self._likeliest = _likeliest(self._chances)
         path, end = self._follow(0, set(), problem.steps)
         states = [edge.state for edge in path]
         loop = states.index(end) if end in states else len(path)
         self.opening, self.cycle = path[:loop], path[loop:]
 
-    def edge(self, state: int, outcome: int) -> Edge:
-        """The edge, with its chance over all the visits to ``state``."""
+    def edge(self, state: int, outcome: int | None = None) -> Edge:
+        """An edge, by default the likeliest, with its chance over all the visits to ``state``."""
+        outcome = int(self._likeliest[state]) if outcome is None else outcome
         return Edge(state, outcome, float(self._chances[state, outcome]))
 
     def alternatives(self, edge: Edge) -> list[Edge]:
@@ -86,48 +89,41 @@ class LikeliestPath:
         seen: set[int] = set()
         while state not in known and state not in seen and len(edges) < limit:
             seen.add(state)
-            edges.append(self.edge(state, _likeliest(self._chances[state])))
+            edges.append(self.edge(state))
             state = self.target(edges[-1])
         return edges, state
 
 
-def usual_ending(habits: LikeliestPath, program: Program) -> tuple[list[Edge], int]:
+def usual_ending(usual: LikeliestPath, program: Program) -> tuple[list[Edge], int]:
     """The likeliest edges of the decoding after the usual path, and the state where they end."""
-    problem, opening, cycle = habits.problem, habits.opening, habits.cycle
-    before = program.steps - program.ending_steps
+    problem, opening, cycle = usual.problem, usual.opening, usual.cycle
+    agent = ProgramAgent(problem, program)
     # Further laps change nothing that matters here.
-    lap = len(cycle) * len(problem.slots)
+    lap, before = len(cycle) * len(problem.slots), agent.handover
     if lap and before > len(opening) + 2 * lap:
         before = len(opening) + lap + (before - len(opening)) % lap
     path = (opening + cycle * 2 * len(problem.slots))[:before]
 
     def job(engine: Engine) -> tuple[list[Edge], int]:
-        turns = program.controller.angles.any() or program.ending.angles.any()
-        if turns and not engine.is_universal:
+        if not engine.is_universal and (
+            program.controller.angles.any() or program.ending.angles.any()
+        ):
             raise NeedsDenseEngine
-        maps = engine.start()
-
-        def take(controller: Controller, state: int, outcome: int | None) -> Edge:
-            nonlocal maps
-            after = engine.branch(maps, controller.actions[state]).maps
+        maps, memory, edges = engine.start(), agent.start(), []
+        for place, step in enumerate(range(agent.handover - before, program.steps)):
+            action = agent.decide(step, memory, None).argmax(axis=1)
+            after = engine.branch(maps, action).maps
             chances = np.maximum(engine.probabilities(after), 0)
-            outcome = _likeliest(chances) if outcome is None else outcome
+            outcome = path[place].outcome if place < before else int(_likeliest(chances))
+            edges.append(Edge(int(memory[0]), outcome, float(chances[outcome])))
             maps = after[[outcome]].scaled(1 / np.maximum(chances[[outcome]], 1e-100))
-            fix = controller.paulis[state, outcome], controller.angles[state, outcome]
-            maps = engine.correct(maps, *fix)
-            return Edge(state, outcome, float(chances[outcome]))
-
-        for edge in path:
-            take(program.controller, edge.state, edge.outcome)
-        state, edges = int(program.entry[habits.target(path[-1]) if path else 0]), []
-        for _ in range(program.ending_steps if state != NO_EDGE else 0):
-            edges.append(take(program.ending, state, None))
-            state = int(program.ending.successors[state, edges[-1].outcome])
-        return edges, state
+            memory, strings, angles = agent.react(step, memory, action, np.array([outcome]), None)
+            maps = engine.correct(maps, strings, angles) if strings[0] or angles[0] else maps
+        return edges[before:], int(memory[0])
 
     return on_exact_engine(problem, job)
 
 
-def _likeliest(chances: np.ndarray) -> int:
+def _likeliest(chances: np.ndarray) -> np.ndarray:
     """The first of the likeliest outcomes, so that rounding does not pick between equal ones."""
-    return int((chances >= chances.max() - 1e-9).argmax())
+    return (chances >= chances.max(axis=-1, keepdims=True) - 1e-9).argmax(axis=-1)

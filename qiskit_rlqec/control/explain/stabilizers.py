@@ -9,18 +9,22 @@ import numpy as np
 
 from ...problem import paulis
 from ...problem.actions import Collapse
-from ...problem.channels import Channel
 from ...problem.problem import Problem
 from ...simulation.clifford.engine import CliffordEngine
 from ...simulation.clifford.kernels import TABLEAU
+from ..compiling.gates import Z, on
+from ..decoding.unencoding import pulled_back, span
+
+# Stabiliser generators in echelon form, then logical X and Z. None where the code is not known.
+Tableau = tuple[int, ...] | None
 
 
-class Code(NamedTuple):
+class LightestCode(NamedTuple):
     """The lightest Pauli strings that describe a code, up to signs.
 
     Attributes:
         stabilisers: Generators on two or more qubits.
-        spare: Those on one qubit, which is therefore no part of the code.
+        spare: The qubits that are no part of the code.
     """
 
     stabilisers: list[int]
@@ -29,85 +33,87 @@ class Code(NamedTuple):
     logical_z: int
 
 
-class Course:
-    """The codes along some actions, for as long as they are Clifford and leave the state whole."""
+class CodeTracker:
+    """Follows the code through actions, while they are Clifford and leave the state whole."""
 
-    def __init__(self, problem: Problem, actions: Sequence[int]) -> None:
-        self.problem, self.actions = problem, actions
-        engine = CliffordEngine(problem)
-        sectors = engine.start().sectors
-        self._tableaux = [sectors[0, TABLEAU:].tolist()]
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._engine = problem, CliffordEngine(problem)
+        self.start: Tableau = tuple(self._engine.start().sectors[0, TABLEAU:].tolist())
+        self._known: dict[tuple[Tableau, int], Tableau] = {}
+
+    def after(self, tableau: Tableau, action: int) -> Tableau:
+        """The code after an action."""
+        if tableau is None or not self._problem.actions[action].stages:
+            return tableau
+        if (tableau, action) not in self._known:
+            found = None
+            if self._problem.actions[action].is_clifford:
+                before = np.array([[0] * TABLEAU + [*tableau]])
+                sectors = self._engine.transitions(before, action).sectors
+                if not self._engine.is_lost(sectors)[0]:
+                    found = tuple(sectors[0, TABLEAU:].tolist())
+            self._known[tableau, action] = found
+        return self._known[tableau, action]
+
+    def along(self, actions: Sequence[int]) -> list[Tableau]:
+        """The code at the start, and after each of ``actions``."""
+        found = [self.start]
         for action in actions:
-            if not problem.actions[action].is_clifford:
-                break
-            sectors = engine.transitions(sectors, action).sectors
-            if engine.is_lost(sectors)[0]:
-                break
-            self._tableaux.append(sectors[0, TABLEAU:].tolist())
+            found.append(self.after(found[-1], action))
+        return found
 
-    def code(self, step: int) -> Code | None:
-        """The code before ``step``, if it is known."""
-        if step >= len(self._tableaux):
-            return None
-        *generators, x, z = self._tableaux[step]
-        group = _span(generators)
-        lightest: list[int] = []
-        for string in sorted(group, key=_size):
-            if string not in _span(lightest):
-                lightest.append(string)
-        return Code(
-            [string for string in lightest if _size(string)[0] > 1],
-            [string for string in lightest if _size(string)[0] == 1],
-            *(min((logical ^ string for string in group), key=_size) for logical in (x, z)),
-        )
+    def measured(self, tableau: tuple[int, ...], actions: Sequence[int]) -> list[int | None]:
+        """For each measurement in ``actions``, the stabiliser of ``tableau`` that it reads.
 
-    def checks(self, step: int) -> list[int]:
-        """The stabilisers that the action of ``step`` measures.
+        Spare qubits are left out, so a flag reads the identity. A random outcome gives None.
+        """
+        stages = [stage for action in actions for stage in self._problem.actions[action].stages]
+        group, spare = span(tableau[:-2]), on(Z, *spare_qubits(tableau))
+        strings = [
+            pulled_back(on(Z, stage.qubit), stages[:place])
+            for place, stage in enumerate(stages)
+            if isinstance(stage, Collapse) and stage.recorded
+        ]
+        return [string & ~spare if string in group else None for string in strings]
+
+    def checks(self, tableaux: Sequence[Tableau], actions: Sequence[int], step: int) -> list[int]:
+        """The stabilisers that ``actions[step]`` measures, given the codes ``along`` the actions.
 
         Each is written as it stood when the measured qubits were last spare, or else just after
         the measurement before. One that is random, or involves no code qubit, is left out.
         """
-        if step + 1 >= len(self._tableaux):
-            return []
-        actions, found = self.problem.actions, []
-        measured = set(actions[self.actions[step]].measured_qubits)
+        given, found = self._problem.actions, list[int]()
+        measured = set(given[actions[step]].measured_qubits)
         for first in range(step, -1, -1):
-            spare = [s for s in _span(self._tableaux[first][:-2]) if _size(s)[0] == 1]
-            found = self._measured(first, step, spare)
-            free = measured <= {paulis.unpack(string)[0][1] for string in spare}
-            if (found and free) or actions[self.actions[first - 1]].measured_qubits:
+            if (tableau := tableaux[first]) is None or tableaux[step + 1] is None:
+                return []
+            found = [s for s in self.measured(tableau, actions[first : step + 1]) if s]
+            free = measured <= set(spare_qubits(tableau))
+            if (found and free) or given[actions[first - 1]].measured_qubits:
                 break
         return found
 
-    def _measured(self, first: int, step: int, spare: list[int]) -> list[int]:
-        """The stabilisers before ``first`` that ``step`` measures, less their spare qubits."""
-        stages = [s for a in self.actions[first : step + 1] for s in self.problem.actions[a].stages]
-        group, found = _span(self._tableaux[first][:-2]), []
-        for position, stage in enumerate(stages):
-            if isinstance(stage, Collapse) and stage.recorded:
-                string = _pulled_back(paulis.pack([("Z", stage.qubit)]), stages[:position])
-                if string in group:
-                    found.append(min((string ^ part for part in _span(spare)), key=_size))
-        return [string for string in found if string]
+
+def spare_qubits(tableau: tuple[int, ...]) -> list[int]:
+    """The qubits with a stabiliser of their own. In echelon form it is one of the generators."""
+    letters = (paulis.unpack(string) for string in tableau[:-2])
+    return sorted(factors[0][1] for factors in letters if len(factors) == 1)
 
 
-def _pulled_back(string: int, stages: Sequence[Channel | Collapse]) -> int:
-    """The string before ``stages`` that is ``string`` after them."""
-    for stage in reversed(stages):
-        if isinstance(stage, Channel):
-            local = sum((string >> 2 * q & 3) << 2 * k for k, q in enumerate(stage.qubits))
-            string ^= int(paulis.spread(local ^ np.abs(stage.ptm[local]).argmax(), stage.qubits))
-        elif not stage.recorded and string >> 2 * stage.qubit & 3 == 3:
-            # After a reset, Z is simply 1.
-            string ^= 3 << 2 * stage.qubit
-    return string
+def entangling(tableau: tuple[int, ...]) -> tuple[int, ...]:
+    """The generators on two or more qubits: the same for a code, whatever its spare qubits hold."""
+    return tuple(string for string in tableau[:-2] if len(paulis.unpack(string)) > 1)
 
 
-def _span(generators: Sequence[int]) -> set[int]:
-    group = {0}
-    for generator in generators:
-        group |= {string ^ generator for string in group}
-    return group
+def lightest_code(tableau: tuple[int, ...]) -> LightestCode:
+    """The code in its lightest strings."""
+    group, lightest, covered = span(entangling(tableau)).tolist(), list[int](), {0}
+    for string in sorted(group, key=_size):
+        if string not in covered:
+            lightest.append(string)
+            covered |= {string ^ other for other in covered}
+    x, z = (min((logical ^ string for string in group), key=_size) for logical in tableau[-2:])
+    return LightestCode(lightest, spare_qubits(tableau), x, z)
 
 
 def _size(string: int) -> tuple[int, int, int]:

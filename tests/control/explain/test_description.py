@@ -32,13 +32,13 @@ def test_a_repetition_code_is_told_as_a_physicist_would(ring):
 
 
 def test_a_branch_is_taken_as_often_as_errors_occur(ring):
-    habits = LikeliestPath(ring.problem, ring.controller)
-    actions = [ring.problem.actions[ring.controller.actions[e.state]] for e in habits.cycle]
+    usual = LikeliestPath(ring.problem, ring.controller)
+    actions = [ring.problem.actions[ring.controller.actions[e.state]] for e in usual.cycle]
     assert [action.label for action in actions].count("measure 3") == 3
-    assert habits.visits.sum() == pytest.approx(60)
+    assert usual.visits.sum() == pytest.approx(60)
     # Nearly every flip of the four qubits sets off a branch, but for those of the last steps.
-    assert sum(branch.times for branch in habits.branches()) == pytest.approx(4 * 60 / 1200, 0.15)
-    assert all(branch.returns for branch in habits.branches())
+    assert sum(branch.times for branch in usual.branches()) == pytest.approx(4 * 60 / 1200, 0.15)
+    assert all(branch.returns for branch in usual.branches())
 
 
 def test_dephasing_shows_both_outcomes_with_the_angle_of_the_closed_form():

@@ -1,0 +1,176 @@
+"""A large strategy in words: its checks and waits by name, not gate by gate."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import groupby, islice
+
+from ...problem import paulis
+from ..compiling.gates import Z, on
+from .stabilizers import lightest_code, spare_qubits
+from .stretches import CHECK, GATES, WAIT, Stretch, StretchReader
+from .words import code_lines, counted, folded, joined, outcome_words, percent, step_words
+
+# The most lines of the cycle, responses shown, and checks and waits in one of them.
+_LINES, _RESPONSES, _RESPONSE_WORDS = 16, 6, 9
+# A response that has not returned after this many stretches is said not to return.
+_LONGEST_RESPONSE = 200
+
+
+def check_name(stretch: Stretch, separator: str = " ") -> str:
+    """The stabilisers that a check reads, such as ``X0 Z1 Z2 X3``."""
+    labels = (paulis.label(string) for string in stretch.readings if string)
+    return " and ".join(label.replace(" ", separator) for label in labels)
+
+
+def outcome_bits(reader: StretchReader, stretch: Stretch) -> str:
+    """The result of each measurement, in order."""
+    steps = zip(reader.actions(stretch), stretch.edges, strict=True)
+    return "".join(outcome_words(reader.usual.problem, a, edge.outcome) for a, edge in steps)
+
+
+def code_correction(reader: StretchReader, stretches: Sequence[Stretch]) -> int:
+    """The product of the Pauli corrections, less those that only tidy up spare qubits."""
+    string = 0
+    for edge in (edge for stretch in stretches for edge in stretch.edges):
+        string ^= int(reader.usual.controller.paulis[edge.state, edge.outcome])
+    return string & ~on(Z, *spare_qubits(reader.rest or (0, 0)))
+
+
+class NamedCourse:
+    """The sections on the encoding, the usual cycle and the responses to other outcomes."""
+
+    def __init__(self, reader: StretchReader) -> None:
+        self._reader, self._usual = reader, reader.usual
+        self._opening, self._cycle = reader.usual_path()
+        # Begin the cycle with its longest wait, or at least with a whole one.
+        groups = [list(group) for _, group in groupby(self._cycle, lambda s: s.kind == WAIT)]
+        if len(groups) > 1 and groups[0][0].kind == groups[-1][0].kind == WAIT:
+            groups[0] = groups.pop() + groups[0]
+        waits = [_steps(group) * (group[0].kind == WAIT) for group in groups]
+        first = waits.index(max(waits)) if waits else 0
+        self._cycle = [stretch for group in groups[first:] + groups[:first] for stretch in group]
+
+    def sections(self) -> Iterator[list[str]]:
+        """Each a heading and its lines."""
+        problem, rest, opening = self._usual.problem, self._reader.rest, self._opening
+        assert rest is not None
+        count = next(
+            (k for k, stretch in enumerate(opening) if stretch.kind == CHECK), len(opening)
+        )
+        while count and opening[count - 1].kind != GATES:
+            count -= 1
+        edges = [edge for stretch in opening[:count] for edge in stretch.edges]
+        yield [
+            f"Encoding ({counted(len(edges), 'step')})",
+            f"  {joined(step_words(problem, self._usual.controller, edges), 30)}",
+            *code_lines(problem, lightest_code(rest)),
+        ]
+        later = opening[count:]
+        if later and self._cycle:
+            heading = f"Before the cycle ({counted(_steps(later), 'step')})"
+            yield [heading, f"  {joined(self._words(later), _RESPONSE_WORDS)}"]
+        if main := self._cycle or later:
+            yield self._main(main)
+        if responses := self._responses():
+            yield responses
+
+    def _main(self, stretches: list[Stretch]) -> list[str]:
+        edges = [edge for stretch in stretches for edge in stretch.edges]
+        checks = [stretch for stretch in stretches if stretch.kind == CHECK]
+        lines = [
+            f"Usual {'cycle' if self._cycle else 'course'} ({counted(len(edges), 'step')}, "
+            f"{counted(len(checks), 'check')}; {percent(self._usual.share(edges))} of the run)"
+        ]
+        stops = [k + 1 for k, stretch in enumerate(stretches) if stretch.kind == CHECK]
+        bounds = sorted({0, *stops, len(stretches)})
+        for start, stop in list(zip(bounds, bounds[1:], strict=False))[:_LINES]:
+            *before, last = stretches[start:stop]
+            if last.kind == CHECK:
+                chance = self._reader.times(last) / self._usual.visits[last.state].sum()
+                line = f"{joined([*self._words(before), self._name(last)])}: gives "
+                lines.append(f"  {line}{self._result(last)} ({percent(chance)})")
+            else:
+                lines.append(f"  {joined(self._words([*before, last]))}")
+        if len(bounds) > _LINES + 1:
+            left = stretches[bounds[_LINES] :]
+            more = counted(sum(stretch.kind == CHECK for stretch in left), "more check")
+            lines.append(f"  … and {more} in {counted(_steps(left), 'step')}")
+        return lines
+
+    def _responses(self) -> list[str]:
+        """The other outcomes of the usual checks. Equal ones at different places count together."""
+        reader, path = self._reader, self._opening + self._cycle
+        found, tableau = defaultdict[tuple[str, str], list[Stretch]](list), reader.codes.start
+        for stretch in path:
+            for other in reader.variants(stretch.state, tableau)[1:]:
+                if other.kind == CHECK:
+                    found[self._name(other), self._result(other, fixes=False)].append(other)
+            tableau = stretch.tableau
+        totals = {key: sum(map(reader.times, places)) for key, places in found.items()}
+        ranked = sorted(totals, key=lambda key: -totals[key])
+        shown = ranked[:_RESPONSES]
+        # Flags are raised more rarely than checks, but they are what makes the protocol work.
+        flags = [key for key in ranked if self._raises_flag(found[key][0])]
+        if flags and flags[0] not in shown:
+            shown[-1] = flags[0]
+        lines = ["Responses (commonest first, each along its likeliest outcomes)"]
+        usual = {edge.state for stretch in path for edge in stretch.edges}
+        for number, key in enumerate(shown, 1):
+            first, course = max(found[key], key=reader.times), list[Stretch]()
+            for stretch in islice(reader.onward(first.target, first.tableau), _LONGEST_RESPONSE):
+                if stretch.state in usual or any(stretch.state == s.state for s in course):
+                    break
+                course.append(stretch)
+            if stretch.state not in usual:
+                end = "it goes on along another path"
+            else:
+                end = f"back on the usual path after {counted(_steps(course), 'step')}"
+            words = joined(self._words(course, outcomes=True), _RESPONSE_WORDS)
+            lines += [
+                f"  {number}. {key[0]} gives {self._result(first)}; {totals[key]:.2g} times a run",
+                f"     {words}; {end}" if words else "     straight back to the usual path",
+            ]
+        if left := [key for key in ranked if key not in shown]:
+            times = sum(totals[key] for key in left)
+            lines.append(f"  Left out: {len(left)} more, together {times:.2g} times a run.")
+        return lines if shown else []
+
+    def _name(self, check: Stretch) -> str:
+        return "flagged " * (0 in check.readings) + f"check {check_name(check)}"
+
+    def _raises_flag(self, check: Stretch) -> bool:
+        bits = outcome_bits(self._reader, check)
+        return any(bit == "1" and not s for bit, s in zip(bits, check.readings, strict=True))
+
+    def _result(self, check: Stretch, *, fixes: bool = True) -> str:
+        """The outcomes, and the correction."""
+        pairs = list(zip(outcome_bits(self._reader, check), check.readings, strict=True))
+        text = "".join(bit for bit, string in pairs if string)
+        text += " with a flag" * self._raises_flag(check)
+        return text + self._fix([check]) * fixes
+
+    def _fix(self, stretches: Sequence[Stretch]) -> str:
+        string = code_correction(self._reader, stretches)
+        return f" [{paulis.label(string)}]" if string else ""
+
+    def _words(self, stretches: Sequence[Stretch], *, outcomes: bool = False) -> list[str]:
+        words = []
+        for kind, group in groupby(stretches, lambda stretch: stretch.kind):
+            run = list(group)
+            edges = [edge for stretch in run for edge in stretch.edges]
+            if kind == CHECK:
+                words += [self._name(s) + f" = {self._result(s)}" * outcomes for s in run]
+            elif kind == GATES:
+                steps = step_words(self._usual.problem, self._usual.controller, edges)
+                words += steps if len(steps) <= 3 else [counted(len(edges), "other step")]
+            elif (pulses := sum(bool(self._fix([stretch])) for stretch in run)) > 1:
+                words.append(f"wait {len(edges):,} with {pulses} pulses")
+            else:
+                words.append(f"wait {len(edges):,}{self._fix(run)}")
+        return folded(words)
+
+
+def _steps(stretches: Sequence[Stretch]) -> int:
+    return sum(len(stretch.edges) for stretch in stretches)

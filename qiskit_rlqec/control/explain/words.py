@@ -1,0 +1,130 @@
+"""Actions, outcomes, corrections and numbers as short pieces of text."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...problem import checks, paulis
+from ...problem.problem import IDLE, Problem
+from ..controller import Controller
+from .likeliest_path import Edge
+from .stabilizers import LightestCode
+
+_WIDTH = 96
+# The most words in a list, characters in a label, and words in a pattern that repeats.
+_WORDS, _LABEL, _PATTERN = 20, 40, 6
+# It keeps a word's parts on one line, until the text is wrapped.
+_GLUE = "\x00"
+
+
+def action_words(problem: Problem, action: int, width: int = _LABEL) -> str:
+    """An action's label, made safe to print and cut to ``width``."""
+    label = checks.printable(problem.actions[action].label)
+    return label if len(label) <= width else label[: width - 1] + "…"
+
+
+def outcome_words(problem: Problem, action: int, outcome: int) -> str:
+    """The bits of an outcome, in the order of the action's measurements."""
+    return "".join(
+        str(outcome >> k & 1) for k in range(len(problem.actions[action].measured_qubits))
+    )
+
+
+def correction_words(controller: Controller, state: int, outcome: int) -> str:
+    """An edge's correction, such as ``RZ(+0.12) X3``; empty if there is none."""
+    angle, string = controller.angles[state, outcome], controller.paulis[state, outcome]
+    parts = [f"RZ({angle:+.3g})"] if abs(angle) > 1e-9 else []
+    return " ".join(parts + ([paulis.label(string)] if string else []))
+
+
+def step_words(problem: Problem, controller: Controller, edges: Sequence[Edge]) -> list[str]:
+    """Each step with its outcome and correction. Idling, and patterns that repeat, are folded."""
+    words, idled = list[str](), 0
+    for place, (state, outcome, _) in enumerate(edges, 1):
+        action, fix = controller.actions[state], correction_words(controller, state, outcome)
+        if action == IDLE:
+            idled += 1
+            if not fix and place < len(edges) and controller.actions[edges[place].state] == IDLE:
+                continue
+            label, idled = "idle" + f" ×{idled}" * (idled > 1), 0
+        else:
+            bits = outcome_words(problem, action, outcome)
+            label = action_words(problem, action) + f" = {bits}" * bool(bits)
+        words.append(label + f" [{fix}]" * bool(fix))
+    return folded(words)
+
+
+def folded(words: Sequence[str]) -> list[str]:
+    """The words, with each pattern that repeats written once, as in ``(a, b) ×3``."""
+    found, place = [], 0
+    while place < len(words):
+        length, repeats = 1, 1
+        for size in range(1, _PATTERN + 1):
+            pattern, times = words[place : place + size], 1
+            while words[place + times * size : place + (times + 1) * size] == pattern:
+                times += 1
+            if times > 1 and times * size > length * repeats:
+                length, repeats = size, times
+        text = ", ".join(words[place : place + length])
+        if repeats > 1:
+            text = f"({text})" if length > 1 or "×" in text else text
+        found.append(text + f" ×{repeats}" * (repeats > 1))
+        place += length * repeats
+    return found
+
+
+def code_lines(problem: Problem, code: LightestCode) -> list[str]:
+    """The stabilisers, logical operators and spare qubits; or where a bare state is."""
+    if not code.stabilisers:
+        home = paulis.unpack(code.logical_z)[0][1]
+        return [f"  The state is now on qubit {home}."] * (home != problem.data_qubit)
+    stabilisers = ", ".join(glued(paulis.label(string)) for string in code.stabilisers)
+    x, z = (glued(paulis.label(string)) for string in (code.logical_x, code.logical_z))
+    line = f"  Code, up to signs: stabilisers {stabilisers}; logical X = {x}, logical Z = {z}."
+    spare = f"  Spare: qubit{'s' * (len(code.spare) > 1)} {', '.join(map(str, code.spare))}."
+    return [line, spare] if code.spare else [line]
+
+
+def joined(words: Sequence[str], most: int = _WORDS) -> str:
+    """A list with commas, whose middle is left out if it is long."""
+    if len(words) > most:
+        words = [*words[: most - 3], f"… ({len(words) - most + 1} more) …", *words[-2:]]
+    return ", ".join(", ".join(map(glued, word.split(", "))) for word in words)
+
+
+def glued(text: str) -> str:
+    """Text that ``wrapped`` keeps on one line."""
+    return text.replace(" ", _GLUE)
+
+
+def wrapped(line: str) -> str:
+    """A line broken to the width of a page, with a hanging indent."""
+    indent = len(line) - len(line.lstrip())
+    hanging = " " * (indent + 3 * (indent == 2))
+    text = textwrap.fill(
+        line, _WIDTH, subsequent_indent=hanging, break_long_words=False, break_on_hyphens=False
+    )
+    return text.replace(_GLUE, " ")
+
+
+def counted(number: int, noun: str) -> str:
+    """Such as ``1 step`` or ``2,000 steps``."""
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def percent(share: float) -> str:
+    """Three digits, which never round a share below 1 up to 100%."""
+    if 0.9995 <= share < 1 - 1e-12:
+        return ">99.9%"
+    return f"{100 * share:.3g}%"
+
+
+def near_one(value: float) -> str:
+    """Six decimals, or as many as show three digits of what is lost."""
+    if value < 1e-3:
+        return f"{value:.3g}"
+    digits = 2 - int(np.floor(np.log10(1 - value))) if 1 - value > 1e-12 else 6
+    return f"{value:.{max(digits, 6)}f}"
