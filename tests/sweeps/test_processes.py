@@ -134,13 +134,54 @@ if __name__ == "__main__":
 """
 
 
-def test_a_dask_cluster_finishes_although_a_worker_is_killed(tmp_path):
+CRASHING_RUN = """
+import json, os, signal
+
+if __name__ == "__main__":
+    from distributed import Client, LocalCluster
+    from qiskit_rlqec import scenarios, sweep
+    from qiskit_rlqec.storage import container
+    from qiskit_rlqec.sweeps import runs
+
+    reply = container.pack("reply", {"row": {"status": "done"}, "policy": None})
+
+    # It goes to the workers by value, so that they restart without importing the package.
+    def perform(request):
+        if b'"seed":0' in request:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return reply
+
+    runs.perform = perform
+    cluster = LocalCluster(
+        n_workers=1, threads_per_worker=1, host="127.0.0.1", protocol="tcp", memory_limit=0,
+        dashboard_address=None, local_directory="scratch",
+        scheduler_kwargs={
+            "dashboard": False, "dashboard_address": "127.0.0.1:0", "allowed_failures": 1
+        },
+    )
+    with cluster, Client(cluster) as client:
+        rows = sweep(scenarios.bit_flip(num_qubits=1, steps=3), seeds=range(3), executor=client)
+    print(json.dumps(rows))
+"""
+
+
+def run_cluster(tmp_path, script):
     pytest.importorskip("distributed")
     (tmp_path / "site").mkdir()
     (tmp_path / "site" / "sitecustomize.py").write_text(LOOPBACK_ONLY)
     paths = os.pathsep.join(filter(None, [str(tmp_path / "site"), os.environ.get("PYTHONPATH")]))
     log = tmp_path / "sockets"
-    killed, rows, again = run_script(tmp_path, CLUSTER, PYTHONPATH=paths, SOCKET_LOG=str(log))
+    return run_script(tmp_path, script, PYTHONPATH=paths, SOCKET_LOG=str(log)), log
+
+
+def test_on_dask_a_run_that_kills_its_worker_fails_alone(tmp_path):
+    rows, _ = run_cluster(tmp_path, CRASHING_RUN)
+    assert [row["status"] for row in rows] == ["failed", "done", "done"]
+    assert rows[0]["error"].startswith("KilledWorker")
+
+
+def test_a_dask_cluster_finishes_although_a_worker_is_killed(tmp_path):
+    (killed, rows, again), log = run_cluster(tmp_path, CLUSTER)
     assert [(row["status"], row["error"]) for row in rows + again] == [("done", None)] * 13
     assert [Policy.load(tmp_path / row["path"]).seed for row in rows] == list(range(6))
     assert [row["reused"] for row in again] == [True] * 6 + [False]

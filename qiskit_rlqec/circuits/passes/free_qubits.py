@@ -12,6 +12,7 @@ from .memories import Memories
 
 # The name of a placeholder for a memory. Its first qubit is the data, and the others are ancillas.
 MEMORY = "rlqec_memory"
+_PULSE_GATES = ("x", "y", "sx", "rx", "ry", "rz", "r", "u")
 
 
 class Surroundings:
@@ -30,9 +31,12 @@ class Surroundings:
 
     def is_in_a_memory(self) -> bool:
         """Whether the delay is the wait of a step of a memory that is already there."""
-        wire = self.dag.nodes_on_wire(self.delay.qargs[0], only_ops=True)
-        following = next((n for n in wire if n in self.after and n.name != "delay"), None)
-        return following is not None and following.name == "barrier" and following.label == TICK
+        wire = list(self.dag.nodes_on_wire(self.delay.qargs[0], only_ops=True))
+        # Echo pulses split a wait, but never that of a memory's first step.
+        began = any(_is_tick(node) for node in wire if node in self.before)
+        waits = ("delay", *_PULSE_GATES) if began else ("delay",)
+        following = next((n for n in wire if n in self.after and n.name not in waits), None)
+        return following is not None and _is_tick(following)
 
     def is_zero(self, qubit: Qubit) -> bool:
         """Whether the qubit is known to be in |0> once all that need not wait for the delay ran."""
@@ -95,3 +99,7 @@ class Surroundings:
             if node in self.after:
                 renamed[node] = result.apply_operation_back(node.op, node.qargs, node.cargs)
         return result, renamed
+
+
+def _is_tick(node: DAGOpNode) -> bool:
+    return bool(node.name == "barrier" and node.label == TICK)

@@ -13,10 +13,9 @@ from qiskit.circuit import Delay, Reset
 from ...control.explain import error_budget
 from ...problem import checks
 from ...problem.actions import Operation, Slot
-from ...problem.devices.calibration import warn
+from ...problem.checks import warn
 from ...problem.devices.native_gates import native_gates
 from ...problem.limits import MAX_STEPS
-from ...problem.problem import Problem
 from ..hardware.native import LONGEST_STEP_IN_SECONDS, TooShort, native_circuit
 from ..styles.export import to_circuit
 
@@ -53,6 +52,7 @@ class Memories:
         )
         self._knows_dt = dt is not None
         self._worthwhile: dict[float, bool] = {}
+        self._natives: dict[int, tuple[int, QuantumCircuit]] = {}
 
     @property
     def resets(self) -> bool:
@@ -116,19 +116,22 @@ class Memories:
     def is_worthwhile(self, length: float) -> bool:
         """Whether a delay is long enough to be replaced."""
         if length not in self._worthwhile:
+            trained = length >= self.problem.duration * (1 - _SLACK)
             try:
-                self.circuit(length, "dt", hurried=False)
-            except TooShort:
+                steps = (
+                    self._native(self._whole_dt(length))[0] if self.device else self.steps(length)
+                )
+            except TooShort as error:
+                if trained:
+                    warn(f"ProtectDelays left a delay of {length:g} s as it is: {error}")
                 self._worthwhile[length] = False
             else:
                 asked = self.min_duration is not None
-                trained = length >= self.problem.duration * (1 - _SLACK)
-                self._worthwhile[length] = asked or trained or self._beats_waiting(length)
+                self._worthwhile[length] = asked or trained or self._beats_waiting(length, steps)
         return self._worthwhile[length]
 
-    def _beats_waiting(self, length: float) -> bool:
-        problem, steps = self.problem, self.steps(length)
-        program = self.policy.program(steps)
+    def _beats_waiting(self, length: float, steps: int) -> bool:
+        problem, program = self.problem, self.policy.program(steps)
         if self.device:
             # The long slot of each round takes up the difference, as it does in the circuit.
             *gates, wait = problem.slots
@@ -177,16 +180,38 @@ class Memories:
                 result.reset(qubit)
         return result
 
+    def _whole_dt(self, length: float, *, less: int = 0) -> int:
+        assert self.device is not None
+        time = round(length / self.device.dt) - less
+        return time - time % self.device.alignment
+
+    def _native(self, time: int) -> tuple[int, QuantumCircuit]:
+        """The steps and the circuit of a device's memory that takes ``time`` dt.
+
+        If its conditionals need more room than the rounds have, it gets fewer and longer rounds.
+        """
+        assert self.device is not None
+        period = len(self.problem.slots)
+        rounds, tail = divmod(self.steps(time * self.device.dt), period)
+        while time not in self._natives:
+            program = self.policy.program(rounds * period + tail)
+            try:
+                circuit = native_circuit(self.problem, program, self.device, length=time)
+                self._natives[time] = program.steps, circuit
+            except TooShort:
+                if rounds == 1:
+                    raise
+                rounds = rounds * 4 // 5
+        return self._natives[time]
+
     def _on_device(self, length: float, *, hurried: bool) -> QuantumCircuit:
         assert self.device is not None
         gates, ancillas = native_gates(self.device), range(1, self.problem.num_qubits)
         hurried &= all(("reset", (qubit,)) in gates.natives for qubit in ancillas)
         resets = gates.length(Operation(Reset(), (q,)) for q in ancillas) if hurried else 0
         total = round(length / self.device.dt)
-        inside = total - resets
-        inside -= inside % self.device.alignment
-        program = self.policy.program(self.steps(inside * self.device.dt))
-        result = native_circuit(self.problem, program, self.device, length=inside)
+        inside = self._whole_dt(length, less=resets)
+        result = self._native(inside)[1].copy()
         if self.resets:
             result.reset(ancillas)
         if total > inside:

@@ -13,7 +13,7 @@ from qiskit.passmanager import PassManagerState
 from qiskit.transpiler import TransformationPass
 
 from ...problem import checks
-from ...problem.devices.calibration import warn
+from ...problem.checks import warn
 from .free_qubits import MEMORY, Surroundings
 from .memories import Memories
 from .placement import PinnedProperties, Placement

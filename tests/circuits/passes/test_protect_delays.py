@@ -1,4 +1,5 @@
 import io
+import warnings
 
 import numpy as np
 import pytest
@@ -12,6 +13,8 @@ from qiskit_aer import AerSimulator
 from random_problems import scripted_controller
 
 from qiskit_rlqec import Noise, Policy, Problem, ProtectDelays, check_ibm_rules
+from qiskit_rlqec.control.controller import Controller
+from qiskit_rlqec.problem.paulis import pack
 
 TARGET = make_target(5, t2=[2e-4, 2e-4, 1e-5, 2e-4, 2e-4])
 
@@ -239,7 +242,27 @@ def test_delays_at_one_time_get_their_own_ancillas_and_later_ones_reuse_them(tel
     assert used == [(0, 2), (1, 3), (1, 2)]
     assert len({register.name for register in result.cregs}) == len(result.cregs)
     assert_same_state(result, circuit)
-    assert run(teleport, result)[1] == []
+    with warnings.catch_warnings(action="error"):
+        assert run(teleport, result)[1] == []
+
+
+def test_a_memory_keeps_its_echoes(mover):
+    circuit = QuantumCircuit(5)
+    circuit.delay(5000, 2)
+    native = mover.to_circuit(backend=TARGET).count_ops()
+    assert native["x"] > 4 and run(mover, circuit)[0].count_ops()["x"] == native["x"]
+
+
+def test_conditionals_with_no_room_get_fewer_rounds():
+    problem = Problem.from_backend(TARGET, [2, 3], 20e-6, conditionals=0, conditional_time=4e-7)
+    measure = [action.label for action in problem.actions].index("measure 1")
+    paulis = [[0, 0], [0, 0], [0, pack([("X", 1)])]]
+    policy = Policy(problem, Controller.build([0, 0, measure], [[1, -1], [2, -1], [0, 0]], paulis))
+    circuit = QuantumCircuit(5)
+    circuit.delay(5000, 2)
+    result, used = run(policy, circuit)
+    assert used == [(2, 3)] and 0 < result.count_ops()["measure"] < problem.steps // 3
+    assert busy_times(result, TARGET, 1, conditional=100)[2] == 5000
 
 
 def test_one_ancilla_serves_only_one_of_two_delays_at_one_time(plain):
