@@ -135,7 +135,7 @@ if __name__ == "__main__":
 
 
 CRASHING_RUN = """
-import json, os, signal
+import json, os, signal, time
 
 if __name__ == "__main__":
     from distributed import Client, LocalCluster
@@ -147,7 +147,9 @@ if __name__ == "__main__":
 
     # It goes to the workers by value, so that they restart without importing the package.
     def perform(request):
-        if b'"seed":0' in request:
+        # Whichever run comes first, others are still queued when the worker dies.
+        time.sleep(0.3)
+        if b'"seed":1' in request:
             os.kill(os.getpid(), signal.SIGKILL)
         return reply
 
@@ -156,7 +158,7 @@ if __name__ == "__main__":
         n_workers=1, threads_per_worker=1, host="127.0.0.1", protocol="tcp", memory_limit=0,
         dashboard_address=None, local_directory="scratch",
         scheduler_kwargs={
-            "dashboard": False, "dashboard_address": "127.0.0.1:0", "allowed_failures": 1
+            "dashboard": False, "dashboard_address": "127.0.0.1:0", "allowed_failures": 0
         },
     )
     with cluster, Client(cluster) as client:
@@ -176,8 +178,8 @@ def run_cluster(tmp_path, script):
 
 def test_on_dask_a_run_that_kills_its_worker_fails_alone(tmp_path):
     rows, _ = run_cluster(tmp_path, CRASHING_RUN)
-    assert [row["status"] for row in rows] == ["failed", "done", "done"]
-    assert rows[0]["error"].startswith("KilledWorker")
+    assert [row["status"] for row in rows] == ["done", "failed", "done"]
+    assert rows[1]["error"].startswith("KilledWorker")
 
 
 def test_a_dask_cluster_finishes_although_a_worker_is_killed(tmp_path):
