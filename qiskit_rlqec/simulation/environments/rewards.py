@@ -22,13 +22,16 @@ _TRACE = 0.1
 def idle_decay(engine: Engine) -> float:
     """The paper's 2 Δt / T_single: how fast ln R_Q of the bare qubit falls, per step.
 
-    It is 1 if the bare qubit loses nothing, or everything, in one round of the slots.
+    It is taken over one round of the slots. Slow noise starts gently, so there it is the mean
+    until R_Q falls to 1/e or the run ends. It is 1 if nothing, or everything, is lost by then.
     """
-    maps, slots = engine.start(), len(engine.problem.slots)
-    for _ in range(slots):
-        maps = engine.branch(maps, 0).maps
-    kept = float(engine.recoverable_information(maps)[0])
-    return -math.log(kept) / slots if NOTHING < kept < 1 - NOTHING else 1.0
+    problem, maps, steps = engine.problem, engine.start(), 0
+    while True:
+        for _ in problem.slots:
+            maps, steps = engine.branch(maps, 0).maps, steps + 1
+        kept = float(engine.recoverable_information(maps)[0])
+        if not problem.noise.hidden or kept < 1 / math.e or steps >= problem.steps:
+            return -math.log(kept) / steps if NOTHING < kept < 1 - NOTHING else 1.0
 
 
 def protection_rewards(
