@@ -131,6 +131,12 @@ def trajectory(
         surprise_at: Force the unlikeliest outcome on the first measurement from this step on that
             has more than one, to show how the strategy meets an error.
         stop: Follow only this many steps of the run, which is otherwise the same.
+
+    Example:
+        >>> from qiskit_rlqec import baselines, scenarios
+        >>> policy = baselines.idle(scenarios.bit_flip(t_dec=100, steps=5))
+        >>> trajectory(policy).recoverable_information.round(2).tolist()
+        [1.0, 0.98, 0.96, 0.94, 0.92, 0.9]
     """
     problem = _problem(policy, agent, steps)
     checks.integer("seed", seed)

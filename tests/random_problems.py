@@ -10,7 +10,7 @@ from qiskit.circuit.library import CXGate, CZGate, ECRGate, HGate, RYGate, SGate
 from qiskit.quantum_info import Kraus, Pauli, random_unitary
 
 from qiskit_rlqec import Action, Noise, Problem, Slot
-from qiskit_rlqec.control.controller import NO_EDGE, Controller, outcome_counts
+from qiskit_rlqec.control.controller import NO_EDGE, Controller, chain, outcome_counts
 
 
 def on(operator, qubit, count):
@@ -94,8 +94,5 @@ def random_controller(problem, seed, states=6):
 
 def scripted_controller(problem, labels):
     """Take the actions with these labels, whatever their outcomes, and then idle."""
-    known, counts = [action.label for action in problem.actions], outcome_counts(problem)
-    actions = np.array([known.index(label) for label in [*labels, "idle"]])
-    following = np.minimum(np.arange(len(actions)) + 1, len(labels))[:, None]
-    exists = np.arange(counts.max()) < counts[actions, None]
-    return Controller.build(actions, np.where(exists, following, NO_EDGE))
+    known = [action.label for action in problem.actions]
+    return chain(problem, [known.index(label) for label in labels])

@@ -167,6 +167,27 @@ LIES = [
 ]
 
 
+SLOW_LIES = [
+    ("pulse_error", np.array([2.0, 0]), "probability"),
+    ("pulse_error", np.zeros(3), "shape (2)"),
+    ("noise.hidden", lambda hidden: hidden * 5, "above the limit of 1024"),
+    ("noise.hidden", lambda hidden: hidden * 99, "above the limit of 11"),
+    ("noise.hidden.0.chances", np.array([0.7, 0.7]), "add up to 1"),
+    ("noise.hidden.0.chances", np.full(200, 0.005), "above the limit of 128"),
+    ("noise.hidden.0.rates", lambda rates: -rates, "must not be negative"),
+    ("noise.hidden.0.rates", lambda rates: 1e300 * rates, "too strong or too fast"),
+    ("noise.hidden.0.detunings", np.zeros((2, 2)), "must not all be 0"),
+    ("noise.hidden.1.detunings", lambda table: table + 1, "static variable on one qubit"),
+    ("noise.hidden.1.gaussian.t2_star", 0, "must be positive"),
+]
+
+
+@pytest.mark.parametrize("place, value, words", SLOW_LIES, ids=[lie[0] for lie in SLOW_LIES])
+def test_impossible_slow_noise_is_named(place, value, words, load):
+    content = changed((FIXTURES / "slow-v2.rlqec").read_bytes(), f"problem.{place}", value)
+    assert words in refusal(lambda: load(content))
+
+
 @pytest.mark.parametrize("place, value, words", LIES, ids=[lie[0] for lie in LIES])
 def test_a_lie_behind_a_true_checksum_is_named(place, value, words, load):
     content = changed(GOOD, place, value)

@@ -42,7 +42,7 @@ def decoupled(gates: Gates, objective: str = "information") -> Baseline:
     found = [
         scored(problem, Kind.DECOUPLING, _name(search) + where, controller)
         for where, search in searches
-        if (controller := search.result()) is not None
+        if (controller := search.result) is not None
     ]
     if not found:
         raise DoesNotFit("no sequence of pulses beats waiting")

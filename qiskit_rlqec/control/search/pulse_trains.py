@@ -14,7 +14,6 @@ import numpy as np
 
 from ...problem import paulis
 from ...problem.actions import Action, Collapse
-from ...problem.limits import MAX_STATES
 from ...problem.problem import Problem
 from .. import graph
 from ..controller import Controller, concatenate
@@ -99,26 +98,29 @@ def even_timings(problem: Problem) -> list[Timing]:
     timings = [Timing((1 + int(np.abs(ends[:-1] - ends[-1] / 2).argmin()),), None)]
     rounds = ends[-1] / ends[min(slots, steps) - 1]
     spacings = np.unique(np.round(rounds / np.arange(2, rounds + 1.5)).clip(1).astype(int))
-    for spacing in (slots * spacings[::-1]).tolist():
-        # CPMG starts with half a spacing; move that to where the run ends refocused.
-        starts = np.arange(1, min(spacing, steps - 1) + 1)
-        if len(starts) * steps > _LARGEST_PRODUCT:
-            starts = starts[np.abs(starts - spacing / 2) * 2 * steps < _LARGEST_PRODUCT]
-        signs = 1 - 2 * ((np.arange(steps) - starts[:, None]) // spacing + 1 & 1)
-        timings.append(Timing((int(starts[_best_refocused(signs * durations)]),), spacing))
+    timings += [_refocused(ends, spacing) for spacing in (slots * spacings[::-1]).tolist()]
     if 1 < slots <= steps:
-        pairs = np.transpose(np.triu_indices(slots, 1)) + 1
-        places = np.arange(slots)
-        signs = 1 - 2 * ((places >= pairs[:, :1]) & (places < pairs[:, 1:]))
-        best = pairs[_best_refocused(signs * durations[:slots])]
-        timings.append(Timing(tuple(best.tolist()), slots))
+        timings.append(_twice_a_round(ends[:slots]))
     return timings
 
 
-def _best_refocused(signed_durations: np.ndarray) -> int:
-    """The row that leaves the least phase at the end, and then the least along the way."""
-    phases = np.cumsum(signed_durations, axis=1)
-    return int((phases[:, -1] ** 2 + 0.01 * np.abs(phases.mean(axis=1)) ** 2).argmin())
+def _refocused(ends: np.ndarray, spacing: int) -> Timing:
+    """Even pulses, started where they leave the least static phase after steps with these ends."""
+    rows = -(-len(ends) // spacing)
+    # Column k holds the times of the pulses that start after step k + 1.
+    times = np.pad(ends, (0, rows * spacing - len(ends)), mode="edge").reshape(rows, spacing)
+    left = 2 * (-1) ** np.arange(rows) @ times + (-1) ** rows * ends[-1]
+    # Of starts that do equally well take CPMG's, half a spacing in, which also cancels a drift.
+    offset = times[0] - times[0, -1] / 2
+    return Timing((1 + int((left**2 + 0.01 * offset**2).argmin()),), spacing)
+
+
+def _twice_a_round(ends: np.ndarray) -> Timing:
+    """Two pulses among the slots with these ends, as near as can be to half a round apart."""
+    first, second = np.triu_indices(len(ends), 1)
+    left = ends[-1] - 2 * (ends[second] - ends[first])
+    best = (left**2 + 0.01 * (ends[first] - ends[-1] / 4) ** 2).argmin()
+    return Timing((1 + int(first[best]), 1 + int(second[best])), len(ends))
 
 
 class Frames:
@@ -144,11 +146,11 @@ class Frames:
         fixes = fixes ^ after[:, None] ^ entering[successors]
         return Controller.build(controller.actions, successors, fixes, angles * turned[:, None] + 0)
 
-    def overlaid(self, controller: Controller, train: Train) -> Controller | None:
+    def overlaid(self, controller: Controller, train: Train, max_states: int) -> Controller | None:
         """The controller with a clock that sends the pulses, or None if that is too large."""
         frames, restart = train.clock(self.problem.steps)
         count = controller.num_states
-        if len(frames) * count > _LARGEST_PRODUCT:
+        if len(frames) > max_states or len(frames) * count > _LARGEST_PRODUCT:
             return None
         ticks = [*range(1, len(frames)), restart]
         pairs = list(zip(frames.tolist(), frames[ticks].tolist(), strict=True))
@@ -160,7 +162,7 @@ class Frames:
         ]
         whole = concatenate(parts)
         kept = graph.reachable(whole)
-        return graph.keep(whole, kept)[0] if len(kept) <= MAX_STATES else None
+        return graph.keep(whole, kept)[0] if len(kept) <= max_states else None
 
     def _table(self, actions: np.ndarray, frame: int) -> np.ndarray:
         """(3, states) ``_passage`` for each of ``actions``."""

@@ -13,7 +13,7 @@ from collections.abc import Generator, Iterable, Iterator
 
 import numpy as np
 
-from ...problem.limits import MAX_DENSE_QUBITS
+from ...problem.limits import MAX_DENSE_QUBITS, MAX_STATES
 from ...problem.paulis import LOW_BITS
 from ...problem.problem import Problem
 from ...simulation import bloch
@@ -43,7 +43,10 @@ def pulses_can_help(problem: Problem) -> bool:
 
 
 def search_pulses(
-    problem: Problem, controller: Controller, objective: str = "information"
+    problem: Problem,
+    controller: Controller,
+    objective: str = "information",
+    max_states: int = MAX_STATES,
 ) -> Iterator[Controller | None]:
     """Yield None at each pause, and then the controller with pulses, if any train gains.
 
@@ -51,7 +54,7 @@ def search_pulses(
     """
     if not pulses_can_help(problem):
         return
-    search = PulseSearch(problem, controller, objective)
+    search = PulseSearch(problem, controller, objective, max_states)
     for qubits in search.exposed_sets():
         yield from search.space(Train(search.timings[0], qubits))
     if search.best is None:
@@ -64,7 +67,7 @@ def search_pulses(
         if search.best == start:
             break
         yield from search.space(search.best or start)
-    yield search.result()
+    yield search.result
 
 
 class PulseSearch:
@@ -76,12 +79,16 @@ class PulseSearch:
     Attributes:
         timings: The candidates, from the fewest pulses to the most.
         best: The best train so far, or None if none beats the controller alone.
+        result: The controller with that train, or None.
         loss: That of the best: -ln R_Q, or an estimate of 1 - O_Q. NaN before the first try.
         maps: What the best leaves in the controller's states at the end.
         engine: The engine of ``maps``.
     """
 
-    def __init__(self, problem: Problem, controller: Controller, objective: str) -> None:
+    def __init__(
+        self, problem: Problem, controller: Controller, objective: str, max_states: int = MAX_STATES
+    ) -> None:
+        self._max_states = max_states
         self.problem, self._controller, self._objective = problem, controller, objective
         self.timings, self._frames = even_timings(problem), Frames(problem)
         self._exposure = _exposure(problem, controller)
@@ -95,6 +102,7 @@ class PulseSearch:
         self._transfers = {(0, 0): self._plain}
         self._tried: set[bytes] = set()
         self.best: Train | None = None
+        self.result: Controller | None = None
         self.loss, self.maps = math.nan, self.engine.start()
 
     def exposed_sets(self) -> list[frozenset[int]]:
@@ -102,10 +110,6 @@ class PulseSearch:
         shares = self._exposure / self._exposure.max(initial=1e-300)
         sets = (frozenset(np.flatnonzero(shares > least).tolist()) for least in (0.8, 0.2))
         return [qubits or frozenset([self.problem.data_qubit]) for qubits in dict.fromkeys(sets)]
-
-    def result(self) -> Controller | None:
-        """The controller with the best train, if there is one."""
-        return None if self.best is None else self._frames.overlaid(self._controller, self.best)
 
     def space(self, train: Train) -> Iterator[None]:
         """Try ``train`` with other timings: a coarse pass, and more near its best if that gains."""
@@ -146,8 +150,10 @@ class PulseSearch:
                 continue
             self._tried.add(frames.tobytes())
             maps = yield from self._run(frames)
-            if (loss := self._loss(maps)) < self.loss * (1 - _WORTH) - NO_LOSS:
-                self.best, self.loss, self.maps = train, loss, maps
+            if (loss := self._loss(maps)) >= self.loss * (1 - _WORTH) - NO_LOSS:
+                continue
+            if result := self._frames.overlaid(self._controller, train, self._max_states):
+                self.best, self.result, self.loss, self.maps = train, result, loss, maps
 
     def count(self, timing: Timing) -> int:
         """The number of pulses on one qubit in the run."""

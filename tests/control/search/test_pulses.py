@@ -26,7 +26,7 @@ def test_pulses_change_nothing_but_the_frame_under_pauli_noise(make, seed):
     )
     controller = random_controller(problem, seed, states=9)
     train = Train(Timing((1,), 3), frozenset(range(3)), "XY", frozenset([1]), 1)
-    pulsed = Frames(problem).overlaid(controller, train)
+    pulsed = Frames(problem).overlaid(controller, train, 1000)
     assert pulsed.num_states > controller.num_states
     # After four pulses on each qubit the frame is the identity again.
     engine = DenseEngine(problem)
@@ -40,7 +40,7 @@ def test_a_train_scores_what_its_controller_does(timing):
     problem = Problem(noise, [(CXGate(), (0, 1))], steps=10, pulse_error=1e-3)
     search = PulseSearch(problem, chain(problem, [1]), "information")
     list(search.try_all([Train(timing, frozenset([0, 1]))]))
-    assert np.exp(-search.loss) == pytest.approx(recoverable_information(problem, search.result()))
+    assert np.exp(-search.loss) == pytest.approx(recoverable_information(problem, search.result))
 
 
 def test_the_echo_problem_gets_its_best_even_pulses():
@@ -48,6 +48,28 @@ def test_the_echo_problem_gets_its_best_even_pulses():
     (controller,) = found(problem, idle_controller(problem))
     assert recoverable_information(problem, controller) > 0.99497
     assert controller.num_states == 16
+
+
+def test_a_limit_on_states_gives_closer_pulses():
+    problem = Problem(Noise.quasi_static([100.0]), [], pulse_error=1e-4)
+    *_, controller = search_pulses(problem, idle_controller(problem), max_states=30)
+    assert controller.num_states <= 30
+    assert recoverable_information(problem, controller) > 0.997
+
+
+@pytest.mark.parametrize("steps", [200, 997])
+def test_every_timing_refocuses_as_well_as_whole_steps_allow(steps):
+    for timing in even_timings(Problem(Noise.telegraph([0.1], 0), [], steps=steps)):
+        counts = timing.counts(steps)
+        # Shifting an even number of pulses cannot make up for the rounding of their spacing.
+        assert abs(((-1) ** counts).sum()) <= (1 if counts[-1] % 2 else counts[-1] / 2)
+
+
+def test_a_stagger_echoes_zz_between_two_pulsed_qubits():
+    trains = [Train(Timing((2,), 4), frozenset([0, 1]), "X", frozenset(s), 2) for s in ([], [1])]
+    signs = [1 - 2 * (train.frames(64)[:, None] >> [0, 2] & 1) for train in trains]
+    assert [int(each.prod(axis=1).sum()) for each in signs] == [64, 0]
+    assert not any(each.sum(axis=0).any() for each in signs)
 
 
 def test_pulses_are_placed_by_time_and_not_by_step():
