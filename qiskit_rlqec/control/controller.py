@@ -123,6 +123,18 @@ class Program:
     entry: np.ndarray
     rotations: np.ndarray
 
+    @property
+    def handover(self) -> int:
+        """The first step of the ending."""
+        return self.steps - self.ending_steps
+
+    def enter(self, states: np.ndarray) -> np.ndarray:
+        """The ending's state for each of the controller's, at the hand-over."""
+        entries = self.entry[states]
+        if (entries == NO_EDGE).any():
+            raise ValueError("the decoding has no entry for a state that the controller reaches")
+        return np.asarray(entries)
+
 
 def outcome_counts(problem: Problem) -> np.ndarray:
     """The number of outcomes of each action."""

@@ -126,7 +126,7 @@ def bloch_map(problem: Problem, program: Program) -> np.ndarray:
 
     def job(engine: Engine) -> np.ndarray:
         transfer, origins, _ = unfold(engine, program.controller)
-        vectors = transfer.run(program.steps - program.ending_steps)
+        vectors = transfer.run(program.handover)
         transfer, origins, vectors = hand_over(program, transfer, origins, vectors)
         states, maps = occupied(transfer, transfer.run(program.ending_steps, vectors))
         rotations = bloch.to_rotations(program.rotations[origins[states]])

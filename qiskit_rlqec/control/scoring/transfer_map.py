@@ -8,6 +8,7 @@ from typing import cast
 
 import numpy as np
 
+from ... import monitoring
 from ...problem.limits import MAX_STATES
 from ...simulation.clifford.engine import CliffordEngine
 from ...simulation.engine import Engine, Maps
@@ -16,6 +17,8 @@ from .long_runs import LongRun
 
 # Below either of these, preparing a long run takes more time than it saves.
 _LONG_STEPS, _LONG_WORK = 400, 2e6
+# From this many numbers on, a step is slow enough to be worth skipping the empty states.
+_SPARSE_NUMBERS = 2**19
 # Scoring and decoding each unfold the controller, and can still share one long run.
 _KEPT = threading.local()
 
@@ -51,6 +54,8 @@ class TransferMap:
 
     def forward(self, vectors: np.ndarray) -> np.ndarray:
         """The vectors one step later."""
+        if vectors.size > _SPARSE_NUMBERS // 8:
+            monitoring.raise_if_stopped()
         return self.step.apply(vectors, self.sources, self.targets, len(vectors))
 
     def backward(self, forms: np.ndarray) -> np.ndarray:
@@ -62,8 +67,28 @@ class TransferMap:
         if vectors is None and self.is_long(steps):
             return self.long_run().vectors(steps)
         vectors = self.start() if vectors is None else vectors
+        if vectors.size > _SPARSE_NUMBERS and self.engine.is_universal:
+            return self._run_occupied(steps, vectors)
         for _ in range(steps):
             vectors = self.forward(vectors)
+        return vectors
+
+    def _run_occupied(self, steps: int, vectors: np.ndarray) -> np.ndarray:
+        """``run`` on the states that hold anything: of those in a fixed cycle, only one does."""
+        (states, maps), controller = occupied(self, vectors), self.controller
+        held = maps.vectors
+        for _ in range(steps):
+            monitoring.raise_if_stopped()
+            rows, outcomes = np.nonzero(controller.successors[states] != NO_EDGE)
+            edges = sources, _ = states[rows], outcomes
+            fixes = controller.paulis[edges], controller.angles[edges]
+            step = self.engine.transitions(
+                self.sectors[sources], controller.actions[sources], outcomes, *fixes
+            )
+            states, targets = np.unique(controller.successors[edges], return_inverse=True)
+            held = step.apply(held, rows, targets, len(states))
+        vectors = np.zeros(vectors.shape)
+        vectors[states] = held
         return vectors
 
     def occupation(self, steps: int) -> np.ndarray:
@@ -167,9 +192,7 @@ def hand_over(
     Returns the ending's transfer map, the state behind each of its copies, and their vectors.
     """
     states, maps = occupied(transfer, vectors)
-    entries = program.entry[origins[states]]
-    if (entries == NO_EDGE).any():
-        raise ValueError("the decoding has no entry for a state that the controller reaches")
+    entries = program.enter(origins[states])
     ending, origins, roots = unfold(transfer.engine, program.ending, entries, maps.sectors)
     vectors = np.zeros((len(origins), *vectors.shape[1:]))
     np.add.at(vectors, roots, maps.vectors)

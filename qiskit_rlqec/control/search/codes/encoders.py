@@ -1,0 +1,176 @@
+"""Find a stabiliser code on some of the qubits, and its encoder, by a wide beam search.
+
+A sequence of gates is followed on the code's qubits alone, in the Walsh basis: each component is
+one Pauli string, which a gate changes and noise scales. That is some twenty times quicker than the
+engine, and lets sequences that differ only by equal qubits count as one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ....problem import paulis
+from ....problem.problem import IDLE
+from ....simulation.clifford.kernels import walsh
+from ....simulation.clifford.walsh import shrinkage
+from ....simulation.compilation import kernel
+from ...compiling.gates import Gates, Z, on
+from ..encoder_search import BeamSearch
+from .settings import SETTINGS
+
+
+class Target(NamedTuple):
+    """A code on some of ``qubits`` that is cleaned every ``wait`` steps.
+
+    With ``vacate``, it must leave the data qubit out.
+    """
+
+    qubits: tuple[int, ...]
+    wait: float
+    vacate: bool
+
+
+class EncoderSearch(BeamSearch):
+    """The search for the gates that lose least over a run."""
+
+    def __init__(self, gates: Gates, target: Target) -> None:
+        beam = _Sequences(gates, *target)
+        work = len(beam.actions) * beam.strings.size
+        super().__init__(beam, int(np.clip(SETTINGS.beam_work // work, 100, SETTINGS.beam)), 1e-4)
+        self._actions = beam.actions
+        self._depth = min(gates.problem.steps, 3 * len(target.qubits) + 2)
+
+    @property
+    def done(self) -> bool:
+        """Whether the sequences have reached their full length."""
+        return self.paths.shape[1] >= self._depth
+
+    @property
+    def encoder(self) -> list[int]:
+        """The problem's actions along the best sequence."""
+        return [self._actions[k] for k in self.best if self._actions[k] != IDLE]
+
+
+class _Sequences:
+    """Tables are indexed by Pauli strings on ``qubits``, and the first action is idling."""
+
+    def __init__(self, gates: Gates, qubits: Sequence[int], wait: float, vacate: bool) -> None:
+        problem, count = gates.problem, len(qubits)
+        whole = paulis.spread(np.arange(4**count), qubits)
+        idling = np.ones(len(whole))
+        for channel in problem.slot_noise[0]:
+            idling *= np.abs(shrinkage(channel, whole))
+        inside = [k for k in gates.unitary if set(problem.actions[k].qubits) <= set(qubits)]
+        self.actions = [IDLE, *(k for k in inside if 0 < len(problem.actions[k].qubits) <= 2)]
+        self.places = np.zeros((len(self.actions), 2), dtype=np.int64)
+        self.changes = np.zeros((len(self.actions), 16), dtype=np.int64)
+        self.errors = np.ones((len(self.actions), 16))
+        for row, index in enumerate(self.actions[1:], start=1):
+            action = problem.actions[index]
+            pair = (action.qubits * 2)[:2]
+            self.places[row] = [2 * qubits.index(qubit) for qubit in pair]
+            before = paulis.spread(np.arange(16) % 4 ** len(action.qubits), action.qubits)
+            after = np.array([gates.through((index,), string) for string in before.tolist()])
+            for qubit in action.qubits:
+                self.changes[row] |= ((before ^ after) >> 2 * qubit & 3) << 2 * qubits.index(qubit)
+            if action.error_channel is not None:
+                self.errors[row] = np.abs(shrinkage(action.error_channel, after))
+        # The encoding happens once and the wait many times, so its noise counts for less.
+        share = min(1.0, wait / problem.steps)
+        self.errors **= share
+        self.idling, self.waiting = idling**share, idling**wait
+        if vacate:
+            self.waiting *= np.where(whole >> 2 * problem.data_qubit & 3, 0.5, 1)
+        self.marks = self._marks(count)
+        self._last_step = idling if share == 1 else np.ones(len(whole))
+
+        data = qubits.index(problem.data_qubit)
+        group = np.zeros(1, dtype=np.int64)
+        for qubit in set(range(count)) - {data}:
+            group = np.append(group, group ^ on(Z, qubit))
+        self.strings = (group[:, None] ^ np.arange(4) << 2 * data)[None]
+        self.values = np.ones(self.strings.shape)
+
+    def _marks(self, count: int) -> np.ndarray:
+        """A random number for each string, which a swap of two equal qubits does not change."""
+        digits = np.arange(4**count)[:, None] >> 2 * np.arange(count) & 3
+        gates = sorted(map(self._signature, range(len(self.actions))))
+        classes = list(range(count))
+        for b in range(count):
+            for a in sorted(set(classes[:b])):
+                swap = np.arange(count)
+                swap[[a, b]] = b, a
+                swapped = sorted(self._signature(row, swap) for row in range(len(self.actions)))
+                same_noise = self.waiting[digits[:, swap] @ 4 ** np.arange(count)]
+                if swapped == gates and np.allclose(same_noise, self.waiting, rtol=1e-12):
+                    classes[b] = a
+                    break
+        factors = np.random.default_rng(0).uniform(0.5, 1.5, (count, 4))[classes]
+        return np.sin(1e3 * factors[np.arange(count), digits].prod(axis=1))
+
+    def _signature(self, row: int, swap: np.ndarray | None = None) -> tuple[float, ...]:
+        """What an action does to each letter of its qubits, after they are renamed by ``swap``."""
+        places = self.places[row] // 2
+        renamed = places if swap is None else swap[places]
+        entries = []
+        for side in np.argsort(renamed)[: len(set(places.tolist()))] if row else ():
+            for letter in (1, 3):
+                local = letter << 2 * side if places[0] != places[1] else 5 * letter
+                change = self.changes[row, local] >> 2 * places & 3
+                image = paulis.spread(change[0], renamed[:1]) | paulis.spread(
+                    change[1], renamed[1:]
+                )
+                entries += [renamed[side], int(image), round(self.errors[row, local], 14)]
+        return tuple(map(float, entries))
+
+    def extensions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        tables = self.places, self.changes, self.errors, self.waiting, self.marks
+        losses, marks = _judge(self.strings, self.values, *tables)
+        parents, actions = np.indices(losses.shape).reshape(2, -1)
+        return parents, actions, losses.ravel(), np.round(1e8 * marks).astype(np.int64).ravel()
+
+    def keep(self, parents: np.ndarray, actions: np.ndarray) -> None:
+        # In a run that only waits, every gate takes the place of one idle step.
+        self.waiting = np.minimum(self.waiting / np.maximum(self._last_step, 1e-9), 1)
+        strings, rows = self.strings[parents], actions[:, None, None]
+        local = (strings >> self.places[rows, 0] & 3) | (strings >> self.places[rows, 1] & 3) << 2
+        self.strings = strings ^ self.changes[rows, local]
+        self.values = self.values[parents] * self.errors[rows, local] * self.idling[self.strings]
+
+
+@kernel(fastmath={"reassoc", "contract"})
+def _judge(
+    strings: np.ndarray,
+    values: np.ndarray,
+    places: np.ndarray,
+    changes: np.ndarray,
+    errors: np.ndarray,
+    noise: np.ndarray,
+    marks: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """(sequences, actions) the loss after the action and ``noise``, and a mark of the code."""
+    size = strings.shape[1]
+    losses = np.empty((len(strings), len(places)))
+    found, work = np.empty(losses.shape), np.empty((1, size, 4))
+    flat = work.reshape(-1)
+    for b in range(len(strings)):
+        before, weights = strings[b].reshape(-1), values[b].reshape(-1)
+        for action in range(len(places)):
+            first, second, mark = places[action, 0], places[action, 1], 0.0
+            for i in range(4 * size):
+                local = np.uint64((before[i] >> first & 3) | (before[i] >> second & 3) << 2)
+                after = np.uint64(before[i] ^ changes[action, local])
+                flat[i] = weights[i] * errors[action, local] * noise[after]
+                mark += marks[after] * (3.7 if i & 3 else 1.0)
+            walsh(work)
+            x = y = z = 0.0
+            for s in range(size):
+                x, y, z = x + abs(work[0, s, 1]), y + abs(work[0, s, 2]), z + abs(work[0, s, 3])
+            # R_Q goes by the worst axis, but that alone has plateaus.
+            x, y, z = 1 - x / size, 1 - y / size, 1 - z / size
+            losses[b, action] = 0.5 * max(x, y, z) + (x + y + z) / 6
+            found[b, action] = mark
+    return losses, found
