@@ -9,10 +9,15 @@ from typing import Any
 
 import numpy as np
 import qutip
+from scipy import sparse
 
 from . import checks, lindblad
-from .channels import Channel, read_channel
+from .assignment import SetOnce
+from .channels import Channel
 from .limits import MAX_CLIFFORD_QUBITS
+from .readers.channels import read_step_noise
+from .readers.generators import catches_mesolve_order, read_generator
+from .readers.tables import unlabelled
 from .slow import levels as gaussian_levels
 from .slow.steps import JointStep, evolve
 from .slow.variables import HiddenVariable, check_size
@@ -20,15 +25,17 @@ from .slow.variables import HiddenVariable, check_size
 PerQubit = float | Sequence[float]
 
 
-class Noise:
+class Noise(SetOnce):
     """Noise on a few qubits: a Lindbladian or the channel of one step, and any slow noise.
 
     Noises of the same kind and size add: ``Noise.bit_flip(...) + Noise(H=...)``. Slow noise
     (:meth:`telegraph` and :meth:`quasi_static`) adds to either kind.
 
     Args:
-        c_ops: QuTiP collapse operators, each on all the qubits. Tensor factor k is qubit k.
-        H: A constant QuTiP Hamiltonian, in radians per unit of time.
+        c_ops: QuTiP collapse operators or dissipators, each on all the qubits. Tensor factor k is
+            qubit k.
+        H: A QuTiP Hamiltonian, in radians per unit of time, or a Liouvillian. Both take every
+            constant form that ``qutip.mesolve`` does, but here ``c_ops`` comes first.
         num_qubits: The number of qubits, if no operator tells it.
 
     Attributes:
@@ -39,35 +46,13 @@ class Noise:
         <Noise on 2 qubits: 2 collapse operators and 1 hidden variable>
     """
 
-    def __init__(
-        self,
-        c_ops: Iterable[qutip.Qobj] | None = None,
-        H: qutip.Qobj | None = None,
-        *,
-        num_qubits: int | None = None,
-    ) -> None:
-        if c_ops is None or isinstance(c_ops, qutip.Qobj):
-            c_ops = [] if c_ops is None else [c_ops]
-        if hasattr(c_ops, "num_qubits"):
-            raise TypeError("c_ops must be QuTiP operators; for a channel, see Noise.from_channel")
-        listed = checks.items("c_ops", c_ops, "QuTiP operators")
-        checks.integer("len(c_ops)", len(listed), limit=lindblad.MAX_TERMS)
-        named = {f"c_ops[{index}]": operator for index, operator in enumerate(listed)}
-        if H is not None:
-            named["H"] = H
+    _SET_ONCE = ("terms", "step_channels", "hidden")
+    _NEVER_SET = ("c_ops", "H", "num_qubits")
+
+    @catches_mesolve_order
+    def __init__(self, c_ops: Any = None, H: Any = None, *, num_qubits: int | None = None) -> None:
         size = None if num_qubits is None else _num_qubits(num_qubits)
-        terms = []
-        for name, operator in named.items():
-            matrix = lindblad.read_operator(name, operator)
-            count = len(operator.dims[0])
-            if size not in (None, count):
-                raise ValueError(
-                    f"{name} has the dimensions of {count} qubits, but the noise is on {size}"
-                )
-            size = count
-            lindblad.Term(tuple(range(count)), matrix, is_jump=name != "H").check(name)
-            terms += lindblad.local_terms(matrix, is_jump=name != "H")
-        self._assign(size, terms, (), ())
+        self._assign(*read_generator(c_ops, H, size), (), ())
 
     def _assign(
         self,
@@ -108,11 +93,13 @@ class Noise:
         """The noise whose effect over one step is ``channel``.
 
         Args:
-            channel: A QuTiP superoperator (tensor factor k is qubit k), or a Qiskit channel such
-                as ``Kraus``, ``SuperOp`` or Aer's ``QuantumError`` (qubit k is qubit k).
+            channel: From QuTiP (tensor factor k is qubit k), a superoperator, a unitary or a list
+                of Kraus operators. From Qiskit (qubit k is qubit k), a channel such as ``Kraus``,
+                Aer's ``QuantumError``, a ``PauliLindbladMap`` or a ``PauliLindbladError``. One
+                that is unphysical by up to 1e-4, as after rounding, is repaired.
         """
-        whole = read_channel("channel", channel)
-        return cls.from_parts(len(whole.qubits), fixed=whole.factors())
+        size, factors = read_step_noise("channel", channel)
+        return cls.from_parts(size, fixed=factors)
 
     @classmethod
     def bit_flip(cls, rate: PerQubit, *, num_qubits: int | None = None) -> Noise:
@@ -163,7 +150,7 @@ class Noise:
 
         On its own, qubit 0 would lose its coherence as exp(-2 t / ``t_single``).
         """
-        listed = checks.items("moments", moments, "numbers")
+        listed = checks.items("moments", unlabelled("moments", moments), "numbers")
         size = checks.integer("len(moments)", len(listed), minimum=1, limit=MAX_CLIFFORD_QUBITS)
         values = [checks.real(f"moments[{k}]", moment) for k, moment in enumerate(listed)]
         if values[0] == 0:
@@ -174,7 +161,8 @@ class Noise:
             for k, moment in enumerate(values)
         )
         # Scale outside QuTiP, which drops small entries.
-        return cls.from_parts(size, lindblad.local_terms(field.full() / root, is_jump=True))
+        matrix = sparse.diags_array(field.diag().astype(complex) / root).tocsr()
+        return cls.from_parts(size, lindblad.local_terms(matrix, is_jump=True))
 
     @classmethod
     def telegraph(cls, couplings: Sequence[float], rate: float) -> Noise:
@@ -187,7 +175,9 @@ class Noise:
             couplings: One for each qubit, in radians per unit of time.
             rate: How often s flips, each way, per unit of time.
         """
-        listed = checks.items("couplings", couplings, "numbers, one for each qubit")
+        listed = checks.items(
+            "couplings", unlabelled("couplings", couplings), "numbers, one for each qubit"
+        )
         size = checks.integer("len(couplings)", len(listed), minimum=1, limit=MAX_CLIFFORD_QUBITS)
         row = np.array([checks.real(f"couplings[{k}]", value) for k, value in enumerate(listed)])
         rates = checks.non_negative("rate", rate) * (1 - np.eye(2))
@@ -332,6 +322,7 @@ def _per_qubit(
     num_qubits: int | None,
     check: Callable[[str, Any], float] = checks.non_negative,
 ) -> list[float]:
+    value = unlabelled(name, value)
     if not _is_list(value):
         number = check(name, value)
         if num_qubits is None:

@@ -98,7 +98,6 @@ def read_outline(field: Field) -> Problem:
         steps=field["steps"].integer(),
         dt=field["dt"].real(),
         data_qubit=field["data_qubit"].integer(),
-        readout_error=field["readout_error"].array("float64", size, 2).tolist(),
         pulse_error=0.0 if pulses.is_null else pulses.array("float64", size).tolist(),
     )
     # A controller names actions by their place in this list.
@@ -106,7 +105,12 @@ def read_outline(field: Field) -> Problem:
         raise ValueError(
             f"{field.place}.actions must be idling and then the slots' distinct actions, in order"
         )
-    return problem.variant(device=device)
+    # Not through the constructor, which refuses a user's table that looks like a confusion matrix.
+    readout = field["readout_error"].array("float64", size, 2).copy()
+    for chance in readout.flat:
+        checks.probability(f"{field.place}.readout_error", chance)
+    readout.flags.writeable = False
+    return problem.variant(readout_error=readout, device=device)
 
 
 def add_noise(field: Field, outline: Problem) -> Problem:
@@ -117,10 +121,9 @@ def add_noise(field: Field, outline: Problem) -> Problem:
         steps=outline.steps,
         dt=outline.dt,
         data_qubit=outline.data_qubit,
-        readout_error=outline.readout_error.tolist(),
         pulse_error=outline.pulse_error.tolist(),
     )
-    return problem.variant(device=outline.device)
+    return problem.variant(readout_error=outline.readout_error, device=outline.device)
 
 
 def fingerprint(problem: Problem) -> str:
@@ -220,9 +223,10 @@ def _read_action(field: Field, size: int) -> Action:
     action = Action(circuit, qubits, label=field["label"].text())
     if not field["error"].is_null:
         # Set as it is: a round trip through a Qiskit channel would change the last bits.
-        action.error_channel = _read_channel(field["error"], size)
-        if action.error_channel.qubits != qubits:
+        error = _read_channel(field["error"], size)
+        if error.qubits != qubits:
             raise ValueError(f"{field.place}.error must act on the qubits of its action")
+        return action.with_error(error)
     return action
 
 

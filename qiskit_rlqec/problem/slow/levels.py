@@ -8,7 +8,6 @@ at 2π over its spacing, which can be put just past the end.
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
@@ -16,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import roots_hermitenorm
 
+from .. import checks
 from .variables import Gaussian, HiddenVariable, count_values, most_values
 
 # Of one quasi-static qubit. This many follow the decay for about 90 T2*.
@@ -83,12 +83,11 @@ def lasting(variables: Sequence[HiddenVariable], duration: float) -> tuple[Hidde
     worst = max(errors, key=errors.__getitem__)
     if errors[worst] > _TOLERABLE:
         advice = "No more fit the limits" if stale[worst].adapts else "Raise levels"
-        warnings.warn(
+        checks.warn(
             f"quasi_static: the {result[worst].levels} levels of qubit {result[worst].qubits[0]} "
             f"miss the Gaussian decay by up to {errors[worst]:.2g} within the run's "
             f"{duration / stale[worst].t2_star:.3g} T2*, so long waits without an echo are "
-            f"scored wrongly. {advice}; a shorter run, or fewer qubits with a t2_star, needs fewer",
-            stacklevel=4,
+            f"scored wrongly. {advice}; a shorter run, or fewer qubits with a t2_star, needs fewer"
         )
     return tuple(result)
 

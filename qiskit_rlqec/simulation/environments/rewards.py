@@ -6,7 +6,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.signal import lfilter
 
 from ..engine import Engine, Maps
 
@@ -45,6 +44,9 @@ def protection_rewards(
 
 def returns(spread: np.ndarray, immediate: np.ndarray, discount: float) -> np.ndarray:
     """(1 - γ) Σ_k γ^k spread[t + k] + immediate[t], with time along the first axis."""
+    # Slow to import, and only one learner needs it.
+    from scipy.signal import lfilter
+
     return lfilter([1 - discount], [1, -discount], spread[::-1], axis=0)[::-1] + immediate
 
 
