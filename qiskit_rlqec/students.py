@@ -5,8 +5,8 @@ from __future__ import annotations
 import copy
 
 import numpy as np
-from tqdm import tqdm
 
+from . import monitoring
 from .control.agents import Agent, ControllerAgent
 from .learning.student.lstm import PREFIX
 from .learning.student.teachers import give_lessons, network_agent
@@ -52,7 +52,7 @@ def train_student(
         dropout: The share of each layer's outputs that is dropped in training.
         greedy: Imitate the network's likeliest actions, which are what its controller takes. If
             False, imitate its probabilities along sampled actions, as the paper does.
-        progress: Show a progress bar.
+        progress: Whether to show progress, on standard error.
         device: The PyTorch device to train on.
 
     Returns:
@@ -81,7 +81,7 @@ def train_student(
     from .learning.run import single_threaded
     from .learning.student.training import StudentTrainer
 
-    with single_threaded():
+    with single_threaded(), monitoring.shown(progress), monitoring.phase("student", delay=0):
         engine, countdown = exact_engine(problem), 0
         agent: Agent = ControllerAgent(problem, policy.controller)
         if teacher == "network":
@@ -94,11 +94,10 @@ def train_student(
         trainer = StudentTrainer(
             problem, lessons, rng, countdown=countdown, units=units, dropout=dropout, device=device
         )
-        with tqdm(range(updates), desc="student", disable=not progress) as bar:
-            for update in bar:
-                rate = learning_rate * min(1, 3 * (1 - update / updates))
-                loss = trainer.fit(rng.choice(count, batch_size, replace=False), rate)
-                bar.set_postfix_str(f"cross-entropy {loss:.4f}", refresh=False)
+        for update in range(updates):
+            rate = learning_rate * min(1, 3 * (1 - update / updates))
+            loss = trainer.fit(rng.choice(count, batch_size, replace=False), rate)
+            monitoring.report(f"{update + 1} of {updates} updates, cross-entropy {loss:.4f}")
     result = copy.copy(policy)
     kept = {k: array for k, array in policy.weights.items() if not k.startswith(f"{PREFIX}/")}
     result.weights = kept | trainer.weights()

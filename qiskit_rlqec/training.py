@@ -2,41 +2,47 @@
 
 from __future__ import annotations
 
-import math
-import os
-import time
 import warnings
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
-from . import baselines
-from .control import baselines as baseline_controllers
-from .control.scoring.exact import lifetime_gain, recoverable_information
+from . import monitoring
+from .comparison import Comparison, Contender, ExportedObjective
+from .control.baselines import survey
+from .control.search.porting import ported
 from .learning.learner import Learner
 from .learning.natural_gradient.settings import NaturalGradientSettings
+from .learning.objective import OBJECTIVES, Objective, digest
 from .learning.progress import Progress
+from .learning.run import Clock, deferred_interrupt, run, single_threaded
+from .learning.states import State
+from .paths import PathLike, real_path
 from .policy import Policy
 from .problem import checks
 from .problem.limits import MAX_STATES
 from .problem.problem import Problem
 from .storage.atomic import check_writable
 from .storage.checkpoints import load_checkpoint, save_checkpoint
+from .storage.policies import INTERRUPTED
 
 METHODS = ("value-iteration", "natural-gradient")
-# Gains closer than this are equal.
-_TIE = 1e-6
+# The share of the time for finishing by which the baselines must be built; decoding gets the rest.
+_BASELINES = 0.75
 
 
 def train_policy(
     problem: Problem,
     *,
     method: str = "value-iteration",
+    objective: str | None = None,
+    start: Policy | None = None,
     seed: int = 0,
     time_budget: float | None = None,
     max_states: int | None = None,
     callback: Callable[[Progress], object] | None = None,
     progress: bool = True,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: PathLike | None = None,
     device: str = "cpu",
     settings: NaturalGradientSettings | None = None,
 ) -> Policy:
@@ -46,26 +52,39 @@ def train_policy(
     not reach one of them, that one is returned, with ``learned`` off and a note. Ctrl-C ends
     training and returns the best policy so far.
 
+    Example:
+        >>> from qiskit.circuit.library import SwapGate
+        >>> from qiskit_rlqec import Noise, Problem, train_policy
+        >>> problem = Problem(Noise.depolarizing([1e-2, 1e-3]), [(SwapGate(), (0, 1))], steps=20)
+        >>> policy = train_policy(problem, progress=False)
+        >>> round(policy.evaluate().lifetime_gain)
+        10
+
     Args:
         problem: What to protect, and with what.
         method: ``"value-iteration"``, or the paper's far slower ``"natural-gradient"``, whose
             result is always what its network learned.
-        seed: With no time budget, one seed gives one result.
-        time_budget: Stop after this many seconds. Finishing the policy takes a few more.
+        objective: ``"information"`` maximises R_Q, with ties broken by O_Q. ``"overlap"`` maximises
+            the O_Q of the exported circuit, and is the default for a problem from a backend.
+        start: A policy to improve, which may be for the same actions under other noise. By the
+            objective, the result is never worse on ``problem``.
+        seed: With no time budget, one seed gives one result, on any number of cores.
+        time_budget: Stop learning after this many seconds. Finishing the policy takes at most as
+            long again, and five seconds; a note says what there was no time to compare it with.
         max_states: The most states that the controller may have.
         callback: Called with a ``Progress`` after each piece of work, many times a second.
-        progress: Whether to show a progress bar, on standard error.
+        progress: Whether to show progress, on standard error.
         checkpoint: A file to which the run is saved every few seconds. If it exists, the run
             goes on from it, to the result that it would have reached.
-        device: Where PyTorch keeps the networks, such as ``"cuda"``. Only the CPU has been tested.
+        device: Where the networks are kept, such as ``"cuda"``. Only the CPU has been tested.
         settings: The hyperparameters of ``"natural-gradient"``.
     """
-    began = time.monotonic()
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, got {type(problem).__name__}")
     seed = checks.integer("seed", seed, limit=2**63 - 1)
     check_options(
         method=method,
+        objective=objective,
         time_budget=time_budget,
         max_states=max_states,
         device=device,
@@ -73,44 +92,61 @@ def train_policy(
     )
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function, got {type(callback).__name__}")
+    path = None if checkpoint is None else real_path("checkpoint", checkpoint)
     if checkpoint is not None:
         check_writable(checkpoint)
     max_states = None if max_states is None else int(max_states)
-    options = {"method": method, "seed": seed, "max_states": max_states, "settings": settings}
+    default = method == "value-iteration"
+    objective = objective or ("overlap" if default and problem.device else "information")
+    clock = Clock(time_budget)
+    if not default:
+        # Imported first, so that its threads are held too.
+        import torch  # noqa: F401
 
-    from .learning.run import INTERRUPTED, deferred_interrupt, run, single_threaded
+    with (
+        single_threaded(),
+        deferred_interrupt(clock.interrupted),
+        monitoring.shown(progress),
+        monitoring.phase("training", delay=0),
+    ):
+        goal = Objective(problem, objective)
+        exported = ExportedObjective(goal)
+        origin = None if start is None else _origin(start, goal, method, max_states)
+        options = {"method": method, "seed": seed, "max_states": max_states, "settings": settings}
+        learner = _learner(goal, origin, device=device, **options)
+        options["objective"] = objective
+        options["start"] = origin and digest(origin.candidate.controller)
+        history = [] if path is None else _resume(learner, path, problem, options)
 
-    with single_threaded(), deferred_interrupt() as interrupted:
-        learner = _learner(problem, device=device, **options)
-        history = [] if checkpoint is None else _resume(learner, checkpoint, problem, options)
-
-        def save(history: Sequence[Progress]) -> None:
+        def save(history: Sequence[Progress], state: State) -> None:
             try:
-                save_checkpoint(checkpoint or "", problem, options, history, learner.state())
-            except OSError as error:
+                save_checkpoint(path or "", problem, options, history, state)
+            except (OSError, ValueError) as error:
                 # The run itself is still worth more than its checkpoint.
-                warnings.warn(f"the checkpoint was not updated: {error}", stacklevel=4)
+                warnings.warn(f"the checkpoint was not updated: {error}", stacklevel=5)
 
-        if time_budget is not None:
-            # Built first, so that the budget covers them.
-            baselines.fitting(problem)
-        notes = run(
-            learner,
-            history,
-            began=began,
-            interrupted=interrupted,
-            time_budget=time_budget,
-            callback=callback,
-            progress=progress,
-            save=None if checkpoint is None else save,
-        )
-        policy = Policy(problem, learner.controller)
+        run(learner, history, clock, callback=callback, save=None if path is None else save)
+        winner, complete = Contender(learner.best), False
         try:
-            if method == "value-iteration":
-                policy = _best_with_baselines(policy, max_states or MAX_STATES)
-            notes += _comparison(policy, history[-1].lifetime_gain)
+            with clock.finishing(_BASELINES):
+                comparison = Comparison(exported, learner.best, origin, survey(problem))
+            with clock.finishing(1.0):
+                chosen = comparison.winner(max_states or MAX_STATES) if default else None
+                notes = comparison.notes(chosen)
+            winner, complete = chosen or winner, comparison.is_complete
         except KeyboardInterrupt:
-            notes = [INTERRUPTED, "It has not been compared with the baselines."]
+            clock.interrupted.set()
+            notes = ["It has not been compared with the baselines."]
+            if origin is not None and origin.candidate.loss <= learner.best.loss:
+                winner = origin
+
+    policy = exported.policy(winner.candidate.controller)
+    policy.name, policy.learned = winner.name, winner.learned
+    policy.was_interrupted = clock.interrupted.is_set() and not (learner.done and complete)
+    if policy.was_interrupted:
+        notes.insert(0, INTERRUPTED)
+    elif not learner.done:
+        notes.insert(0, f"The time budget of {time_budget:g} s ended training early.")
     policy.method, policy.seed, policy.notes = method, seed, tuple(notes)
     policy.history, policy.weights = tuple(history), learner.weights()
     return policy
@@ -119,6 +155,7 @@ def train_policy(
 def check_options(
     *,
     method: str = "value-iteration",
+    objective: str | None = None,
     time_budget: float | None = None,
     max_states: int | None = None,
     device: str = "cpu",
@@ -126,6 +163,13 @@ def check_options(
 ) -> None:
     """Raise for any option of ``train_policy`` that is wrong whatever the problem."""
     checks.choice("method", method, METHODS)
+    if objective is not None:
+        checks.choice("objective", objective, OBJECTIVES)
+    if objective == "overlap" and method != "value-iteration":
+        raise ValueError(
+            f"objective='overlap' is for method='value-iteration', but method is {method!r}, "
+            "which learns to decode with NaturalGradientSettings(recovery=True)"
+        )
     if time_budget is not None:
         checks.positive("time_budget", time_budget, infinite=True)
     if max_states is not None:
@@ -144,20 +188,45 @@ def check_options(
             raise ValueError(f"device {device!r} cannot be used here: {reason}") from None
 
 
-def _learner(problem: Problem, *, method: Any, settings: Any, **common: Any) -> Learner:
+def _origin(start: Any, goal: Objective, method: str, max_states: int | None) -> Contender:
+    """The policy ``start``, carried over to the problem and scored there."""
+    if not isinstance(start, Policy):
+        raise TypeError(
+            f"start must be a Policy, as from Policy.load or baselines, got {type(start).__name__}"
+        )
+    if method != "value-iteration":
+        raise ValueError(
+            f"start is for method='value-iteration', but method is {method!r}, which goes on from "
+            "a network with NaturalGradientSettings(warm_start=policy.weights)"
+        )
+    try:
+        candidate = goal.scored(ported(start.controller, start.problem, goal.problem))
+    except ValueError as reason:
+        raise ValueError(f"start does not fit this problem: {reason}") from None
+    if (states := candidate.controller.num_states) > (max_states or MAX_STATES):
+        raise ValueError(
+            f"start has {states} states, above max_states={max_states}, so the result could not "
+            "be promised to be as good"
+        )
+    return Contender(candidate, start.name, start.learned)
+
+
+def _learner(
+    goal: Objective, origin: Contender | None, *, method: Any, settings: Any, **common: Any
+) -> Learner:
     if method == "natural-gradient":
         from .learning.natural_gradient.learner import NaturalGradient
 
-        return NaturalGradient(problem, settings=settings, **common)
+        return NaturalGradient(goal.problem, settings=settings, **common)
     from .learning.value.value_iteration import ValueIteration
 
-    return ValueIteration(problem, **common)
+    return ValueIteration(goal, start=None if origin is None else origin.candidate, **common)
 
 
 def _resume(
-    learner: Learner, path: str | os.PathLike[str], problem: Problem, options: dict[str, Any]
+    learner: Learner, path: Path, problem: Problem, options: dict[str, Any]
 ) -> list[Progress]:
-    if not os.path.exists(path):
+    if not path.exists():
         return []
     history, state = load_checkpoint(path, problem, options)
     try:
@@ -165,47 +234,3 @@ def _resume(
     except (LookupError, TypeError, ValueError, RuntimeError, OverflowError) as error:
         raise ValueError(f"the checkpoint {path} does not fit its own run: {error!r}") from None
     return list(history)
-
-
-def _best_with_baselines(learned: Policy, max_states: int) -> Policy:
-    """The policy with the highest R_Q whose circuit is no worse than idling."""
-    problem = learned.problem
-    found = baseline_controllers.fitting(problem)
-    idle, bare = found[0].recoverable_information, baselines.idle(problem)
-    ranked = [
-        (lifetime_gain(baseline.recoverable_information, idle), policy)
-        for baseline, policy in zip(found, baselines.fitting(problem), strict=True)
-        if policy.controller.num_states <= max_states
-    ]
-    gain = lifetime_gain(recoverable_information(problem, learned.controller), idle)
-    ranked.insert(0, (gain * (1 + _TIE), learned))
-    for gain, policy in sorted(ranked, key=lambda entry: -entry[0]):
-        if gain > 1 + 2 * _TIE and policy.evaluate().overlap >= bare.evaluate().overlap - 1e-12:
-            return policy
-    return bare
-
-
-def _comparison(policy: Policy, learned_gain: float) -> list[str]:
-    """Say so, if learning did no better than what was known without it."""
-    found = baseline_controllers.fitting(policy.problem)
-    best = baseline_controllers.strongest(found)
-    bar = lifetime_gain(best.recoverable_information, found[0].recoverable_information)
-    if learned_gain <= 1 + 2 * _TIE:
-        notes = ["Learning gained nothing over idling."]
-    elif math.isclose(learned_gain, bar, rel_tol=_TIE):
-        notes = [f"Learning matched the baseline '{best.name}', and did not beat it."]
-    elif learned_gain < bar:
-        notes = [
-            f"Learning reached a gain of {learned_gain:.5g}, and did not beat the baseline "
-            f"'{best.name}' ({bar:.5g})."
-        ]
-    elif not policy.learned:
-        notes = [
-            f"Learning reached a gain of {learned_gain:.4g} in R_Q, but after decoding its "
-            "circuit is worse than idling."
-        ]
-    else:
-        return []
-    return notes + (
-        [] if policy.learned else [f"This is the baseline '{policy.name}', not learned."]
-    )

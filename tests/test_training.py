@@ -10,6 +10,7 @@ from qiskit.circuit import Measure
 from qiskit.circuit.library import CXGate, HGate, RXXGate, SwapGate, TGate
 
 from qiskit_rlqec import Noise, Policy, Problem, Slot, baselines, scenarios, train_policy, validate
+from qiskit_rlqec.learning import run
 
 
 def train(problem, **options):
@@ -104,7 +105,7 @@ def test_phase_flips_need_hadamards():
     "problem",
     [
         Problem(Noise(), all_cx(2), steps=5),
-        Problem(Noise.amplitude_damping([0.01]), steps=5),
+        Problem(Noise.depolarizing([0.01]), steps=5),
         Problem(Noise.bit_flip([1e3]), [(Measure(), 0)], steps=3),
         Problem(Noise.bit_flip([0.01]), slots=[Slot(), Slot([(Measure(), 0)])], steps=5),
     ],
@@ -116,19 +117,24 @@ def test_no_gain_is_said_plainly(problem):
     assert "gained nothing" in str(policy)
 
 
-def test_a_run_cut_short_falls_back_on_a_baseline_and_says_so():
+@pytest.fixture
+def ample_finishing(monkeypatch):
+    monkeypatch.setattr(run, "FINISHING_SECONDS", 1e6)
+
+
+def test_a_run_cut_short_falls_back_on_a_baseline_and_says_so(ample_finishing):
     policy = train(scenarios.bit_flip(steps=50), time_budget=1e-9)
     assert not policy.learned and "repetition" in policy.name
     assert "time budget" in str(policy) and "not learned" in str(policy)
     assert policy.evaluate() == baselines.strongest(policy.problem).evaluate()
 
 
-def test_max_states_holds_for_baselines_too():
+def test_max_states_holds_for_baselines_too(ample_finishing):
     policy = train(scenarios.bit_flip(steps=50), time_budget=1e-9, max_states=5)
     assert policy.controller.num_states <= 5 and policy.evaluate().lifetime_gain > 2
 
 
-def test_the_progress_bar_goes_to_standard_error(capsys):
+def test_progress_goes_to_standard_error(capsys):
     train_policy(Problem(Noise.bit_flip([0.01]), steps=5))
     printed = capsys.readouterr()
     assert not printed.out and "lifetime gain" in printed.err

@@ -12,6 +12,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .. import monitoring
 from ..problem import paulis
 from ..problem.problem import Problem
 from ..simulation.engine import Engine, Maps, row_keys
@@ -52,6 +53,7 @@ def trace(
     start = engine.start()
     queue = [(-1.0, 0, NO_EDGE, 0, 0, start, states.signatures(start)[0])]
     while queue:
+        monitoring.raise_if_stopped()
         born: list[tuple[int, float, int, Maps]] = []
         floor = queue[0][0] / 4
         while queue and queue[0][0] <= floor and len(born) < _WAVE:
@@ -119,7 +121,7 @@ class _States:
         """Coordinates in which maps that call for the same actions lie close together."""
         deltas = maps.vectors[:, :, 1:]
         deltas = deltas / np.abs(deltas).max(axis=1, keepdims=True, initial=1e-300)
-        return self.engine.rescaled(deltas.reshape(len(maps), -1), self._unit)
+        return self.engine.rescaled(deltas.reshape(len(maps), 3 * self.engine.size), self._unit)
 
     def add(
         self, key: tuple[int, int], signature: np.ndarray, sector: np.ndarray, parent: int

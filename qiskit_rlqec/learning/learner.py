@@ -7,37 +7,40 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..control.controller import Controller
+from .objective import Candidate
 from .progress import Progress
 
 
 class Learner(ABC):
     """A training run, cut into short pieces of work.
 
-    The caller owns the clock, the progress bar and the checkpoint. A learner never reads the
+    The caller owns the clock, the progress line and the checkpoint. A learner never reads the
     time or a global random generator, so its seed and its ``state`` decide all that follows.
 
     Attributes:
-        controller: The best controller so far. It is valid at every moment, even after an
+        best: The best controller so far. It is valid at every moment, even after an
             interrupt in the middle of a piece.
         done: Whether the run has converged, or has done all that its settings ask.
     """
 
-    controller: Controller
+    best: Candidate
     done: bool
 
     @property
     def resumable(self) -> bool:
-        """Whether ``state`` is complete at this moment. If not, the last checkpoint stands."""
+        """Whether ``state`` holds the last piece of work. If not, that would be done again."""
         return True
 
     @abstractmethod
     def advance(self) -> None:
-        """Do the next piece of work, of about a second or less."""
+        """Do the next piece of work, of about a second or less. It may raise ``Stopped``."""
+
+    def close(self) -> None:  # noqa: B027
+        """End any work in the background. It is called however the run ends."""
 
     @abstractmethod
     def wrap_up(self) -> None:
-        """The run is being cut short: quickly bring ``controller`` up to date."""
+        """The run is being cut short: quickly bring ``best`` up to date."""
 
     @abstractmethod
     def progress(self, seconds: float) -> Progress:

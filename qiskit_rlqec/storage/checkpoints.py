@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from ..learning.progress import Progress
+from ..paths import PathLike
 from ..problem.checks import printable
 from ..problem.problem import Problem
 from . import container
-from .atomic import PathLike, write_atomically
+from .atomic import write_atomically
 from .fields import Field
 from .history import read_history, write_history
 from .problems import write_problem
@@ -44,11 +45,14 @@ def load_checkpoint(
         saved_problem, saved_options = root["problem"].mapping(), root["options"].mapping()
         history, state = read_history(root["history"]), root["state"].named_arrays()
     advice = "; delete it, or give another checkpoint path"
-    for key, value in write_problem(problem).items():
-        if not _same(saved_problem.get(key), value):
+    given = write_problem(problem)
+    for key in {**given, **saved_problem}:
+        if not _same(saved_problem.get(key), given.get(key)):
             fault = f"belongs to another problem (it differs in {key})"
             raise ValueError(printable(f"the checkpoint {path} {fault}{advice}"))
     wanted = plain_options(options)
+    # Format 1 had no objective, and goes on with any.
+    saved_options = {"objective": wanted.get("objective"), **saved_options}
     for key in {**saved_options, **wanted}:
         if not _same(old := saved_options.get(key), new := wanted.get(key)):
             fault = f"belongs to a run with other options ({key} was {old!r:.200}, not {new!r})"

@@ -18,6 +18,8 @@ from .problems import add_noise, read_outline, write_problem
 from .programs import read_controller, read_decoding, write_controller, write_decoding
 
 _MAX_NOTES = 10_000
+# In format 1 this note is the only record of an interruption, so its words must not change.
+INTERRUPTED = "Training was interrupted; this is the best policy up to then."
 
 
 class StoredPolicy(NamedTuple):
@@ -33,6 +35,7 @@ class StoredPolicy(NamedTuple):
     notes: Sequence[str]
     history: Sequence[Progress]
     weights: Mapping[str, np.ndarray]
+    was_interrupted: bool = False
 
 
 def policy_to_bytes(policy: StoredPolicy) -> bytes:
@@ -45,6 +48,7 @@ def policy_to_bytes(policy: StoredPolicy) -> bytes:
         "method": None if policy.method is None else str(policy.method),
         "seed": None if policy.seed is None else checks.integer("seed", policy.seed),
         "notes": [str(note) for note in policy.notes],
+        "was_interrupted": bool(policy.was_interrupted),
         "problem": write_problem(policy.problem),
         "controller": write_controller(policy.controller),
         "decoding": None if policy.program is None else write_decoding(policy.program),
@@ -61,6 +65,8 @@ def policy_from_bytes(content: bytes) -> StoredPolicy:
     method = None if root["method"].is_null else root["method"].text()
     seed = None if root["seed"].is_null else root["seed"].integer()
     notes = [note.text() for note in root["notes"].items(_MAX_NOTES)]
+    flag = root.get("was_interrupted")
+    interrupted = INTERRUPTED in notes if flag.is_null else flag.flag()
     weights = root["weights"].named_arrays()
     outline = read_outline(root["problem"])
     controller = read_controller(root["controller"], outline)
@@ -70,5 +76,15 @@ def policy_from_bytes(content: bytes) -> StoredPolicy:
     # Last, so that a fault anywhere else is reported at once.
     problem = add_noise(root["problem"], outline)
     return StoredPolicy(
-        problem, controller, program, name, learned, method, seed, notes, history, weights
+        problem,
+        controller,
+        program,
+        name,
+        learned,
+        method,
+        seed,
+        notes,
+        history,
+        weights,
+        interrupted,
     )

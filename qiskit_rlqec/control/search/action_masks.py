@@ -21,7 +21,9 @@ def useful_actions(engine: Engine) -> np.ndarray:
     )
     is_pauli[IDLE] = False
     noise_is_pauli = all(channel.is_pauli for slot in problem.slot_noise for channel in slot)
-    return engine.allowed & ~(is_pauli & noise_is_pauli)
+    # Under slow noise, or where a correction's pulse can err, the gate may be the better way.
+    redundant = noise_is_pauli and not problem.noise.hidden and not problem.pulse_error.any()
+    return engine.allowed & ~(is_pauli & redundant)
 
 
 def actions_beside(transfer: TransferMap) -> np.ndarray:

@@ -8,10 +8,12 @@ vector, which can judge any belief of its sector. Forms have the shape of maps, 
 
 from __future__ import annotations
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
+from ... import monitoring
 from ...simulation.engine import Engine, Maps, row_keys
 from ..controller import NO_EDGE, Controller
 from ..graph import behaviour_keys, first_of_each
@@ -63,7 +65,8 @@ class AlphaVectors:
             if key not in self._groups:
                 continue
             members, matrix = self._groups[key]
-            for rows in np.array_split(group, 1 + len(group) * len(members) // _CHUNK):
+            length = max(1, _CHUNK // len(members))
+            for rows in (group[start : start + length] for start in range(0, len(group), length)):
                 table = flat[rows] @ matrix
                 if barred is not None:
                     table[members == barred[rows, None]] = -np.inf
@@ -87,7 +90,8 @@ class AlphaVectors:
         """The value is c + a cos θ + b sin θ in the RZ angle, so its best is a closed form."""
         forms = self.engine.correct(self.forms[choice.plans], choice.paulis).vectors
         stride = 4**self.engine.problem.data_qubit
-        form, vector = (v.reshape(len(maps), -1, 4, 4 * stride) for v in (forms, maps.vectors))
+        shape = len(maps), self.engine.size // (4 * stride), 4, 4 * stride
+        form, vector = (v.reshape(shape) for v in (forms, maps.vectors))
         a = evaluate(form[:, :, 1], vector[:, :, 1]) + evaluate(form[:, :, 2], vector[:, :, 2])
         b = evaluate(form[:, :, 2], vector[:, :, 1]) - evaluate(form[:, :, 1], vector[:, :, 2])
         gains = np.hypot(a, b) - a * np.cos(choice.angles) - b * np.sin(choice.angles)
@@ -107,6 +111,7 @@ class AlphaVectors:
         successors, paulis, angles = np.full(shape, NO_EDGE), np.zeros(shape, int), np.zeros(shape)
         work = (allowed @ engine.outcome_counts).sum() * 4 * engine.size
         for rows in np.array_split(np.arange(len(maps)), max(1, min(len(maps), work // _CHUNK))):
+            monitoring.raise_if_stopped()
             parents, tried = np.nonzero(allowed[rows])
             if not len(parents):
                 continue
@@ -154,5 +159,7 @@ def rows_of(steps: Controller, rows: np.ndarray) -> Controller:
 def _grouped(sectors: np.ndarray) -> dict[int, np.ndarray]:
     keys = row_keys(sectors)
     order = np.argsort(keys, kind="stable")
-    distinct, starts = np.unique(keys[order], return_index=True)
-    return dict(zip(distinct.tolist(), np.split(order, starts[1:]), strict=False))
+    ordered = keys[order]
+    starts = [0, *(np.flatnonzero(ordered[1:] != ordered[:-1]) + 1).tolist()][: len(keys)]
+    groups = (order[start:end] for start, end in pairwise([*starts, len(keys)]))
+    return dict(zip(ordered[starts].tolist(), groups, strict=True))

@@ -11,56 +11,84 @@ in which T[s, o] is the step along an edge, and the reward is R_Q linearised at 
 from __future__ import annotations
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from ... import monitoring
 from ...simulation.engine import Maps
 from ..scoring.exact import NO_LOSS
 from ..scoring.transfer_map import TransferMap, occupied
 from .alpha_vectors import AlphaVectors, evaluate
 from .settings import SETTINGS
 
+# Steps of a pass between looks at whether to stop.
+_POLL = 8
+
+
+class _Forward(NamedTuple):
+    loss: float
+    decay: np.ndarray
+    axis_losses: np.ndarray
+    total: np.ndarray  # each state's belief, summed over time
+
 
 class PolicyEvaluation:
-    """A forward pass, and on demand a backward pass, over a controller.
+    """A forward pass and a backward pass over a controller, each made when it is first needed.
 
     Every operator is divided by its mean decay per step, so that under strong noise late steps
     count as much as early ones. Values are scaled so that a change of value on an edge predicts
     the change of ln R_Q.
 
     Attributes:
-        loss: -ln R_Q, taking each state's worst axis, plus a little of the other axes' loss.
-            It is averaged over the last steps if ``smooth``.
-        decay: (4,) the mean factor by which each operator's norm falls in a step.
-        prior_decay: The estimate of ``decay`` by which the forward pass weighed the steps.
+        prior_decay: The estimate of ``decay`` by which the forward pass weighs the steps.
         guess: Approximate alpha vectors, from which the backward pass needs fewer sweeps.
     """
 
     def __init__(
         self, transfer: TransferMap, decay: np.ndarray | None = None, *, smooth: bool = True
     ) -> None:
-        self.transfer, self.smooth, engine = transfer, smooth, transfer.engine
-        self.steps = min(engine.problem.steps, SETTINGS.horizon)
+        self.transfer, self.smooth = transfer, smooth
+        self.steps = min(transfer.engine.problem.steps, SETTINGS.horizon)
         if decay is None:
             decay = PolicyEvaluation(transfer, np.ones(4), smooth=smooth).decay
-        self.prior_decay, vectors = decay, transfer.start()
-        self._total, fade = np.zeros_like(vectors), np.tile(decay, (engine.size, 1))
-        window, late = max(1, int(smooth * SETTINGS.window * self.steps)), np.zeros_like(vectors)
+        self.prior_decay: np.ndarray = decay
+        self.guess: np.ndarray | None = None
+
+    @property
+    def loss(self) -> float:
+        """-ln R_Q, taking each state's worst axis, plus a little of the other axes' loss.
+
+        It is averaged over the last steps if ``smooth``.
+        """
+        return self._forward.loss
+
+    @property
+    def decay(self) -> np.ndarray:
+        """(4,) the mean factor by which each operator's norm falls in a step."""
+        return self._forward.decay
+
+    @cached_property
+    def _forward(self) -> _Forward:
+        transfer, engine = self.transfer, self.transfer.engine
+        vectors, fade = transfer.start(), np.tile(self.prior_decay, (engine.size, 1))
+        total, late = np.zeros_like(vectors), np.zeros_like(vectors)
+        window = max(1, int(self.smooth * SETTINGS.window * self.steps))
         for step in range(self.steps):
-            self._total *= fade
-            self._total += vectors
+            if step % _POLL == 0:
+                monitoring.raise_if_stopped()
+            total *= fade
+            total += vectors
             vectors = transfer.forward(vectors)
             if step >= self.steps - window:
                 late += vectors
         norms = engine.axis_norms(occupied(transfer, late / window)[1])
-        self._axis_losses = -np.log(np.clip(norms.sum(axis=0), 1e-250, 1))
+        axis_losses = -np.log(np.clip(norms.sum(axis=0), 1e-250, 1))
         worst = -np.log(np.clip(norms.min(axis=1).sum(), 1e-250, 1))
-        self.loss = float(worst + SETTINGS.other_axes * self._axis_losses.mean() + NO_LOSS)
-        rates = np.append(0, self._axis_losses) / (self.steps - (window - 1) / 2)
+        loss = float(worst + SETTINGS.other_axes * axis_losses.mean() + NO_LOSS)
+        rates = np.append(0, axis_losses) / (self.steps - (window - 1) / 2)
         # The floor keeps values finite when next to nothing survives a step.
-        self.decay: np.ndarray = np.maximum(np.exp(-rates), 0.7)
-        self._final = vectors
-        self.guess: np.ndarray | None = None
+        return _Forward(loss, np.maximum(np.exp(-rates), 0.7), axis_losses, total + vectors)
 
     def of(self, transfer: TransferMap) -> PolicyEvaluation:
         """Evaluate a similar controller in the same way."""
@@ -69,7 +97,7 @@ class PolicyEvaluation:
     @cached_property
     def beliefs(self) -> Maps:
         """For each state, its belief summed over time; each operator's norms add up to steps."""
-        maps = Maps(self.transfer.sectors, self._total + self._final)
+        maps = Maps(self.transfer.sectors, self._forward.total)
         sizes = np.append(
             self.transfer.engine.probabilities(maps).sum(),
             self.transfer.engine.axis_norms(maps).sum(0),
@@ -102,9 +130,8 @@ class PolicyEvaluation:
 
     def reward(self, maps: Maps) -> np.ndarray:
         """The forms that pay for the run's ending in a state that stands for ``maps``."""
-        shares = (
-            self._axis_losses / max(self._axis_losses.max(), NO_LOSS)
-        ) ** 2 + SETTINGS.other_axes
+        losses = self._forward.axis_losses
+        shares = (losses / max(losses.max(), NO_LOSS)) ** 2 + SETTINGS.other_axes
         scale = self._stop * np.append(0, shares / shares.sum())
         return self.transfer.engine.norm_gradients(maps) * scale
 
@@ -122,7 +149,9 @@ class PolicyEvaluation:
             forms, sweeps = reward / self._stop, 3 * self.steps
         else:
             forms, sweeps = self.guess, self.steps
-        for _ in range(sweeps):
+        for sweep in range(sweeps):
+            if sweep % _POLL == 0:
+                monitoring.raise_if_stopped()
             forms = self.transfer.backward(forms)
             forms *= discount
             forms += reward

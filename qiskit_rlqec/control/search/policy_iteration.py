@@ -12,15 +12,16 @@ exact score rises, by more than the price of the states that it adds.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, fields, replace
+from enum import IntEnum
 
 import numpy as np
 
 from ...problem.limits import MAX_STATES
-from ...simulation.engine import row_keys
+from ...simulation.engine import Engine, row_keys
 from .. import graph
-from ..controller import NO_EDGE
+from ..controller import NO_EDGE, Controller
 from ..scoring.transfer_map import TransferMap, ignoring_impossible
 from .action_masks import actions_beside
 from .alpha_vectors import AlphaVectors, Choice, rows_of
@@ -28,6 +29,16 @@ from .belief_expansion import Adviser, Candidates, with_detours
 from .policy_evaluation import PolicyEvaluation
 from .settings import SETTINGS
 from .waits import Waits
+
+
+class _Next(IntEnum):
+    """What ``advance`` will do."""
+
+    FIRST_GROWTH = 0
+    SHRINKING = 1
+    GROWTH = 2
+    PRUNING = 3
+    NOTHING = 4
 
 
 class PolicyIteration:
@@ -39,6 +50,7 @@ class PolicyIteration:
         adviser: Proposes an action for each map, along detours.
         max_states: Add no state past this, and drop states down to it.
         smooth: Whether to judge by the last part of the run, or by its very end.
+        evaluation: An evaluation of ``transfer`` to take as it is.
     """
 
     def __init__(
@@ -49,14 +61,73 @@ class PolicyIteration:
         adviser: Adviser | None = None,
         max_states: int = MAX_STATES,
         smooth: bool = True,
+        evaluation: PolicyEvaluation | None = None,
     ) -> None:
-        self.now, self.engine = PolicyEvaluation(transfer, smooth=smooth), transfer.engine
+        self.now = evaluation or PolicyEvaluation(transfer, smooth=smooth)
+        self.engine = transfer.engine
         self.rng, self.adviser, self.max_states = rng, adviser, max_states
         self.allowed = actions_beside(transfer)
         self.price = SETTINGS.state_price
         # How often a change to each edge has failed; such edges are tried less often.
         self._failures: np.ndarray = np.zeros(transfer.controller.successors.shape)
-        self._realign()
+        self._next = _Next.FIRST_GROWTH
+        self._costs: list[float] = []
+        if evaluation is None:
+            self._realign()
+
+    @classmethod
+    def restored(
+        cls,
+        engine: Engine,
+        rng: np.random.Generator,
+        state: Mapping[str, np.ndarray],
+        adviser: Adviser | None,
+        max_states: int,
+    ) -> PolicyIteration:
+        """The iteration that gave ``state``. Nothing is evaluated until it goes on."""
+        controller = Controller.build(*(state[table.name] for table in fields(Controller)))
+        controller.check(engine.problem)
+        sectors, guess = state["sectors"].astype(np.int64), state.get("guess")
+        # The kernels trust these.
+        shapes = {
+            "sectors": (controller.num_states, engine.start().sectors.shape[1]),
+            "guess": (controller.num_states, engine.size, 4),
+            "failures": controller.successors.shape,
+            "allowed": engine.allowed.shape,
+        }
+        if any(name in state and state[name].shape != shape for name, shape in shapes.items()):
+            raise ValueError("the tables of policy iteration do not fit its controller")
+        if sectors.min() < 0 or sectors[:, 0].max() >= len(engine.problem.slots):
+            raise ValueError("policy iteration names a slot that the problem does not have")
+        transfer = TransferMap(engine, controller, sectors)
+        now = PolicyEvaluation(transfer, state["decay"], smooth=bool(state["smooth"]))
+        now.guess = guess
+        result = cls(transfer, rng, adviser=adviser, max_states=max_states, evaluation=now)
+        result.allowed, result.price = state["allowed"] & engine.allowed, float(state["price"])
+        result._failures, result._costs = state["failures"].copy(), state["costs"].tolist()
+        result._next = _Next(int(state["next"]))
+        return result
+
+    def state(self) -> dict[str, np.ndarray]:
+        """All that ``restored`` needs, but for the random generator."""
+        now = self.now
+        return {
+            **asdict(self.transfer.controller),
+            **({} if now.guess is None else {"guess": now.guess}),
+            "sectors": self.transfer.sectors,
+            "decay": now.prior_decay,
+            "smooth": np.array(now.smooth),
+            "allowed": self.allowed,
+            "price": np.array(self.price),
+            "failures": self._failures,
+            "costs": np.array(self._costs),
+            "next": np.array(int(self._next)),
+        }
+
+    @property
+    def converged(self) -> bool:
+        """Whether ``advance`` has stopped gaining."""
+        return self._next is _Next.NOTHING
 
     @property
     def transfer(self) -> TransferMap:
@@ -71,37 +142,54 @@ class PolicyIteration:
     def _cost(self, evaluation: PolicyEvaluation) -> float:
         return float(np.log(evaluation.loss) + self.price * len(evaluation.transfer.sectors))
 
-    def rounds(
-        self, patience: int = SETTINGS.patience, progress: float = SETTINGS.tolerance
-    ) -> Iterator[None]:
-        """Improve until little is gained, pausing after each round."""
-        # A controller fresh from a network is large and poor. Its rare states may yet be needed.
-        self.grow()
-        yield from self.shrink()
-        costs = [self.cost]
-        while len(costs) <= patience or costs[-patience - 1] - costs[-1] > progress:
+    def advance(
+        self, patience: int = SETTINGS.patience, tolerance: float = SETTINGS.tolerance
+    ) -> None:
+        """Do half an iteration. They end once ``patience`` of them gain less than ``tolerance``."""
+        if self._next is _Next.FIRST_GROWTH:
+            # A controller fresh from a network is large and poor, but its rare states may yet be
+            # needed. So nothing is dropped before the edges have been improved once.
             self.grow()
-            yield
+            self._next = _Next.SHRINKING
+        elif self._next is _Next.SHRINKING:
+            if not self._shrink_once():
+                self._next, self._costs = _Next.GROWTH, [self.cost]
+        elif self._next is _Next.GROWTH:
+            self.grow()
+            self._next = _Next.PRUNING
+        elif self._next is _Next.PRUNING:
             self.prune()
-            costs.append(self.cost)
+            costs = self._costs = [*self._costs[-patience:], self.cost]
+            gaining = len(costs) <= patience or costs[0] - costs[-1] > tolerance
+            self._next = _Next.GROWTH if gaining else _Next.NOTHING
+
+    def rounds(
+        self, patience: int = SETTINGS.patience, tolerance: float = SETTINGS.tolerance
+    ) -> Iterator[None]:
+        """Improve until little is gained, pausing after each ``advance``."""
+        self._next = _Next.FIRST_GROWTH
+        while not self.converged:
+            self.advance(patience, tolerance)
             yield
 
     def shrink(self) -> Iterator[None]:
         """Drop the states that are not worth their price, and more if ``max_states`` asks it."""
-        while True:
-            before = len(self.transfer.sectors)
-            self.prune()
+        while self._shrink_once():
             yield
-            after = len(self.transfer.sectors)
-            if after <= self.max_states and (
-                after > 0.9 * before or self.price > SETTINGS.state_price
-            ):
-                break
-            if after > 0.97 * before:
-                if self.price > 10:
-                    break
-                self.price *= 2
-        self.price = SETTINGS.state_price
+        yield
+
+    def _shrink_once(self) -> bool:
+        """Prune, and return whether to do so again; at a higher price, if that is needed to fit."""
+        before = len(self.transfer.sectors)
+        self.prune()
+        after, raised = len(self.transfer.sectors), self.price > SETTINGS.state_price
+        fits = after <= self.max_states and (after > 0.9 * before or raised)
+        stuck = after > 0.97 * before
+        if fits or (stuck and self.price > 10):
+            self.price = SETTINGS.state_price
+            return False
+        self.price *= 2 if stuck else 1
+        return True
 
     def grow(self) -> None:
         """Point edges at better states, old or new."""

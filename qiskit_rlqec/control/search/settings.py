@@ -11,10 +11,28 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class _Settings:
+    # Ranking.
+
+    # Losses whose logarithms differ by less than this are equal: the rest may be rounding.
+    tie: float = 1e-6
+    # O_Q is at most (1 + R_Q) / 2, so a controller need not be decoded if that bound loses. This
+    # factor on the loss allows for the last steps, in which the decoding replaces the controller.
+    decoding_slack: float = 1.2
+    # Pulses are laid over this many of the best controllers; each costs dozens of dense runs.
+    pulsed: int = 2
+
+    # What is too large.
+
+    # No network and no policy iteration work on longer vectors: a look-ahead would take gigabytes.
+    longest_vector: int = 4096
+    # Policy iteration leaves a controller alone if states x vector size passes this, since one
+    # evaluation would take many seconds.
+    most_components: int = 2**20
+
     # Rounds of the value network.
 
     # Gradient steps in a round on 1, 2, ... qubits: enough for the greedy policy to make checks.
-    # The dense engine, whose steps are dearer, gets half as many.
+    # The dense engine, whose steps are dearer, gets half as many. More qubits get no network.
     round_lengths: tuple[int, ...] = (40, 140, 320, 580, 740, 900, 1060, 1200)
     # A subproblem ends after this many rounds without a gain; one miss may be bad luck.
     stalls: int = 2
@@ -34,6 +52,8 @@ class _Settings:
     least_large_gain: float = 1e-2
     # Each further start is traced at a temperature that is higher by this, so that it differs.
     start_temperature: float = 0.02
+    # Two starts, or two networks, whose costs differ by less have found the same optimum.
+    agreement: float = 1e-3
     # Tracing stops adding states here. Policy iteration then drops most of them.
     traced_states: int = 400
 
@@ -43,6 +63,8 @@ class _Settings:
     most_dense_qubits: int = 3
     # Each choice of actions for the slots that may not adapt costs a network; more are sampled.
     most_schedules: int = 12
+    # On more qubits, such a slot measures either nothing or as many qubits as it can.
+    most_qubits_for_all_schedules: int = 4
 
     # The value network.
 
@@ -80,10 +102,14 @@ class _Settings:
 
     # A state must lower the loss by this share to be worth having.
     state_price: float = 3e-5
+    # When controllers are ranked, further states are free: they are the long waits between checks.
+    priced_states: int = 1000
     # Stop when ``patience`` iterations together gain less than ``tolerance`` of the loss. Detours
     # are random, so one iteration without a gain says little.
     patience: int = 5
     tolerance: float = 5e-4
+    # The patience of the last two runs, on the best controller alone, which can afford more.
+    polish_patience: tuple[int, int] = (10, 3)
     # The evaluations spent on finding which of an iteration's changes are good.
     trials: int = 6
     # An iteration's detours take one of these shapes: the edges to start from, the most beliefs at

@@ -25,6 +25,7 @@ from ...simulation.choice import exact_engine
 from ...simulation.environments import rewards
 from ...simulation.environments.episodes import Episodes
 from ..learner import Learner
+from ..objective import Candidate
 from ..progress import Progress
 from .policy_network import Linearised, conjugate_gradients
 from .rollouts import NO_STATE, Rollout
@@ -94,13 +95,18 @@ class NaturalGradient(Learner):
         start = self._agent.network.parameters.clone()
         self._run = _Run(0, start, 0 * start, 0 * start, np.zeros(problem.steps), 1.0)
         idle = idle_controller(problem)
-        self._idle = exact.recoverable_information(problem, idle)
+        self._idle = self._information = exact.recoverable_information(problem, idle)
         self._best = _Best(np.inf, 1.0, np.inf, np.inf, 0, -1, idle, self._agent.weights())
         self._work: Iterator[None] = iter(())
+        self._playing = False
 
     @property
-    def controller(self) -> Controller:  # type: ignore[override]
-        return self._best.controller
+    def best(self) -> Candidate:  # type: ignore[override]
+        return Candidate(self._best.controller, self._information)
+
+    @property
+    def resumable(self) -> bool:
+        return not self._playing
 
     @property
     def done(self) -> bool:  # type: ignore[override]
@@ -139,6 +145,7 @@ class NaturalGradient(Learner):
             settings.recovery_reward,
         )
         rollout = Rollout(self._agent, episodes, rng)
+        self._playing = True
         pause = 5 if self._engine.is_universal else 1000
         while not rollout.done:
             rollout.step()
@@ -159,6 +166,7 @@ class NaturalGradient(Learner):
         baseline = kappa * baseline + (1 - kappa) * means
         loss = rollout.loss if run.epoch == 0 else 0.9 * run.loss + 0.1 * rollout.loss
         self._run = _Run(run.epoch + 1, parameters, mean, square, baseline, loss)
+        self._playing = False
         yield
 
     def _review(self) -> None:
@@ -179,7 +187,7 @@ class NaturalGradient(Learner):
         if self._run.loss < _MARKED * best.sampled_milestone:
             best = best._replace(sampled_milestone=self._run.loss, milestone_epoch=epoch)
         if loss < best.loss:
-            gain = exact.lifetime_gain(information, self._idle)
+            gain, self._information = exact.lifetime_gain(information, self._idle), information
             best = best._replace(
                 loss=loss, gain=gain, controller=controller, weights=agent.weights()
             )
@@ -217,6 +225,7 @@ class NaturalGradient(Learner):
                 raise ValueError(f"the checkpoint's '{name}' is missing or has the wrong shape")
         controller = Controller.build(*(state[f"controller/{name}"] for name in _CONTROLLER_TABLES))
         controller.check(self._problem)
+        self._information = exact.recoverable_information(self._problem, controller)
         parameters, mean, square = (
             torch.tensor(
                 state[f"run/{name}"], dtype=torch.float32, device=self._agent.network.device

@@ -11,6 +11,7 @@ from itertools import combinations
 
 import numpy as np
 
+from ... import monitoring
 from ...control.graph import first_of_each
 from ...control.search.settings import SETTINGS
 from ...control.tracing import fastest_decay
@@ -92,7 +93,7 @@ class _Components(Features):
     def _raw(self, maps: Maps, norms: np.ndarray | None) -> np.ndarray:
         maps = maps if norms is None else self.normalised(maps, norms)
         aligned = self.engine.correct(maps, *self.engine.frames(maps))
-        return aligned.vectors.reshape(len(maps), -1).take(self._columns, axis=1)
+        return aligned.vectors.reshape(len(maps), 4 * self.engine.size).take(self._columns, axis=1)
 
     def _scale_for(self, raw: np.ndarray) -> float:
         return 0.5 / (max(np.sqrt(np.mean(raw**2)), 1e-6) if raw.size else 1.0)
@@ -124,6 +125,7 @@ def _survey(engine: Engine, allowed: np.ndarray) -> tuple[Maps, np.ndarray]:
     rng = np.random.default_rng(0)
     maps, seen, losses = engine.start(SETTINGS.survey_walkers), [engine.start()], [np.zeros((1, 3))]
     for _ in range(SETTINGS.survey_steps):
+        monitoring.raise_if_stopped()
         actions = (allowed[maps.slots] * rng.random((len(maps), allowed.shape[1]))).argmax(axis=1)
         after, choices, _ = engine.branch(maps, actions)
         kept = np.zeros((len(maps), 3))

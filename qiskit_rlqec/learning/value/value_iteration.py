@@ -1,276 +1,180 @@
-"""The default learner: fit a value network, trace it into a controller, improve that, repeat.
+"""The default learner: fitted value iteration and point-based policy iteration on a POMDP.
 
-A round fits the network with a falling learning rate, and then turns it into controllers, which
-are improved and scored exactly. The best is kept. A track ends when its rounds stop gaining. On
-the Clifford engine, a beam search over gates gives one more controller to start from.
+The controller sees only outcomes, so the problem is a partially observable Markov decision process
+with a known model. Its belief b is the map from the logical qubit to the register, given the
+actions and outcomes so far. Action a and outcome o turn it into T[a, o] b, of which the share
+p(o | b, a) = R_Q(T[a, o] b) / R_Q(b) can still be recovered. The discounted share V(b) that is
+yet to be lost obeys the Bellman equation
+
+    V(b) = min over a of  1 - Σ_o p(o | b, a)  +  γ Σ_o p(o | b, a) V(T[a, o] b).
+
+Fitted value iteration (Gordon, "Stable function approximation in dynamic programming", ICML 1995)
+trains a network on this equation, with the mean over the three axes in place of the worst. The
+network's policy is traced into a finite-state controller, and point-based policy iteration (Hansen,
+"Solving POMDPs by searching in policy space", UAI 1998; Ji et al., "Point-based policy iteration",
+AAAI 2007) improves that. What pays only after many exact steps, such as a code or an echo, has a
+search of its own.
+
+``ValueIteration._stages`` lists what is done, and the methods below it follow in that order. Every
+controller is scored exactly on the true problem, and the best by the objective is the result. The
+constants are in ``control.search.settings``.
 """
 
 from __future__ import annotations
 
-import math
-from collections.abc import Generator, Iterator, Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
-import torch
 
-from ...control.controller import Controller, idle_controller
-from ...control.scoring import exact as scoring
-from ...control.scoring.transfer_map import NeedsDenseEngine, TransferMap, unfold
+from ...control.controller import Controller, outcome_counts
+from ...control.decoding.reencoding import search_reencoding
+from ...control.search.action_masks import useful_actions
 from ...control.search.encoder_search import search_encoder
-from ...control.search.policy_iteration import PolicyIteration, tidied
+from ...control.search.pulses import pulses_can_help, search_pulses
 from ...control.search.settings import SETTINGS
-from ...control.search.waits import openings
-from ...control.tracing import trace
-from ...problem.limits import MAX_DENSE_QUBITS, MAX_STATES
-from ...problem.problem import IDLE, Problem
+from ...problem.limits import MAX_STATES
 from ...simulation.choice import exact_engine
-from ...simulation.engine import Maps
-from ..learner import Learner
-from ..progress import Progress
-from .network import ValueNetwork
-from .subproblems import subproblems
+from ...simulation.engine import Engine
+from ..objective import Candidate, Objective, digest
+from .jobs import Context, Improvement, Job, Pass, Search, is_large
+from .rounds import Rounds
+from .stages import StagedLearner
+from .subproblems import Subproblem, encoding_subproblems, subproblems
 
-_PIECE = 10
-
-
-@dataclass
-class _Position:
-    """Where the run stands. ``step`` counts the gradient steps of this round of ``track``."""
-
-    track: int = 0
-    step: int = 0
-    iteration: int = 0
-    best_track: int = 0
-    polished: int = 0
+_PULSES = "pulses over"
+_BRIEFLY = 2, SETTINGS.least_gain
+_USUAL = [Pass(True, SETTINGS.patience, SETTINGS.least_gain)]
 
 
-class ValueIteration(Learner):
+class ValueIteration(StagedLearner):
     """See the module's description. The arguments are those of ``train_policy``."""
 
     def __init__(
-        self, problem: Problem, *, seed: int, device: str = "cpu", max_states: int | None = None
+        self,
+        objective: Objective,
+        *,
+        seed: int,
+        device: str = "cpu",
+        max_states: int | None = None,
+        start: Candidate | None = None,
     ) -> None:
-        self.problem, self.max_states = problem, max_states or MAX_STATES
-        self.rng, self.exact = np.random.default_rng(seed), exact_engine(problem)
-        self.networks = [
-            ValueNetwork(engine, allowed, self.rng, torch.device(device))
-            for engine, allowed in subproblems(self.exact, self.rng)
+        super().__init__(Context(objective, max_states or MAX_STATES, device, seed), start)
+        self._exact = exact_engine(self.problem)
+
+    def _stages(self) -> Sequence[Callable[[], Sequence[Job]]]:
+        """Each stage gives its jobs, from the results of the stages before it; maybe none."""
+        return [
+            self._improve_start,
+            self._search_encoders,
+            self._renew_encoders,
+            self._improve_encoders,
+            self._add_pulses,
+            self._train_networks,
+            self._add_pulses,
+            self._polish,
+            self._add_pulses,
         ]
-        self.position = _Position()
-        # For each track: rounds done, rounds since it last gained, and its lowest cost.
-        self.rounds, self.stalls = np.zeros((2, len(self.networks)), dtype=np.int64)
-        self.costs = np.full(len(self.networks), np.inf)
-        self.controller = idle_controller(problem)
-        self._idle = self._information = scoring.recoverable_information(problem, self.controller)
-        self._network_gain: float | None = None
-        self._improver: PolicyIteration | None = None
-        self._searching = self._polishing = False
-        self._work = self._run()
-        self.done = False
 
-    def advance(self) -> None:
-        self.done = next(self._work, True) is True
+    def _improve_start(self) -> list[Job]:
+        """Policy iteration from the policy that the user gave."""
+        return self._improving("improved start", self._exact, self.start, _USUAL)
 
-    @property
-    def resumable(self) -> bool:
-        return self._improver is None and not self._searching
+    def _search_encoders(self) -> list[Job]:
+        """A beam search for the gates after which waiting loses least."""
+        jobs: list[Job] = []
+        for k, (engine, allowed) in enumerate(self._encoding_subproblems):
+            search = search_encoder(engine, allowed, self.context.generator(f"encoder {k}"))
+            jobs.append(Search(self.context.on(engine), f"encoder {k}", "encoder", search))
+        return jobs
 
-    def _run(self) -> Iterator[None]:
-        at = self.position
-        while self._information < 1 - scoring.NO_LOSS and (live := self._live_tracks()).any():
-            at.track = int(np.flatnonzero(np.tile(live, 2)[at.track :])[0] + at.track) % len(live)
-            network = self.networks[at.track]
-            if self.rounds[at.track] == at.step == 0:
-                yield from self._search_encoders(network)
-            length = SETTINGS.round_lengths[self.problem.num_qubits - 1] // _slowness(network)
-            network.discount = SETTINGS.discounts[min(self.stalls[at.track], 1)]
-            while at.step < length:
-                network.fit(1 - at.step / length)
-                at.step, at.iteration = at.step + 1, at.iteration + 1
-                if at.step % _PIECE == 0 or network.engine.size > 256:
-                    yield
-            cost, large = yield from self._improve_traces(network)
-            gained = cost < self.costs[at.track] - (
-                SETTINGS.least_large_gain if large else SETTINGS.least_gain
+    def _renew_encoders(self) -> list[Job]:
+        """Decode and encode again from time to time, which needs no checks and no spare qubit."""
+        jobs: list[Job] = []
+        for k, (engine, _) in enumerate(self._encoding_subproblems):
+            if encoder := self.results.get(f"encoder {k}"):
+                context = self.context.on(engine)
+                search = search_reencoding(context.objective.problem, encoder.controller)
+                jobs.append(Search(context, f"renewed encoder {k}", "re-encoding", search))
+        return jobs
+
+    def _improve_encoders(self) -> list[Job]:
+        """Policy iteration from each encoder, which can add the first checks."""
+        return [
+            job
+            for k, (engine, _) in enumerate(self._encoding_subproblems)
+            for job in self._improving(
+                f"improved encoder {k}", engine, self.results.get(f"encoder {k}"), _USUAL
             )
-            self.stalls[at.track] = 0 if gained else self.stalls[at.track] + 1 + large
-            self.costs[at.track] = min(cost, self.costs[at.track])
-            self.rounds[at.track] += 1
-            at.track, at.step = at.track + 1, 0
-            yield
-        if not at.polished and 1 - self._information > scoring.NO_LOSS:
-            yield from self._polish()
-        at.polished = 1
+        ]
 
-    def _live_tracks(self) -> np.ndarray:
-        behind = (self.rounds >= 2) & (self.costs > self.costs.min() + SETTINGS.behind)
-        # Tracks that tie, as all do when nothing helps, need not all be followed to the end.
-        behind |= (self.stalls >= 1) & (np.arange(len(self.costs)) != self.costs.argmin())
-        most = [SETTINGS.most_rounds // _slowness(network) for network in self.networks]
-        return (self.stalls < SETTINGS.stalls) & (self.rounds < most) & ~behind
+    def _add_pulses(self) -> list[Job]:
+        """Lay echo pulses over the best few controllers: a code may win only once it has them."""
+        if not pulses_can_help(self.problem):
+            return []
+        jobs: dict[str, Job] = {}
+        for controller, _ in [self.objective.idle, *self._best_without_pulses()]:
+            name = f"{_PULSES} {digest(controller)}"
+            jobs[name] = Search(self.context, name, "pulses", self._with_pulses(controller))
+        return [job for name, job in jobs.items() if name not in self.results]
 
-    def _search_encoders(self, network: ValueNetwork) -> Iterator[None]:
-        engine, fixed = network.engine, [not slot.adaptive for slot in self.problem.slots]
-        # The search ends in waiting, which a slot that always acts does not allow.
-        if engine.is_universal or not network.allowed[fixed, IDLE].all():
-            return
-        self._searching = True
-        controller = yield from search_encoder(engine, network.allowed, self.rng)
-        self._keep_if_best(controller, self._score(controller))
-        transfer = unfold(engine, controller)[0]
-        self._improver = PolicyIteration(transfer, self.rng, max_states=self.max_states)
-        yield from self._improver.rounds(progress=SETTINGS.least_gain)
-        self._offer(self._improver.transfer)
-        self._improver, self._searching = None, False
+    def _best_without_pulses(self) -> Iterator[Candidate]:
+        for drafts in (False, True):
+            found = {
+                digest(result.controller): result
+                for name, result in self.results.items()
+                if result and (name in self.drafts) == drafts and not name.startswith(_PULSES)
+            }
+            yield from sorted(found.values(), key=lambda result: result.cost)[: SETTINGS.pulsed]
 
-    def _improve_traces(self, network: ValueNetwork) -> Generator[None, None, tuple[float, bool]]:
-        """Turn the network into improved controllers; returns their lowest cost, and if large."""
-        lowest = math.inf
-        for start in range(self.problem.num_qubits):
-            transfer = self._trace(network, temperature=SETTINGS.start_temperature * start)
-            if start == 0 and self._can_score(transfer):
-                information = self._score(transfer.controller)
-                self._network_gain = scoring.lifetime_gain(information, self._idle)
-                lowest = self._keep_if_best(transfer.controller, information)
-                lowest = min(lowest, self._offer_openings(transfer.controller))
-            improver = self._improver = PolicyIteration(
-                transfer, self.rng, adviser=network.actions, max_states=self.max_states
-            )
-            yield from improver.rounds(progress=SETTINGS.least_gain)
-            lowest = min(lowest, self._offer(improver.transfer))
-            if large := _is_large(improver):
-                break
-        self._improver = None
-        return lowest, large
+    def _with_pulses(self, controller: Controller) -> Iterator[Controller | None]:
+        problem, objective, most = self.problem, self.objective.name, self.context.max_states
+        if problem.noise.hidden:
+            # A draft has not been scored with the slow noise yet, and may need no pulses.
+            yield controller
+        yield from search_pulses(problem, controller, objective, most)
+        measures = outcome_counts(problem)[controller.actions].max() > 1
+        if objective != "overlap" and not measures and not problem.pulse_error.any():
+            # Under decay, a pulse half way leaves R_Q as it is, and wins the tie.
+            yield from search_pulses(problem, controller, "overlap", most)
 
-    def _polish(self) -> Iterator[None]:
-        """Improve the best controller for longer, and on the true noise."""
-        try:
-            transfer = unfold(self.exact, self.controller)[0]
-        except NeedsDenseEngine:
-            return
-        self._polishing = True
-        twirled = self.networks[self.position.best_track].engine is not self.exact
-        for smooth, patience in [(True, 2 * SETTINGS.patience), (False, 3)]:
-            self._improver = PolicyIteration(
-                transfer, self.rng, max_states=self.max_states, smooth=smooth
-            )
-            brief = twirled or _is_large(self._improver)
-            yield from self._improver.rounds(*(2, SETTINGS.least_gain) if brief else (patience,))
-            transfer = self._improver.transfer
-            self._offer(transfer)
-        self._offer_openings(self.controller)
-        self._improver = None
+    def _train_networks(self) -> Sequence[Job]:
+        """Fit value networks, trace them and improve the traces; repeated while that gains."""
+        return self.rounds.running
 
-    def _trace(
-        self, network: ValueNetwork, temperature: float = 0.0, states: int = SETTINGS.traced_states
-    ) -> TransferMap:
-        def rule(maps: Maps, memory: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            return network.actions(maps, temperature), memory
+    def _polish(self) -> list[Job]:
+        """Longer policy iteration on the true problem, at last for the very end of the run."""
+        leader, exact = self.leader, self._exact
+        twirled = any(engine is not exact for engine, _ in self._subproblems)
+        dear = twirled and self.problem.num_qubits > SETTINGS.most_dense_qubits
+        if dear or is_large(exact, useful_actions(exact), leader.controller.num_states):
+            passes = [Pass(True, *_BRIEFLY), Pass(False, *_BRIEFLY)]
+        else:
+            patience, tolerance = SETTINGS.polish_patience, SETTINGS.tolerance
+            passes = [Pass(True, patience[0], tolerance), Pass(False, patience[1], tolerance)]
+        return self._improving("polished", exact, leader, passes)
 
-        return trace(network.engine, rule, max_states=states)
+    def _improving(
+        self, name: str, engine: Engine, candidate: Candidate | None, passes: Sequence[Pass]
+    ) -> list[Job]:
+        """The job that improves ``candidate``; none if it is too large for that to be quick."""
+        if candidate is None or engine.size > SETTINGS.longest_vector:
+            return []
+        if candidate.controller.num_states * engine.size > SETTINGS.most_components:
+            return []
+        return [Improvement(self.context.on(engine), name, engine, candidate.controller, passes)]
 
-    def _can_score(self, transfer: TransferMap) -> bool:
-        """A fixed slot can measure the state away, and only the dense engine follows that."""
-        small = self.problem.num_qubits <= MAX_DENSE_QUBITS
-        return small or not transfer.engine.is_lost(transfer.sectors).any()
+    @cached_property
+    def _subproblems(self) -> list[Subproblem]:
+        return subproblems(self._exact, np.random.default_rng(self.context.seed))
 
-    def _score(self, controller: Controller) -> float:
-        return scoring.recoverable_information(self.problem, controller)
+    @cached_property
+    def _encoding_subproblems(self) -> list[Subproblem]:
+        return encoding_subproblems(self._exact, self._subproblems)
 
-    def _cost(self, information: float, controller: Controller) -> float:
-        loss = -math.log(max(information, 1e-300)) + scoring.NO_LOSS
-        return math.log(loss) + SETTINGS.state_price * controller.num_states
-
-    def _offer(self, transfer: TransferMap) -> float:
-        """Keep the controller if it is the best so far on the true problem; returns its cost."""
-        if not self._can_score(transfer):
-            return math.inf
-        controller = tidied(transfer).controller
-        return self._keep_if_best(controller, self._score(controller))
-
-    def _offer_openings(self, controller: Controller) -> float:
-        """These win a tie: waiting is better than measurements that change nothing."""
-        found = openings(self.problem, controller)
-        return min((self._keep_if_best(c, self._score(c), 1e-9) for c in found), default=math.inf)
-
-    def _keep_if_best(self, controller: Controller, information: float, lead: float = 0) -> float:
-        if controller.num_states > self.max_states:
-            return math.inf
-        cost = self._cost(information, controller)
-        if cost - lead < self._cost(self._information, self.controller):
-            self.controller, self._information = controller, information
-            if not self._polishing:
-                self.position.best_track = self.position.track
-        return cost
-
-    def wrap_up(self) -> None:
-        improver = self._improver
-        if improver is None and self.position.step > 0:
-            transfer = self._trace(self.networks[self.position.track], states=100)
-            improver = PolicyIteration(transfer, self.rng, max_states=self.max_states)
-        if improver is not None:
-            for _ in improver.shrink():
-                pass
-            self._offer(improver.transfer)
-
-    def progress(self, seconds: float) -> Progress:
-        return Progress(
-            stage="network" if self.resumable else "controller",
-            iteration=self.position.iteration,
-            seconds=seconds,
-            lifetime_gain=scoring.lifetime_gain(self._information, self._idle),
-            num_states=self.controller.num_states,
-            estimated_gain=self._network_gain,
-        )
-
-    def weights(self) -> dict[str, np.ndarray]:
-        return _prefixed("value", self.networks[self.position.best_track].weights())
-
-    def state(self) -> dict[str, np.ndarray]:
-        generator = self.rng.bit_generator.state
-        words = [*divmod(generator["state"]["state"], 2**64), generator["has_uint32"]]
-        state = {
-            "random": np.array([*words, generator["uinteger"]], dtype=np.uint64),
-            "rounds": self.rounds.copy(),
-            "stalls": self.stalls.copy(),
-            "costs": self.costs.copy(),
-        }
-        state |= _prefixed("position", asdict(self.position))
-        state |= _prefixed("controller", asdict(self.controller))
-        for track, network in enumerate(self.networks):
-            state |= _prefixed(f"track{track}", network.state())
-        return state
-
-    def restore(self, state: Mapping[str, np.ndarray]) -> None:
-        high, low, buffered, buffer = state["random"].tolist()
-        generator = dict(self.rng.bit_generator.state, has_uint32=buffered, uinteger=buffer)
-        generator["state"] = dict(generator["state"], state=high << 64 | low)  # type: ignore[call-overload]
-        self.rng.bit_generator.state = generator
-        self.rounds[:], self.stalls[:] = state["rounds"], state["stalls"]
-        self.costs[:] = state["costs"]
-        self.position = _Position(**{k: int(v) for k, v in _group("position", state).items()})
-        self.controller = Controller.build(**_group("controller", state))
-        self.controller.check(self.problem)
-        self._information = self._score(self.controller)
-        for track, network in enumerate(self.networks):
-            network.restore(_group(f"track{track}", state))
-
-
-def _is_large(improver: PolicyIteration) -> bool:
-    actions = improver.allowed.sum(axis=1).mean()
-    return bool(len(improver.transfer.sectors) * improver.engine.size * actions > SETTINGS.large)
-
-
-def _slowness(network: ValueNetwork) -> int:
-    return 2 if network.engine.is_universal else 1
-
-
-def _prefixed(group: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    return {f"{group}/{name}": np.asarray(array) for name, array in arrays.items()}
-
-
-def _group(group: str, state: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    start = f"{group}/"
-    return {key.removeprefix(start): array for key, array in state.items() if key.startswith(start)}
+    @cached_property
+    def rounds(self) -> Rounds:
+        if self.problem.num_qubits > len(SETTINGS.round_lengths):
+            return Rounds(self.context, [])
+        small = [s for s in self._subproblems if s.engine.size <= SETTINGS.longest_vector]
+        return Rounds(self.context, small)

@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-import torch
 
 from qiskit_rlqec import Noise, Problem, Slot, scenarios
 from qiskit_rlqec.control.search.action_masks import useful_actions
@@ -14,7 +13,7 @@ from qiskit_rlqec.simulation.dense.engine import DenseEngine
 
 def fitted(problem, steps):
     engine, rng = exact_engine(problem), np.random.default_rng(0)
-    network = value_network.ValueNetwork(engine, useful_actions(engine), rng, torch.device("cpu"))
+    network = value_network.ValueNetwork(engine, useful_actions(engine), rng)
     for step in range(steps):
         network.fit(1 - step / steps)
     return network
@@ -22,7 +21,7 @@ def fitted(problem, steps):
 
 def test_the_value_of_a_bare_qubit_is_a_geometric_series():
     network = fitted(scenarios.bit_flip(num_qubits=1, t_dec=100), 400)
-    cost = network._look_ahead(network.engine.start()).costs.min()
+    cost = network.look_ahead(network.engine.start()).costs.min()
     assert cost == pytest.approx(1 / (1 - network.discount * np.exp(-2 / 100)), rel=0.02)
 
 
