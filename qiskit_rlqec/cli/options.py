@@ -172,14 +172,15 @@ def _add_scenario(parser: argparse.ArgumentParser, *, several: bool) -> None:
     group.add_argument("--backend", metavar="FILE_OR_NAME", help=_BACKEND, **single)
     text = f"connected physical qubits; the first holds the state{again}"
     group.add_argument("--qubits", type=int, metavar="Q", help=text, **listed)
-    for name, reader, metavar, text in [
+    scalars: list[tuple[str, Any, str, str]] = [
         ("--duration", seconds, "TIME", "how long the state must last"),
         ("--feed-forward", seconds, "TIME", "from a measurement to a gate (default: 600ns)"),
         ("--gate-slots", int, "N", "gates in a round (default: 2 for each qubit after the first)"),
         ("--conditional-time", seconds, "TIME", "what one conditional adds to a step"),
         ("--conditionals", int, "N", "how many conditionals a step has room for"),
         ("--rounds", int, "N", "default: as many as fit, up to 30"),
-    ]:
+    ]
+    for name, reader, metavar, text in scalars:
         group.add_argument(name, type=reader, metavar=metavar, help=text, **single)
     text = "put no echo pulses in long waits"
     group.add_argument("--no-echo", dest="echo", action="store_const", const=[False], help=text)

@@ -7,7 +7,6 @@ beside PyTorch's threads, and spawning runs the caller's script again in every w
 from __future__ import annotations
 
 import contextlib
-import math
 import os
 import queue
 import signal
@@ -17,7 +16,6 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from importlib import import_module
-from pathlib import Path
 from typing import IO, Any
 
 _THREAD_VARIABLES = (
@@ -35,15 +33,6 @@ sys.path[:] = sys.argv[2:]
 runpy.run_path(sys.argv[1], run_name="__main__")
 """
 _READY = b"qiskit-rlqec worker ready\n"
-
-
-def available_cores() -> int:
-    """The cores that this process may use, within its affinity and its container's quota."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with contextlib.suppress(OSError, ValueError):
-        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
-        cores = min(cores or 1, math.ceil(quota / period))
-    return cores or 1
 
 
 class LocalProcesses(Executor):

@@ -6,12 +6,15 @@ import contextlib
 import threading
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from .. import baselines, monitoring, training
+from ..learning.cores import one_core
 from ..learning.natural_gradient.settings import NaturalGradientSettings
+from ..learning.run import single_threaded
 from ..policy import Policy
 from ..problem.problem import Problem
 from ..storage import container
@@ -38,7 +41,10 @@ def perform(request: bytes) -> bytes:
         options = _with_settings(root["options"].mapping())
         if not (start := root.get("start")).is_null:
             options["start"] = Policy.from_bytes(start.array("uint8", None).tobytes())
-        with _one_thread(), monitoring.shown(False):
+        if options["method"] == "natural-gradient":
+            # Only a library that is loaded can be held to one thread.
+            import_module("torch")
+        with one_core(), _one_thread(), monitoring.shown(False):
             problem, seed = read_problem(root["problem"]), root["seed"].integer()
             policy = training.train_policy(problem, seed=seed, progress=False, **options)
             if policy.was_interrupted:
@@ -96,8 +102,6 @@ def _one_thread() -> Iterator[None]:
     Some limits belong to the process, so runs on several threads must not undo each other's;
     OpenMP's belong to the thread. Numba needs none: no kernel is parallel.
     """
-    from ..learning.run import single_threaded
-
     global _running
     with _lock:
         if not _running:

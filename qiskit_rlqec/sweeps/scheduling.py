@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .. import monitoring, training
+from ..learning.cores import available_cores
 from ..paths import PathLike, as_path
 from ..policy import Policy
 from ..problem import checks
@@ -23,7 +24,7 @@ from ..storage.atomic import check_writable, write_atomically
 from ..storage.container import SUFFIX
 from ..storage.problems import fingerprint
 from . import runs
-from .processes import LocalProcesses, available_cores
+from .processes import LocalProcesses
 from .rows import COLUMNS
 
 if TYPE_CHECKING:

@@ -16,6 +16,7 @@ import torch
 from threadpoolctl import OpenBLASController, threadpool_info, threadpool_limits
 
 from qiskit_rlqec import NaturalGradientSettings, Policy, baselines, scenarios, sweep, training
+from qiskit_rlqec.learning import cores
 from qiskit_rlqec.storage import container
 from qiskit_rlqec.sweeps import write_csv
 from qiskit_rlqec.sweeps.rows import COLUMNS
@@ -78,6 +79,7 @@ def test_a_rerun_skips_finished_runs_under_any_name(trainer, tmp_path):
 def test_any_other_option_is_another_run(trainer, tmp_path):
     settings = NaturalGradientSettings(hidden=(4, 3), warm_start={"network/0.weight": np.ones(2)})
     variants = [{}, {"seeds": [1]}, {"max_states": 5}, {"time_budget": 9}]
+    variants += [{"objective": "overlap"}, {"start": baselines.idle(problem())}]
     variants += [{"method": "natural-gradient", "settings": s} for s in (None, settings)]
     for options in variants * 2:
         run(problem(), directory=tmp_path, **options)
@@ -156,6 +158,14 @@ def test_a_run_that_dask_blames_for_its_neighbour_is_tried_again_alone(trainer):
         rows = run(problem(), seeds=range(3), executor=Cluster())
     assert [row["status"] for row in rows] == ["failed", "done", "done"]
     assert seeds == [0, 1, 2, 0, 2]
+
+
+def test_no_run_takes_a_second_core(trainer, monkeypatch):
+    monkeypatch.setattr(cores, "available_cores", lambda: 8)
+    seen = []
+    trainer.hook = lambda seed: seen.append(cores.has_second_core())
+    run(problem())
+    assert seen == [False]
 
 
 def test_a_log_gets_a_few_plain_lines(trainer, capsys):
