@@ -17,9 +17,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch, Patch
 
-from ..control.explain.by_name import check_name, code_correction, outcome_bits
+from ..control.explain.by_name import check_name
 from ..control.explain.likeliest_path import LikeliestPath
 from ..control.explain.stretches import CHECK, GATES, WAIT, Stretch, StretchReader
+from ..control.explain.syndromes import Syndromes
 from ..control.explain.words import action_words
 from ..policy import Policy
 from ..problem import checks, paulis
@@ -106,7 +107,7 @@ class _Tree:
     """
 
     def __init__(self, reader: StretchReader, most: int) -> None:
-        self.reader = reader
+        self.reader, self.syndromes = reader, Syndromes(reader)
         opening, cycle = reader.usual_path()
         self.kinds = {stretch.state: "opening" for stretch in opening}
         self.kinds |= {stretch.state: "usual cycle" for stretch in cycle}
@@ -228,14 +229,14 @@ def _draw_link(
             _write(axes, x + 0.03, y, tag, color=colour, ha="left", fontsize=8, weight="bold")
 
     reader = tree.reader
-    stretches = sorted(link.stretches, key=lambda stretch: outcome_bits(reader, stretch))
-    bits = [outcome_bits(reader, stretch) for stretch in stretches]
+    stretches = sorted(link.stretches, key=tree.syndromes.bits)
+    bits = [tree.syndromes.bits(stretch) for stretch in stretches]
     middle, lines = (start + x) / 2, []
     _write(axes, middle, y - 0.08, " or ".join(bits) if len(bits) < 3 else "any", fontsize=7.5)
     for stretch, name in zip(stretches, bits, strict=True):
         edge = stretch.edges[-1][:2]
         angle, string = reader.usual.controller.angles[edge], reader.usual.controller.paulis[edge]
-        string = code_correction(reader, [stretch]) if reader.by_name else string
+        string = tree.syndromes.correction([stretch]) if reader.by_name else string
         parts = [f"{angle:+.2f}"] * bool(abs(angle) > 1e-9) + [paulis.label(string)] * bool(string)
         if parts:
             fix = " ".join([f"{name}:"] * (len(bits) > 1) + parts)

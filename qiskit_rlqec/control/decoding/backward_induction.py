@@ -102,7 +102,9 @@ def induced_program(
     engine, slots = transfer.engine, len(transfer.engine.problem.slots)
     margin = (engine.problem.num_qubits + 2) * slots
     window = min(steps, _LONGEST_ROUTE + margin) if unencoder else 0
-    if is_optional and 4 * window * len(origins) * engine.size > 16 * _WORK_OF_A_ROUND:
+    # Each step follows all the states, and samples a map of every sector under many actions.
+    work = window * engine.size * (len(origins) + 16 * len(np.unique(row_keys(transfer.sectors))))
+    if is_optional and not is_thorough and not engine.is_universal and work > _WORK_OF_A_ROUND:
         return None
     earliest, routes = transfer.run(steps - window), list[Route]()
     if unencoder:
@@ -194,7 +196,8 @@ def _scope(
     guided = (guide_actions @ engine.outcome_counts).sum()
     each = (actions @ engine.outcome_counts).mean()
     maps = int(np.clip((outcomes - guided) / (1.5 * each), 4, 96))
-    rounds = int(np.clip(2.5 * outcomes // (guided + 1.5 * maps * each), 0, 2))
+    excess = (guided + 1.5 * maps * each) / outcomes
+    rounds = 2 if excess < 1.25 else int(excess < 6)
     return _Scope(guides, guide_actions, actions, maps, 0, rounds)
 
 

@@ -7,10 +7,10 @@ from collections.abc import Iterator, Sequence
 from itertools import groupby, islice
 
 from ...problem import paulis
-from ..compiling.gates import Z, on
-from .stabilizers import lightest_code, spare_qubits
+from .stabilizers import lightest_code
 from .stretches import CHECK, GATES, WAIT, Stretch, StretchReader
-from .words import code_lines, counted, folded, joined, outcome_words, percent, step_words
+from .syndromes import Syndromes
+from .words import code_lines, counted, folded, joined, percent, step_words
 
 # The most lines of the cycle, responses shown, and checks and waits in one of them.
 _LINES, _RESPONSES, _RESPONSE_WORDS = 16, 6, 9
@@ -24,25 +24,11 @@ def check_name(stretch: Stretch, separator: str = " ") -> str:
     return " and ".join(label.replace(" ", separator) for label in labels)
 
 
-def outcome_bits(reader: StretchReader, stretch: Stretch) -> str:
-    """The result of each measurement, in order."""
-    steps = zip(reader.actions(stretch), stretch.edges, strict=True)
-    return "".join(outcome_words(reader.usual.problem, a, edge.outcome) for a, edge in steps)
-
-
-def code_correction(reader: StretchReader, stretches: Sequence[Stretch]) -> int:
-    """The product of the Pauli corrections, less those that only tidy up spare qubits."""
-    string = 0
-    for edge in (edge for stretch in stretches for edge in stretch.edges):
-        string ^= int(reader.usual.controller.paulis[edge.state, edge.outcome])
-    return string & ~on(Z, *spare_qubits(reader.rest or (0, 0)))
-
-
 class NamedCourse:
     """The sections on the encoding, the usual cycle and the responses to other outcomes."""
 
     def __init__(self, reader: StretchReader) -> None:
-        self._reader, self._usual = reader, reader.usual
+        self._reader, self._usual, self._syndromes = reader, reader.usual, Syndromes(reader)
         self._opening, self._cycle = reader.usual_path()
         # Begin the cycle with its longest wait, or at least with a whole one.
         groups = [list(group) for _, group in groupby(self._cycle, lambda s: s.kind == WAIT)]
@@ -89,7 +75,7 @@ class NamedCourse:
             *before, last = stretches[start:stop]
             if last.kind == CHECK:
                 chance = self._reader.times(last) / self._usual.visits[last.state].sum()
-                line = f"{joined([*self._words(before), self._name(last)])}: gives "
+                line = f"{joined([*self._words(before), self._name(last)])} "
                 lines.append(f"  {line}{self._result(last)} ({percent(chance)})")
             else:
                 lines.append(f"  {joined(self._words([*before, last]))}")
@@ -129,7 +115,7 @@ class NamedCourse:
                 end = f"back on the usual path after {counted(_steps(course), 'step')}"
             words = joined(self._words(course, outcomes=True), _RESPONSE_WORDS)
             lines += [
-                f"  {number}. {key[0]} gives {self._result(first)}; {totals[key]:.2g} times a run",
+                f"  {number}. {key[0]} {self._result(first)}; {totals[key]:.2g} times a run",
                 f"     {words}; {end}" if words else "     straight back to the usual path",
             ]
         if left := [key for key in ranked if key not in shown]:
@@ -141,19 +127,34 @@ class NamedCourse:
         return "flagged " * (0 in check.readings) + f"check {check_name(check)}"
 
     def _raises_flag(self, check: Stretch) -> bool:
-        bits = outcome_bits(self._reader, check)
+        bits = self._syndromes.bits(check)
         return any(bit == "1" and not s for bit, s in zip(bits, check.readings, strict=True))
 
     def _result(self, check: Stretch, *, fixes: bool = True) -> str:
-        """The outcomes, and the correction."""
-        pairs = list(zip(outcome_bits(self._reader, check), check.readings, strict=True))
-        text = "".join(bit for bit, string in pairs if string)
-        text += " with a flag" * self._raises_flag(check)
+        """What the check reports, and the correction."""
+        pairs = zip(self._syndromes.bits(check), check.readings, strict=True)
+        bits, is_raised = "".join(bit for bit, string in pairs if string), self._raises_flag(check)
+        if not self._syndromes.is_relative or len(bits) > 1:
+            text = f"gives {bits}" + " and raises its flag" * is_raised
+        elif bits == "1":
+            text = "fires" + " and raises its flag" * is_raised
+        else:
+            text = "raises its flag" if is_raised else "is quiet"
         return text + self._fix([check]) * fixes
 
     def _fix(self, stretches: Sequence[Stretch]) -> str:
-        string = code_correction(self._reader, stretches)
+        string = self._syndromes.correction(stretches)
         return f" [{paulis.label(string)}]" if string else ""
+
+    def conventions(self) -> list[str]:
+        """How to read the sections."""
+        outcomes = "Outcomes are the bits as measured, with all earlier corrections applied."
+        if self._syndromes.is_relative:
+            outcomes = (
+                "A check fires, or gives 1, if it differs from the code with no error, after all "
+                "earlier corrections. Paulis that only undo a check's own gates are left out."
+            )
+        return [f"Waits are in steps. Corrections [in brackets] take no step. {outcomes}"]
 
     def _words(self, stretches: Sequence[Stretch], *, outcomes: bool = False) -> list[str]:
         words = []
@@ -161,7 +162,7 @@ class NamedCourse:
             run = list(group)
             edges = [edge for stretch in run for edge in stretch.edges]
             if kind == CHECK:
-                words += [self._name(s) + f" = {self._result(s)}" * outcomes for s in run]
+                words += [self._name(s) + (f" {self._result(s)}" if outcomes else "") for s in run]
             elif kind == GATES:
                 steps = step_words(self._usual.problem, self._usual.controller, edges)
                 words += steps if len(steps) <= 3 else [counted(len(edges), "other step")]

@@ -54,7 +54,7 @@ def describe(problem: Problem, program: Program, score: Score) -> str:
             _score(problem, program.controller, score),
             *course.sections(),
             _decoding(reader, program),
-            _conventions(reader, program),
+            course.conventions() if isinstance(course, NamedCourse) else _conventions(program),
         ]
     return "\n\n".join("\n".join(map(wrapped, lines)) for lines in sections if lines)
 
@@ -98,17 +98,12 @@ def _decoding(reader: StretchReader, program: Program) -> list[str]:
     return [heading, f"  {joined(words + ['a free rotation of the data qubit'] * rotates)}"]
 
 
-def _conventions(reader: StretchReader, program: Program) -> list[str]:
-    if reader.by_name:
-        return [
-            "Waits are in steps. Corrections [in brackets] take no step, and those on spare qubits "
-            "are left out. Outcomes are the bits as measured, with all earlier corrections applied."
-        ]
+def _conventions(program: Program) -> list[str]:
     if not _corrects(program.controller) and not _corrects(program.ending):
         return []
     turns = program.controller.angles.any() or program.ending.angles.any()
     text = "Corrections [in brackets] take no step" + "; RZ acts on the data qubit" * bool(turns)
-    if reader.usual.controller.successors[:, 1:].max(initial=-1) < 0 and not program.ending_steps:
+    if program.controller.successors[:, 1:].max(initial=-1) < 0 and not program.ending_steps:
         return [text + "."]
     return [
         f"{text}. Outcomes are given with all earlier corrections applied, including those that "
