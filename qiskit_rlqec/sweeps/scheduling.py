@@ -65,9 +65,11 @@ def sweep(
     A run that fails gets a row that says why, and stops no other.
 
     Example:
+        >>> from concurrent.futures import ThreadPoolExecutor
         >>> from qiskit_rlqec import scenarios, sweep
         >>> problems = {t: scenarios.bit_flip(num_qubits=1, t_dec=t, steps=3) for t in (10, 20)}
-        >>> rows = sweep(problems, workers=1, progress=False)
+        >>> with ThreadPoolExecutor(1) as executor:  # by default, one process for each core
+        ...     rows = sweep(problems, executor=executor, progress=False)
         >>> [(row["problem"], row["status"]) for row in rows]
         [(10, 'done'), (20, 'done')]
 

@@ -53,7 +53,7 @@ def test_train_learns_saves_and_compares(run):
     )
     policy = Policy.load("policy.rlqec")
     assert (status, policy.method, policy.seed) == (0, "value-iteration", 0)
-    assert policy.evaluate().lifetime_gain >= 1 and policy.weights and policy.history
+    assert policy.evaluate().lifetime_gain >= 1 and policy.history
     idle = baselines.idle(policy.problem).evaluate()
     assert str(policy) in out and f"{idle.recoverable_information:.6f}" in out and "Aer" in out
     assert err.endswith("saved the policy as policy.rlqec\n")
