@@ -19,7 +19,7 @@ from . import checks
 from .assignment import SetOnce
 from .channels import Channel
 from .console import encodable
-from .limits import MAX_ACTION_MEASUREMENTS, MAX_ACTIONS, MAX_CLIFFORD_QUBITS
+from .limits import MAX_ACTION_MEASUREMENTS, MAX_ACTIONS, MAX_CLIFFORD_QUBITS, MAX_SLOTS
 from .readers.channels import read_channel
 from .readers.foreign import way_in
 from .readers.instructions import STANDARD_GATES as STANDARD_GATES
@@ -268,6 +268,33 @@ def read_actions(actions: Any) -> tuple[Action, ...]:
                 raise type(error)(f"actions[{index}]: {error}") from None
         result.append(entry)
     return tuple(result)
+
+
+def read_slots(actions: Any, slots: Any, dt: float) -> tuple[Slot, ...]:
+    """A problem's own slots, from a user's ``actions`` or ``slots``."""
+    if slots is None:
+        return (Slot(() if actions is None else actions, adaptive=True).for_problem(dt),)
+    if actions is not None and read_actions(actions):
+        raise ValueError("give actions or slots, not both: each slot lists its own actions")
+    listed = checks.items("slots", slots, "Slot objects")
+    checks.integer("len(slots)", len(listed), minimum=1, limit=MAX_SLOTS)
+    for index, slot in enumerate(listed):
+        if not isinstance(slot, Slot):
+            raise TypeError(f"slots[{index}] must be a Slot, got {type(slot).__name__}")
+    return tuple(slot.for_problem(dt) for slot in listed)
+
+
+def index_actions(slots: Sequence[Slot]) -> tuple[tuple[Action, ...], np.ndarray]:
+    """The distinct actions, idling first, and a (slots, actions) table of which are allowed."""
+    idle = Action(QuantumCircuit(0), ())
+    distinct = {idle.key: idle}
+    for slot in slots:
+        for action in slot.actions:
+            distinct.setdefault(action.key, action)
+    checks.integer("the number of actions", len(distinct) - 1, limit=MAX_ACTIONS)
+    offered = [{idle.key, *(action.key for action in slot.actions)} for slot in slots]
+    allowed = np.array([[key in keys for key in distinct] for keys in offered])
+    return tuple(distinct.values()), allowed
 
 
 def _words(operation: Operation) -> str:

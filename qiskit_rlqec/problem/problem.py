@@ -9,15 +9,14 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from qiskit import QuantumCircuit
 
 from . import checks
-from .actions import Action, Slot, read_actions
+from .actions import Action, Slot, index_actions, read_slots
 from .assignment import SetOnce
 from .channels import Channel
 from .devices.device import Device
 from .devices.echoes import echoed_step
-from .limits import MAX_ACTIONS, MAX_CLIFFORD_QUBITS, MAX_DENSE_QUBITS, MAX_SLOTS, MAX_STEPS
+from .limits import MAX_CLIFFORD_QUBITS, MAX_DENSE_QUBITS, MAX_STEPS
 from .noise import Noise
 from .readers.error_rates import read_pulse_error, read_readout_error
 from .readers.noise_model import read_noise_model
@@ -97,8 +96,8 @@ class Problem(SetOnce):
                 f"{type(noise).__name__}. For Aer's NoiseModel, see Problem.from_noise_model"
             )
         self.dt = checks.positive("dt", dt)
-        self.slots = _read_slots(actions, slots, self.dt)
-        self.actions, self.allowed = _index_actions(self.slots)
+        self.slots = read_slots(actions, slots, self.dt)
+        self.actions, self.allowed = index_actions(self.slots)
         used = [qubit for action in self.actions for qubit in action.qubits]
         size = noise.num_qubits or max([checks.integer("data_qubit", data_qubit), *used]) + 1
         self.num_qubits = checks.integer("the number of qubits", size, limit=MAX_CLIFFORD_QUBITS)
@@ -403,29 +402,3 @@ class Problem(SetOnce):
             f"<Problem: {self.num_qubits} qubits, data on qubit {self.data_qubit}, "
             f"{len(self.actions)} actions{slots}, {self.steps} steps>"
         )
-
-
-def _read_slots(actions: Any, slots: Any, dt: float) -> tuple[Slot, ...]:
-    if slots is None:
-        return (Slot(() if actions is None else actions, adaptive=True).for_problem(dt),)
-    if actions is not None and read_actions(actions):
-        raise ValueError("give actions or slots, not both: each slot lists its own actions")
-    listed = checks.items("slots", slots, "Slot objects")
-    checks.integer("len(slots)", len(listed), minimum=1, limit=MAX_SLOTS)
-    for index, slot in enumerate(listed):
-        if not isinstance(slot, Slot):
-            raise TypeError(f"slots[{index}] must be a Slot, got {type(slot).__name__}")
-    return tuple(slot.for_problem(dt) for slot in listed)
-
-
-def _index_actions(slots: Sequence[Slot]) -> tuple[tuple[Action, ...], np.ndarray]:
-    """The distinct actions, idling first, and a (slots, actions) table of which are allowed."""
-    idle = Action(QuantumCircuit(0), ())
-    distinct = {idle.key: idle}
-    for slot in slots:
-        for action in slot.actions:
-            distinct.setdefault(action.key, action)
-    checks.integer("the number of actions", len(distinct) - 1, limit=MAX_ACTIONS)
-    offered = [{idle.key, *(action.key for action in slot.actions)} for slot in slots]
-    allowed = np.array([[key in keys for key in distinct] for keys in offered])
-    return tuple(distinct.values()), allowed

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import deepcopy
 from typing import Any
 
 import gymnasium
@@ -23,6 +24,34 @@ _MAX_ENVS = 2**16
 _Result = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, np.ndarray]]
 
 
+class _Discrete(spaces.Discrete):  # type: ignore[type-arg,unused-ignore]
+    """Also samples under a boolean mask, where Gymnasium's own space insists on int8.
+
+    The masks stay boolean because ``values[mask]`` and ``~mask`` mean other things on integers.
+    """
+
+    def sample(self, mask: Any = None, probability: Any = None) -> Any:
+        return super().sample(None if mask is None else _as_int8(mask), probability)
+
+
+class _MultiDiscrete(spaces.MultiDiscrete):  # type: ignore[type-arg,unused-ignore]
+    """Also samples under a boolean array with a row for each copy, in place of a tuple of int8."""
+
+    def sample(self, mask: Any = None, probability: Any = None) -> Any:
+        return super().sample(None if mask is None else tuple(map(_as_int8, mask)), probability)
+
+
+@batch_space.register(_Discrete)
+def _batch_discrete(space: _Discrete, n: int = 1) -> _MultiDiscrete:
+    """So that Gymnasium's own vector environments take the masks too."""
+    return _MultiDiscrete(np.full(n, space.n), seed=deepcopy(space.np_random))
+
+
+def _as_int8(mask: Any) -> np.ndarray:
+    mask = np.asarray(mask)
+    return mask.astype(np.int8) if mask.dtype == bool else mask
+
+
 class _Batch:
     """What both environments do, on any number of episodes."""
 
@@ -37,6 +66,9 @@ class _Batch:
         punishment = checks.non_negative("punishment", punishment)
         countdown = min(rewards.Recovery.countdown, problem.steps) * recovery
         self._problem, self._recovery, engine = problem, recovery, exact_engine(problem)
+        self._options = count, observation, recovery, punishment
+        self._built_for = self._identity(problem)
+        self.action_space = _Discrete(len(problem.actions))
         decay, extra = rewards.idle_decay(engine), rewards.Recovery(countdown) if recovery else None
         self._episodes = Episodes(engine, count, decay, punishment, extra)
         self._observer: StateObserver | EventObserver
@@ -49,6 +81,17 @@ class _Batch:
             self.space = spaces.Box(0, 1, (self._observer.width,), np.float32)
         self.over, self.started = np.ones(count, dtype=bool), False
         self._latest = Step(np.zeros(count, dtype=np.int64), *np.zeros((4, count)))
+
+    def _identity(self, problem: Problem) -> tuple[Any, ...]:
+        """All that the engine and the spaces depend on. Each episode reads ``steps`` anew."""
+        countdown = min(rewards.Recovery.countdown, problem.steps) * self._recovery
+        return problem, problem.revision, countdown
+
+    def following(self, problem: Problem) -> _Batch:
+        """This batch, or a new one if the problem has been replaced or assigned to."""
+        if isinstance(problem, Problem) and self._identity(problem) == self._built_for:
+            return self
+        return _Batch(problem, *self._options)
 
     def restart(self, which: np.ndarray) -> None:
         self._episodes.restart(which)
@@ -67,7 +110,7 @@ class _Batch:
         if isinstance(self._observer, StateObserver):
             seen = self._observer(episodes.maps, episodes.last, episodes.remaining)[nodes]
         else:
-            seen = self._observer(last, latest.outcomes, self._problem.steps - remaining, remaining)
+            seen = self._observer(last, latest.outcomes, episodes.maps.slots[nodes], remaining)
         return seen, {
             "action": last,
             "outcome": latest.outcomes.copy(),
@@ -78,10 +121,12 @@ class _Batch:
             "action_mask": self.masks(),
         }
 
-    def check(self, actions: Any, shape: tuple[int, ...]) -> np.ndarray:
+    def check(self, problem: Problem, actions: Any, shape: tuple[int, ...]) -> np.ndarray:
         """The actions as a vector."""
         if not self.started:
             raise gymnasium.error.ResetNeeded("call reset() before step()")
+        if problem is not self._problem or self._identity(problem) != self._built_for:
+            raise gymnasium.error.ResetNeeded("the problem has changed: call reset()")
         given, count = np.asarray(actions), len(self._problem.actions)
         name = "actions" if shape else "action"
         if given.shape != shape:
@@ -116,6 +161,16 @@ class MemoryEnv(gymnasium.Env[np.ndarray, Any]):
     An action is an index into ``problem.actions``. One that the slot does not allow counts as
     idling, and a slot that may not adapt repeats the episode's first choice in it. An episode
     terminates when the state is destroyed, and is truncated after ``problem.steps`` steps.
+    An assignment to the problem takes effect at the next ``reset``.
+
+    Example:
+        >>> from qiskit_rlqec import scenarios
+        >>> env = MemoryEnv(scenarios.bit_flip(steps=1), observation="outcomes")
+        >>> observation, info = env.reset(seed=0)
+        >>> action = env.action_space.sample(mask=info["action_mask"])
+        >>> observation, reward, terminated, truncated, info = env.step(action)
+        >>> terminated or truncated
+        True
 
     Args:
         problem: The task.
@@ -124,6 +179,7 @@ class MemoryEnv(gymnasium.Env[np.ndarray, Any]):
         recovery: Add the recovery reward and its countdown over the last 10 steps. The last step
             then terminates the episode.
         punishment: P, which is taken from the reward of an action that destroys the state.
+        render_mode: Only None: there is nothing to draw.
     """
 
     def __init__(
@@ -133,23 +189,30 @@ class MemoryEnv(gymnasium.Env[np.ndarray, Any]):
         observation: str = "state",
         recovery: bool = False,
         punishment: float = rewards.PUNISHMENT,
+        render_mode: None = None,
     ) -> None:
-        self._batch = _Batch(problem, 1, observation, recovery, punishment)
-        self.problem, self.observation_space = problem, self._batch.space
-        self.action_space = spaces.Discrete(len(problem.actions))
+        _check_render_mode(render_mode)
+        self.problem = problem
+        self._use(_Batch(problem, 1, observation, recovery, punishment))
+
+    def _use(self, batch: _Batch) -> None:
+        self._batch = batch
+        self.observation_space, self.action_space = batch.space, batch.action_space
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         """Start an episode; return the observation and the info. There are no options."""
         super().reset(seed=seed)
+        if (batch := self._batch.following(self.problem)) is not self._batch:
+            self._use(batch)
         self._batch.restart(np.ones(1, dtype=bool))
         seen, info = self._batch.observe()
         return seen[0], _first(info)
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         """Return the observation, the reward, ``terminated``, ``truncated`` and the info."""
-        actions = self._batch.check(action, ())
+        actions = self._batch.check(self.problem, action, ())
         if self._batch.over[0]:
             raise gymnasium.error.ResetNeeded("the episode is over: call reset()")
         seen, reward, terminated, truncated, info = self._batch.step(
@@ -160,6 +223,9 @@ class MemoryEnv(gymnasium.Env[np.ndarray, Any]):
     def action_masks(self) -> np.ndarray:
         """(actions,) which actions the next step allows."""
         return self._batch.masks()[0]
+
+    def render(self) -> None:
+        """Nothing, as Gymnasium specifies for ``render_mode=None``."""
 
 
 class BatchedMemoryEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
@@ -174,6 +240,7 @@ class BatchedMemoryEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         observation: As for :class:`MemoryEnv`.
         recovery: As for :class:`MemoryEnv`.
         punishment: As for :class:`MemoryEnv`.
+        render_mode: As for :class:`MemoryEnv`.
     """
 
     def __init__(
@@ -184,15 +251,19 @@ class BatchedMemoryEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         observation: str = "state",
         recovery: bool = False,
         punishment: float = rewards.PUNISHMENT,
+        render_mode: None = None,
     ) -> None:
+        _check_render_mode(render_mode)
         self.num_envs = checks.integer("num_envs", num_envs, minimum=1, limit=_MAX_ENVS)
-        self._batch = _Batch(problem, self.num_envs, observation, recovery, punishment)
         self.problem, self.metadata = problem, {"autoreset_mode": AutoresetMode.NEXT_STEP}
-        self.single_observation_space = self._batch.space
-        self.single_action_space = spaces.Discrete(len(problem.actions))
-        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
-        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._use(_Batch(problem, self.num_envs, observation, recovery, punishment))
         self._generators = [seeding.np_random()[0] for _ in range(self.num_envs)]
+
+    def _use(self, batch: _Batch) -> None:
+        self._batch = batch
+        self.single_observation_space, self.single_action_space = batch.space, batch.action_space
+        self.observation_space = batch_space(batch.space, self.num_envs)
+        self.action_space = batch_space(batch.action_space, self.num_envs)
 
     def reset(
         self,
@@ -210,6 +281,10 @@ class BatchedMemoryEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         which = np.asarray((options or {}).get("reset_mask", np.ones(count, dtype=bool)))
         if which.shape != (count,) or which.dtype != bool:
             raise ValueError(f"reset_mask must hold {count} booleans")
+        if (batch := self._batch.following(self.problem)) is not self._batch:
+            if not which.all():
+                raise ValueError("the problem has changed: reset every copy, with no reset_mask")
+            self._use(batch)
         if isinstance(seed, int | np.integer):
             super().reset(seed=checks.integer("seed", seed))
             seed = range(seed, seed + count)
@@ -225,7 +300,7 @@ class BatchedMemoryEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
 
     def step(self, actions: np.ndarray) -> _Result:
         """Return the observations, the rewards, ``terminated``, ``truncated`` and the infos."""
-        actions = self._batch.check(actions, (self.num_envs,))
+        actions = self._batch.check(self.problem, actions, (self.num_envs,))
         copies = zip(self._generators, self._batch.over.tolist(), strict=True)
         draws = np.array([0.0 if over else generator.random() for generator, over in copies])
         seen, reward, terminated, truncated, info = self._batch.step(actions, draws)
@@ -235,9 +310,19 @@ class BatchedMemoryEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         """(copies, actions) which actions the next step allows."""
         return self._batch.masks()
 
+    def render(self) -> None:
+        """Nothing, as Gymnasium specifies for ``render_mode=None``."""
+
     def _marked(self, info: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Gymnasium's wrappers expect a mask beside each entry, of the copies that have it."""
         return info | {f"_{name}": np.ones(self.num_envs, dtype=bool) for name in info}
+
+
+def _check_render_mode(render_mode: Any) -> None:
+    if render_mode is not None:
+        raise ValueError(
+            f"render_mode must be None, got {render_mode!r}; qiskit_rlqec.plots draws a policy"
+        )
 
 
 def _first(info: dict[str, np.ndarray]) -> dict[str, Any]:
