@@ -132,3 +132,37 @@ def test_ppo_learns_on_it_unchanged():
         over = terminated or truncated
     # Idling keeps 0.908.
     assert info["recoverable_information"] > 0.95
+
+
+def test_the_action_space_samples_under_the_mask_in_the_info():
+    single = MemoryEnv(slotted(), render_mode=None)
+    batched = BatchedMemoryEnv(slotted(), 3, render_mode=None)
+    for env in (single, batched, SyncVectorEnv([lambda: MemoryEnv(slotted())] * 3)):
+        mask = env.reset(seed=0)[1]["action_mask"]
+        env.action_space.seed(0)
+        drawn = np.array([env.action_space.sample(mask=mask) for _ in range(40)])
+        assert mask.dtype == bool and set(drawn.ravel()) == {0, 1, 2}
+
+
+def test_there_is_nothing_to_render():
+    spec = gymnasium.envs.registration.EnvSpec("Memory-v0", entry_point=MemoryEnv)
+    env = gymnasium.make(spec, problem=slotted(), render_mode=None)
+    env.reset(seed=0)
+    assert env.unwrapped.render() is None
+    with pytest.raises(ValueError, match="render_mode must be None"):
+        MemoryEnv(slotted(), render_mode="human")
+
+
+def test_an_assignment_to_the_problem_takes_effect_at_the_next_reset():
+    problem = slotted()
+    env = MemoryEnv(problem, observation="outcomes", recovery=True)
+    env.reset(seed=0)
+    problem.steps, problem.readout_error = 20, {1: (1, 0)}
+    with pytest.raises(gymnasium.error.ResetNeeded, match="problem has changed"):
+        env.step(0)
+    env.reset(seed=0)
+    env.step(0)
+    observation, *_, info = env.step(3)
+    fresh = MemoryEnv(problem, observation="outcomes", recovery=True)
+    assert info["outcome"] == 1
+    assert observation.shape == env.observation_space.shape == fresh.observation_space.shape
