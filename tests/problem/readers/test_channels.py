@@ -110,8 +110,8 @@ def test_a_pauli_lindblad_error_follows_its_actions_qubits():
 
 
 def test_a_sparse_model_may_be_wider_than_one_channel():
-    terms = [("XX", [q, q + 1], 0.01) for q in range(7)]
-    labels = ["I" * (6 - q) + "XX" + "I" * q for q in range(7)]
+    terms = [("ZZ", [q, q + 1], 0.01) for q in range(7)]
+    labels = ["I" * (6 - q) + "ZZ" + "I" * q for q in range(7)]
     for model in (
         PauliLindbladMap.from_sparse_list(terms, 8),
         aer.PauliLindbladError(labels, [0.01] * 7),
