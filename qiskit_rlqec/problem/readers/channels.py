@@ -74,6 +74,8 @@ def _violation(name: str, choi: np.ndarray) -> float:
     if (lost := np.abs(kept - np.eye(len(kept))).max()) > REPAIRABLE:
         if np.abs(kept).max() < 1e-6:
             cure = "Is it a Liouvillian? Give it as Noise(H=...), or give (dt * L).expm()"
+        elif lost > 100 * REPAIRABLE:
+            cure = "Kraus operators need sum(k.dag() * k) = 1; collapse operators go in c_ops"
         raise ValueError(
             f"{name} must preserve the trace, but it changes it by up to {lost:.3g}. {cure}"
         )
@@ -140,7 +142,7 @@ def _as_superoperator(name: str, channel: Any) -> SuperOp:
         channel = qutip.to_super(channel)
         count_qubits(name, channel)
         return qiskit_superoperator(channel)
-    if isinstance(channel, qutip.Qobj):
+    if isinstance(channel, qutip.Qobj) or getattr(channel, "shape", None) == (2, 2):
         # A unitary, as ``propagator`` gives without collapse operators.
         return _from_kraus(name, [channel])
     wrong = f"{name} must be a QuTiP superoperator or a Qiskit channel, got {described(channel)}"
@@ -171,6 +173,8 @@ def _from_kraus(name: str, operators: list[Any]) -> SuperOp:
     for index, operator in enumerate(operators):
         place = f"{name}[{index}]" if len(operators) > 1 else name
         if isinstance(operator, qutip.Qobj):
+            if operator.issuper:
+                raise TypeError(f"{name} must be the superoperator of one step, not a list of them")
             if not operator.isoper:
                 raise TypeError(f"{place} must be a Kraus operator, got a QuTiP {operator.type}")
             _check_size(name, *operator.shape)
@@ -191,7 +195,7 @@ def _one_qubit_matrix(name: str, value: Any) -> np.ndarray:
     except (TypeError, ValueError):
         raise TypeError(f"{name} must list Kraus operators, got {described(value)}") from None
     if matrix.shape != (2, 2):
-        advice = say_which_order("Kraus([...]) or SuperOp(...)", "qutip.Qobj, each Kraus operator,")
+        advice = say_which_order("Kraus([...]) or SuperOp(...)", "[qutip.Qobj(k), ...]")
         raise TypeError(f"{name} must be a QuTiP superoperator or a Qiskit channel: {advice}")
     return matrix
 

@@ -15,8 +15,8 @@ _WAYS_IN = {
     ),
     "qutip_qip": (
         "qutip-qip",
-        f"circuit.compute_unitary(), or gate.get_compact_qobj(); if it measures, with "
-        f"{_FROM_QASM}(qutip_qip.qasm.circuit_to_qasm_str(circuit))",
+        "circuit.compute_unitary(), or a gate with gate.get_compact_qobj(), and give each "
+        "measurement as an action of its own, (Measure(), qubit)",
     ),
     "cirq": ("Cirq", f"{_FROM_QASM}(cirq.qasm(circuit))"),
     **{

@@ -124,8 +124,8 @@ def _constant(name: str, value: Any, depth: int = 0) -> _Operator:
 
 
 def _coefficient(name: str, value: Any) -> complex:
-    if isinstance(value, Number):
-        return complex(value)  # type: ignore[call-overload,unused-ignore]
+    if isinstance(value, Number | np.ndarray) and np.ndim(value) == 0:  # type: ignore[arg-type]
+        return np.asarray(value, dtype=complex).item()
     if isinstance(value, str) and not re.search(r"\bt\b", value):
         try:
             return complex(qutip.coefficient(value)(0))
