@@ -63,7 +63,7 @@ class Action(SetOnce):
             can be assigned.
     """
 
-    _SET_ONCE = ("qubits", "operations")
+    _SET_ONCE = ("qubits", "operations", "error_channel")
     _NEVER_SET = ("instruction", "error", "measured_qubits", "num_outcomes")
 
     def __init__(

@@ -113,12 +113,6 @@ class Channel:
         return tuple(factor for factor in [*found, rest] if not factor.is_identity)
 
 
-def read_channel(name: str, channel: Any) -> Channel:
-    from .readers.channels import read_channel
-
-    return read_channel(name, channel)
-
-
 def qiskit_superoperator(superoperator: qutip.Qobj) -> SuperOp:
     """The same map in Qiskit's qubit order."""
     # Both stack columns. QuTiP's first factor is the most significant, Qiskit's the least.

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import qutip
@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 
 from . import checks
 from .channels import PAULIS, Channel
-from .limits import MAX_CHANNEL_QUBITS, MAX_CLIFFORD_QUBITS
+from .limits import MAX_CHANNEL_QUBITS
 
 # Relative to an operator's largest entry, so that units do not matter.
 _NEGLIGIBLE = 1e-14
@@ -55,30 +55,6 @@ class Term:
         if not np.any(self.matrix - np.diag(np.diag(self.matrix))):
             found.add("diagonal")
         return found
-
-
-def read_operator(name: str, operator: Any) -> np.ndarray:
-    """Check that a user's operator is a finite QuTiP operator on qubits, and return its matrix."""
-    if not isinstance(operator, qutip.Qobj) or not operator.isoper:
-        kind = f"a {operator.type}" if isinstance(operator, qutip.Qobj) else type(operator).__name__
-        hint = "; for a superoperator, see Noise.from_channel" if kind == "a super" else ""
-        raise TypeError(f"{name} must be a constant QuTiP operator (Qobj), got {kind}{hint}")
-    rows, columns = operator.dims
-    if rows != columns or any(level != 2 for level in rows):
-        raise ValueError(
-            f"{name} must act on qubits, with dims [[2, 2, ...], [2, 2, ...]], but its "
-            f"dimensions are {operator.dims}"
-        )
-    if len(rows) > MAX_CLIFFORD_QUBITS:
-        raise ValueError(
-            f"{name} acts on {len(rows)} qubits, above the limit of {MAX_CLIFFORD_QUBITS}"
-        )
-    matrix = operator.full()
-    if not np.isfinite(matrix).all():
-        raise ValueError(
-            f"{name} must be finite, but it holds NaN or infinity (the root of a negative rate?)"
-        )
-    return matrix
 
 
 def check_operator(name: str, matrix: Matrix, *, hermitian: bool) -> None:
