@@ -163,8 +163,8 @@ def _unitary(name: str, matrix: np.ndarray) -> np.ndarray:
         return matrix.copy()
     if not violation <= REPAIRABLE:
         raise ValueError(
-            f"{name} must be unitary, but U.dag() * U differs from the identity by {violation:.3g}; up to "
-            f"{REPAIRABLE:g} would be repaired"
+            f"{name} must be unitary, but U.dag() * U differs from the identity by "
+            f"{violation:.3g}; up to {REPAIRABLE:g} would be repaired"
         )
     left, _, right = np.linalg.svd(matrix)
     return left @ right
