@@ -5,13 +5,15 @@ from __future__ import annotations
 import contextlib
 import html
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from . import monitoring
 from .control.controller import Controller, Program
 from .control.decoding.endings import decode
+from .control.scoring.error_rate import error_rate
 from .control.scoring.exact import Score, score
 from .learning.progress import Progress
 from .problem import checks
@@ -25,6 +27,7 @@ from .storage.policies import StoredPolicy, policy_from_bytes, policy_to_bytes
 if TYPE_CHECKING:
     from qiskit import QuantumCircuit
     from qiskit.providers import BackendV2
+    from qiskit.quantum_info import Pauli
     from qiskit.transpiler import Target
 
     from .control.stepping import ProgramStepper
@@ -32,7 +35,9 @@ if TYPE_CHECKING:
 
 
 class Policy:
-    """A strategy for a problem. Get one from ``train_policy``, ``baselines`` or ``Policy.load``.
+    """A strategy for a problem.
+
+    Get one from ``train_policy``, ``baselines``, ``Policy.from_circuit`` or ``Policy.load``.
 
     Attributes:
         problem: The problem that it is for.
@@ -72,16 +77,84 @@ class Policy:
     def __setattr__(self, name: str, value: object) -> None:
         super().__setattr__(name, value)
         if name in ("problem", "controller"):
-            # Both are keyed by the number of steps, so a change of ``problem.steps`` is safe too.
-            self._programs: dict[int, Program] = {}
-            self._scores: dict[int, Score] = {}
+            self._forget()
+
+    def _forget(self) -> None:
+        self._revision = self.problem.revision
+        # Both are keyed by the number of steps, so a change of ``problem.steps`` is safe too.
+        self._programs: dict[int, Program] = {}
+        self._scores: dict[int, Score] = {}
+
+    @classmethod
+    def from_circuit(
+        cls,
+        problem: Problem,
+        cycle: QuantumCircuit,
+        *,
+        stabilizers: Iterable[Pauli | str] | None = None,
+        encoder: QuantumCircuit | None = None,
+    ) -> Policy:
+        """The policy that encodes once, and then runs a dynamic circuit over and over.
+
+        Each instruction is matched to an action by what it does, and takes one step. Paulis are
+        free corrections. ``delay(k)`` is k idle steps, and delays side by side on different qubits
+        run together. The decoding is found for you, as for any policy.
+
+        Example:
+            >>> from qiskit import QuantumCircuit
+            >>> from qiskit_rlqec import Policy, scenarios
+            >>> cycle = QuantumCircuit(4)
+            >>> _ = cycle.delay(10)
+            >>> Policy.from_circuit(scenarios.bit_flip(), cycle, stabilizers=["ZZI", "IZZ"])
+            <Policy: baseline 'own protocol', 12 states, 4-qubit problem of 200 steps>
+
+        Args:
+            problem: Circuit qubit k is its qubit k.
+            cycle: It may hold ``if_test``, ``switch``, loops, expressions and ``store``. Its
+                clbits start at 0, and last from one pass to the next.
+            stabilizers: Qiskit Paulis or their labels, on qubits 0 to n - 1, for a code of one
+                logical qubit. An encoder is found for them among the problem's actions.
+            encoder: In place of ``stabilizers``, a circuit that is read as ``cycle`` is, and runs
+                once. With neither, the state starts bare on the data qubit.
+
+        Raises:
+            ValueError: An instruction matches no action, the stabilisers do not commute or leave
+                other than one logical qubit, or the logic needs more states than the limit.
+        """
+        from .circuits.reading.protocol import read_protocol
+
+        if not isinstance(problem, Problem):
+            raise TypeError(f"problem must be a Problem, got {type(problem).__name__}")
+        controller = read_protocol(problem, cycle, stabilizers, encoder)
+        return cls(problem, controller, name="own protocol", learned=False)
 
     def evaluate(self, *, steps: int | None = None) -> Score:
-        """The exact score after ``steps`` steps, by default the problem's."""
+        """The exact score after ``steps`` steps, by default the problem's.
+
+        Example:
+            >>> from qiskit_rlqec import baselines, scenarios
+            >>> round(baselines.idle(scenarios.bit_flip()).evaluate().overlap, 4)
+            0.8583
+        """
         program = self.program(steps)
         if program.steps not in self._scores:
-            self._scores[program.steps] = score(self.problem, program)
+            with monitoring.phase("scoring"):
+                self._scores[program.steps] = score(self.problem_for(program.steps), program)
         return self._scores[program.steps]
+
+    def error_rate(self) -> float:
+        """The logical error in one step, far from both ends of a long run, with a perfect decoder.
+
+        It is 3/4 of the mean, over the three axes, of the rate at which ln ‖δρ_j‖₁ falls. A bare
+        qubit under ``Noise.depolarizing(r)`` or ``Noise.bit_flip(r)`` gives r.
+
+        Example:
+            >>> from qiskit_rlqec import baselines, scenarios
+            >>> round(baselines.idle(scenarios.circuit_noise(2)).error_rate(), 9)
+            1e-05
+        """
+        with monitoring.phase("finding the error rate"):
+            return error_rate(self.problem, self.controller)
 
     def to_circuit(
         self,
@@ -95,7 +168,8 @@ class Policy:
         Args:
             style: ``"if_test"``, with un-nested conditions; ``"loop"``, one ``while`` around a
                 ``switch``, which is tiny and the fastest on Aer; or ``"ibm"``, within IBM's
-                documented rules. By default ``"if_test"``, or ``"ibm"`` with a backend.
+                documented rules. By default ``"if_test"``, or ``"loop"`` where that would be too
+                large; with a backend, ``"ibm"``.
             steps: The number of steps, decoding included. By default the problem's.
             backend: Write the circuit in this backend's native gates, on the physical qubits
                 that the policy was trained for.
@@ -105,7 +179,8 @@ class Policy:
         if style is not None:
             checks.choice("style", style, STYLES)
         if backend is None:
-            return to_circuit(self.problem, self.program(steps), style or "if_test")
+            with monitoring.phase("writing the circuit"):
+                return to_circuit(self.problem, self.program(steps), style)
         if style not in (None, "ibm"):
             raise ValueError(f"a circuit for a backend has the style 'ibm', got {style!r}")
         from .circuits.hardware.native import to_backend
@@ -183,11 +258,22 @@ class Policy:
         """
         steps = self.problem.steps if steps is None else steps
         steps = checks.integer("steps", steps, minimum=1, limit=MAX_STEPS)
+        if self._revision != self.problem.revision:
+            self._forget()
         if steps not in self._programs:
             # A controller that only ever waits is the bare qubit, and must stay that.
             acts = bool(self.controller.actions.any())
-            self._programs[steps] = decode(self.problem, self.controller, steps, search=acts)
+            problem = self.problem_for(steps)
+            self._programs[steps] = decode(problem, self.controller, steps, search=acts)
         return self._programs[steps]
+
+    def problem_for(self, steps: int) -> Problem:
+        """The problem, with levels of quasi-static noise that hold for ``steps`` steps.
+
+        :meta private:
+        """
+        outlasts = self.problem.noise.hidden and steps > self.problem.steps
+        return self.problem.variant(steps=steps) if outlasts else self.problem
 
     def _heading(self) -> str:
         run = [self.method] if self.method else []

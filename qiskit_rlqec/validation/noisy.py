@@ -3,27 +3,37 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import cache
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit
-from qiskit.circuit import CircuitInstruction, Gate, IfElseOp, Instruction, Qubit
+from qiskit.circuit import (
+    CircuitInstruction,
+    Gate,
+    IfElseOp,
+    Instruction,
+    Qubit,
+    Register,
+    SwitchCaseOp,
+)
 from qiskit.circuit.classical import expr
 from qiskit.circuit.library import UnitaryGate
-from qiskit.quantum_info import Choi, Operator
+from qiskit.quantum_info import Choi, Operator, Pauli, SparsePauliOp
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError
 
 from ..circuits.styles.steps import assign
-from ..circuits.styles.writer import ACTION_MARK, TICK, Code, extend
+from ..circuits.styles.writer import ACTION_MARK, PULSE, TICK, Code, extend, flow
 from ..problem.channels import Channel
-from ..problem.problem import Problem
+from ..problem.problem import IDLE, Problem
+from .hidden import HiddenValues
 
 
 def add_noise(problem: Problem, circuit: QuantumCircuit) -> QuantumCircuit:
-    """A copy with the slot's noise after each tick and each action's error after its mark.
+    """A copy with the slot's noise after each tick, and other errors after their marks.
 
     The exported circuit is all that this reads, so a mistake in it is not hidden. The readout error
-    of the problem's own qubits is left to ``readout_model``.
+    of the problem's own qubits is left to ``readout_model``. Slow noise adds one qubit at the end.
     """
     return _Noise(problem, circuit).noisy
 
@@ -39,45 +49,90 @@ def readout_model(problem: Problem) -> NoiseModel | None:
 
 def kraus_operators(channel: Channel) -> list[np.ndarray]:
     """The likeliest first, since Aer stops at the first that it draws."""
-    # Qiskit's own conversion drops weights below 1e-8, and a weak noise may have no others.
-    weights, vectors = np.linalg.eigh(Choi(channel.to_qiskit()).data)
     size = 2 ** len(channel.qubits)
-    kept = np.flatnonzero(weights > 1e-14)[::-1]
-    return [np.sqrt(weights[k]) * vectors[:, k].reshape(size, size).T for k in kept]
+    damping = _damping_of_coherences(channel) if size > 4 else None
+    # Qiskit's own conversion drops weights below 1e-8, and a weak noise may have no others.
+    matrix = Choi(channel.to_qiskit()).data if damping is None else damping
+    weights, vectors = np.linalg.eigh(matrix)
+    kept = (np.sqrt(weights[k]) * vectors[:, k] for k in np.flatnonzero(weights > 1e-14)[::-1])
+    return [v.reshape(size, size).T if damping is None else np.diag(v) for v in kept]
+
+
+def kraus_instruction(operators: list[np.ndarray]) -> Instruction:
+    """The channel with these operators, for Aer."""
+    # Not a QuantumError: inside a while loop Aer draws one of those once a shot, and replays it.
+    return Instruction("kraus", len(operators[0]).bit_length() - 1, 0, operators)
+
+
+def _damping_of_coherences(channel: Channel) -> np.ndarray | None:
+    """For a channel that keeps every population, the factor on each entry of a density matrix.
+
+    Slow noise is of this kind, and may couple too many qubits for a Choi matrix.
+    """
+    count = len(channel.qubits)
+    digits = np.arange(4**count)[:, None] >> 2 * np.arange(count) & 3
+    only_z = np.flatnonzero((digits % 3 == 0).all(axis=1))
+    if np.abs(channel.ptm[:, only_z] - (np.arange(4**count)[:, None] == only_z)).max() > 1e-14:
+        return None
+    # The image of the matrix of ones, which is the sum of all strings of I and X.
+    image = channel.ptm[:, (digits < 2).all(axis=1)].sum(axis=1)
+    labels = ["".join("IXYZ"[digit] for digit in row[::-1]) for row in digits]
+    return SparsePauliOp(labels, image).to_matrix()
+
+
+@cache
+def _known_gates() -> frozenset[str]:
+    """Those that both the sampled run and the exact check can give to Aer as they are."""
+    simulators = (AerSimulator(method=method) for method in ("statevector", "superop"))
+    return frozenset.intersection(*(frozenset(s.configuration().basis_gates) for s in simulators))
 
 
 class _Noise:
     def __init__(self, problem: Problem, circuit: QuantumCircuit) -> None:
         self.problem, self.qubits = problem, circuit.qubits
-        self.known_gates = set(AerSimulator(method="statevector").configuration().basis_gates)
         self.relay = self.qubits[problem.num_qubits :]
         self.converted: dict[Channel, CircuitInstruction] = {}
+        variables, slots = problem.noise.hidden, range(len(problem.slots))
+        self.hidden = HiddenValues(variables, self._channels) if variables else None
+        self.steps: dict[int, Code] = {}
         self.ticks = 0
         # In a loop one tick stands for every step, so the slot must be counted as it runs.
-        varies = len({id(channels) for channels in problem.slot_noise}) > 1
-        loops = any(item.name == "while_loop" for item in circuit.data)
-        self.slot = ClassicalRegister(
-            (len(problem.slots) - 1).bit_length() * varies * loops, "slot"
-        )
-        self.noisy = self._rewrite(circuit, with_slot=bool(len(self.slot)))
+        kinds = {(id(problem.slot_noise[k]), problem.step_duration(k)) for k in slots}
+        counts = len(kinds) > 1 and "while_loop" in circuit.count_ops()
+        self.slot = ClassicalRegister((len(slots) - 1).bit_length() * counts, "slot")
+        # Where there are echoes, the noise after a tick depends on the action before it.
+        echoes = any(map(problem.is_echoed, slots))
+        self.taken = ClassicalRegister((len(problem.actions) - 1).bit_length() * echoes, "taken")
+        self.added = [*filter(len, [self.slot, self.taken])]
+        self.added += self.hidden.registers if self.hidden else []
+        self.noisy = self._empty_like(circuit, self.added)
+        extend(self.noisy, self.hidden.start(self.noisy) if self.hidden else [])
+        self._rewrite(circuit, self.noisy)
 
-    def _rewrite(self, circuit: QuantumCircuit, with_slot: bool) -> QuantumCircuit:
-        result = circuit.copy_empty_like()
-        if with_slot:
-            result.add_register(self.slot)
-        for item in circuit.data:
-            if item.is_control_flow():
-                counts = with_slot and item.name == "while_loop"
-                blocks = [self._rewrite(block, counts) for block in item.operation.blocks]
-                clbits = [*item.clbits, *(self.slot if counts else ())]
-                flow = item.operation.replace_blocks(blocks)
-                extend(result, [CircuitInstruction(flow, item.qubits, clbits)])
-            else:
+    def _empty_like(self, block: QuantumCircuit, added: Iterable[Register]) -> QuantumCircuit:
+        result = block.copy_empty_like()
+        for register in filter(len, added):
+            result.add_register(register)
+        return result
+
+    def _rewrite(self, block: QuantumCircuit, result: QuantumCircuit) -> QuantumCircuit:
+        for item in block.data:
+            if not item.is_control_flow():
                 extend(result, [self._runnable(item), *self._after(item, result)])
+                continue
+            # Of all blocks, only a loop's body holds a tick.
+            control, added = (
+                item.operation,
+                self.added if item.name == "while_loop" else [self.taken],
+            )
+            blocks = [self._rewrite(b, self._empty_like(b, added)) for b in control.blocks]
+            qubits = [*item.qubits, *blocks[0].qubits[len(item.qubits) :]]
+            clbits = [*item.clbits, *blocks[0].clbits[len(item.clbits) :]]
+            extend(result, [CircuitInstruction(control.replace_blocks(blocks), qubits, clbits)])
         return result
 
     def _runnable(self, item: CircuitInstruction) -> CircuitInstruction:
-        if item.name in self.known_gates or not isinstance(item.operation, Gate):
+        if item.name in _known_gates() or not isinstance(item.operation, Gate):
             return item
         return item.replace(operation=UnitaryGate(Operator(item.operation)))
 
@@ -87,24 +142,48 @@ class _Noise:
             return self._counted_tick(scope)
         if label == TICK:
             self.ticks += 1
-            slots = self.problem.slot_noise
-            return self._channels(slots[(self.ticks - 1) % len(slots)])
+            return self._step(scope, (self.ticks - 1) % len(self.problem.slots))
+        if label == PULSE:
+            return self._pulse_error(item.qubits[0])
         if label.startswith(ACTION_MARK):
-            error = self.problem.actions[int(label.removeprefix(ACTION_MARK))].error_channel
-            return self._channels([] if error is None else [error])
+            action = int(label.removeprefix(ACTION_MARK))
+            error = self.problem.actions[action].error_channel
+            return self._channels([] if error is None else [error]) + self._note(action)
         if item.name == "cx" and item.qubits[1] in self.relay:
             return self._misread(self.qubits.index(item.qubits[0]), item.qubits[1])
         return []
 
+    def _step(self, scope: QuantumCircuit, slot: int) -> Code:
+        """The noise of one step."""
+        if slot not in self.steps:
+            echoed = self.problem.is_echoed(slot) and len(self.taken)
+            actions = np.flatnonzero(self.problem.allowed[slot]).tolist() if echoed else [IDLE]
+            noises = [self._noise(scope, slot, action) for action in actions]
+            code = noises[0]
+            if noises[1:]:
+                blocks = [extend(scope.copy_empty_like(), noise) for noise in noises]
+                cases = zip(actions, blocks, strict=True)
+                code = [flow(scope, SwitchCaseOp(expr.lift(self.taken), list(cases)))]
+            self.steps[slot] = code + self._note(IDLE)
+        return self.steps[slot]
+
+    def _noise(self, scope: QuantumCircuit, slot: int, action: int) -> Code:
+        step = self.problem.step_noise(slot, action)
+        code = self._channels(step.channels)
+        for channel in step.hidden:
+            code += self.hidden.step(scope, channel) if self.hidden else []
+        return code
+
+    def _note(self, action: int) -> Code:
+        return [CircuitInstruction(assign(self.taken, action))] if len(self.taken) else []
+
     def _counted_tick(self, scope: QuantumCircuit) -> Code:
-        slots, code = self.problem.slot_noise, []
-        for number, channels in enumerate(slots, 1):
-            body = extend(scope.copy_empty_like(), self._channels(channels))
+        count, bodies = len(self.problem.slots), []
+        for slot in range(count):
+            body = extend(scope.copy_empty_like(), self._step(scope, slot))
             body.barrier()
-            extend(body, [CircuitInstruction(assign(self.slot, number % len(slots)))])
-            code.append(body)
-        tree = self._pick(scope, code, 0)
-        return list(tree.data)
+            bodies.append(extend(body, [CircuitInstruction(assign(self.slot, (slot + 1) % count))]))
+        return list(self._pick(scope, bodies, 0).data)
 
     def _pick(
         self, scope: QuantumCircuit, bodies: list[QuantumCircuit], first: int
@@ -115,9 +194,7 @@ class _Noise:
         low = self._pick(scope, bodies[:half], first)
         high = self._pick(scope, bodies[half:], first + half)
         choice = IfElseOp(expr.less(self.slot, first + half), low, high)
-        return extend(
-            scope.copy_empty_like(), [CircuitInstruction(choice, scope.qubits, scope.clbits)]
-        )
+        return extend(scope.copy_empty_like(), [flow(scope, choice)])
 
     def _channels(self, channels: Iterable[Channel]) -> Code:
         code = []
@@ -127,6 +204,11 @@ class _Noise:
                 self.converted[channel] = _kraus(kraus_operators(channel), qubits)
             code.append(self.converted[channel])
         return code
+
+    def _pulse_error(self, qubit: Qubit) -> Code:
+        chance = self.problem.pulse_error[self.qubits.index(qubit)]
+        weights = zip("IXYZ", [1 - chance, *[chance / 3] * 3], strict=True)
+        return [_kraus([w**0.5 * Pauli(letter).to_matrix() for letter, w in weights], [qubit])]
 
     def _misread(self, qubit: int, relay: Qubit) -> Code:
         """Flip the relay's copy of a qubit's bit as that qubit's readout would."""
@@ -138,5 +220,4 @@ class _Noise:
 
 
 def _kraus(operators: list[np.ndarray], qubits: list[Qubit]) -> CircuitInstruction:
-    # Not a QuantumError: inside a while loop Aer draws one of those once a shot, and replays it.
-    return CircuitInstruction(Instruction("kraus", len(qubits), 0, operators), qubits)
+    return CircuitInstruction(kraus_instruction(operators), qubits)

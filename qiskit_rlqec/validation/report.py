@@ -12,6 +12,8 @@ from ..problem.console import encodable
 from .intervals import interval, shots_to_separate
 
 _ROUNDING = 1e-12
+# The exact check and the exact score must agree this closely.
+TOLERANCE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,11 @@ class Estimate:
         exact: The exact score.
         worst_case: The test of the input state that fares worst, whose fidelity is O_Q.
         bell: The test of half a Bell pair, which a mistake on any axis would disturb.
+        aer_overlap: O_Q by the exact check, which follows the circuit over all outcomes with
+            Aer's superoperators. None if that would be too large.
+        aer_deviation: The most that the exact check and the exact score differ, in O_Q or in any
+            entry of the data qubit's Bloch map; or None.
+        why_no_aer_overlap: The reason, if ``aer_overlap`` is None.
     """
 
     name: str
@@ -64,6 +71,9 @@ class Estimate:
     exact: Score
     worst_case: Tally
     bell: Tally
+    aer_overlap: float | None = None
+    aer_deviation: float | None = None
+    why_no_aer_overlap: str | None = None
 
     @property
     def label(self) -> str:
@@ -72,7 +82,7 @@ class Estimate:
 
     @property
     def overlap(self) -> float:
-        """Aer's estimate of O_Q."""
+        """The sampled estimate of O_Q."""
         return self.worst_case.fidelity
 
     @property
@@ -92,8 +102,8 @@ class Estimate:
 
     @property
     def agrees(self) -> bool:
-        """Whether both tests have their exact value in their interval."""
-        return self.worst_case.agrees and self.bell.agrees
+        """Whether the exact check, if made, agrees to 1e-8, and both sampled tests agree too."""
+        return not _deviates(self) and self.worst_case.agrees and self.bell.agrees
 
 
 @dataclass(frozen=True)
@@ -103,7 +113,8 @@ class Comparison:
     Attributes:
         baseline: The other's name.
         difference: The policy's exact O_Q minus the other's.
-        resolved: Whether their intervals on Aer are apart.
+        resolved: Whether Aer settles it: both have an ``aer_overlap``, or else their sampled
+            intervals are apart.
         shots_needed: About how many shots would part them nine times in ten; None if the exact
             values are equal.
     """
@@ -145,7 +156,7 @@ class Report:
             Comparison(
                 other.name,
                 own.exact.overlap - other.exact.overlap,
-                own.interval[0] > other.interval[1] or other.interval[0] > own.interval[1],
+                _aer_difference(own, other) is not None,
                 shots_to_separate(own.exact.overlap, other.exact.overlap, self.confidence),
             )
             for other in others
@@ -155,13 +166,22 @@ class Report:
     def notes(self) -> tuple[str, ...]:
         """What the table means, in sentences."""
         notes = [note for estimate in self.estimates for note in self._disagreements(estimate)]
-        if notes:
+        checked = [e.aer_deviation for e in self.estimates if e.aer_deviation is not None]
+        if any(map(_deviates, self.estimates)):
+            notes.append("The exact check involves no chance: do not trust that circuit or score.")
+        elif notes:
             notes.append(
-                f"Each test misses by chance at most {_percent(1 - self.confidence)} of the time. "
-                "If another seed misses too, do not trust the circuit or its score."
+                f"Each sampled test misses by chance at most {_percent(1 - self.confidence)} of "
+                "the time. If another seed misses too, do not trust the circuit or its score."
             )
         else:
             notes.append("Aer agrees with every exact value.")
+            notes += [f"The exact check differs by at most {max(checked):.0e}."] if checked else []
+        notes += [
+            f"No exact check of {e.label}, only the sampled run: {e.why_no_aer_overlap}."
+            for e in self.estimates
+            if e.why_no_aer_overlap
+        ]
         own, *others = self.estimates
         if not own.learned:
             notes.append(f"The policy is a baseline, not learned: {own.name}.")
@@ -170,12 +190,14 @@ class Report:
 
     def _disagreements(self, estimate: Estimate) -> list[str]:
         tests = {"O_Q": estimate.worst_case, "Bell-pair fidelity": estimate.bell}
-        return [
-            f"Aer DISAGREES on {estimate.label}: the exact {name} {self._number(test.exact)} lies "
-            f"outside {self._range(test)}."
+        faults = [
+            f"the exact {name} {self._number(test.exact)} lies outside {self._range(test)}"
             for name, test in tests.items()
             if not test.agrees
         ]
+        if _deviates(estimate):
+            faults.insert(0, f"the exact check differs by {estimate.aer_deviation:.2g}")
+        return [f"Aer DISAGREES on {estimate.label}: {fault}." for fault in faults]
 
     def _compared(self, other: Estimate, comparison: Comparison) -> str:
         own, gap = self.estimates[0], comparison.difference
@@ -183,11 +205,9 @@ class Report:
             return f"Against {other.label}: the same exact O_Q."
         fact = f"Against {other.label}: the exact O_Q is {abs(gap):.2g} "
         fact += "higher" if gap > 0 else "LOWER"
-        if comparison.resolved:
-            same_order = (own.overlap > other.overlap) == (gap > 0)
-            return (
-                f"{fact}, {'and Aer confirms it' if same_order else 'but Aer finds the reverse'}."
-            )
+        if (found := _aer_difference(own, other)) is not None:
+            verdict = "and Aer confirms it" if found * gap > 0 else "but Aer does not find that"
+            return f"{fact}, {verdict}."
         if comparison.shots_needed <= own.shots:
             return f"{fact}; the intervals overlap, though this many shots usually part them."
         needed = comparison.shots_needed
@@ -210,12 +230,23 @@ class Report:
 
     def _table(self) -> list[list[str]]:
         span = f"{_percent(self.confidence)} interval"
-        header = ["strategy", "gain", "R_Q", "exact O_Q", "Aer O_Q", span, "agrees"]
+        header = [
+            "strategy",
+            "gain",
+            "R_Q",
+            "exact O_Q",
+            "Aer exact",
+            "Aer sampled",
+            span,
+            "agrees",
+        ]
         return [header] + [
             [
                 printable(e.label),
                 f"{e.exact.lifetime_gain:.4g}",
-                *map(self._number, (e.exact.recoverable_information, e.exact.overlap, e.overlap)),
+                *map(self._number, (e.exact.recoverable_information, e.exact.overlap)),
+                "-" if e.aer_overlap is None else self._number(e.aer_overlap),
+                self._number(e.overlap),
                 self._range(e.worst_case),
                 "yes" if e.agrees else "NO",
             ]
@@ -248,6 +279,18 @@ class Report:
             f"<tbody>{''.join(row(cells, 'td') for cells in rows)}</tbody></table>"
             f"<ul>{notes}</ul></div>"
         )
+
+
+def _deviates(estimate: Estimate) -> bool:
+    return estimate.aer_deviation is not None and not estimate.aer_deviation <= TOLERANCE
+
+
+def _aer_difference(first: Estimate, second: Estimate) -> float | None:
+    """The first's O_Q on Aer less the second's; None if Aer cannot tell them apart."""
+    if first.aer_overlap is not None and second.aer_overlap is not None:
+        return first.aer_overlap - second.aer_overlap
+    (low, high), (other_low, other_high) = first.interval, second.interval
+    return first.overlap - second.overlap if low > other_high or other_low > high else None
 
 
 def _percent(share: float) -> str:

@@ -79,7 +79,7 @@ def separate_seeds(seed: int, count: int) -> list[int]:
 
 def work_per_shot(circuit: QuantumCircuit, steps: int) -> float:
     """Roughly the microseconds that a shot takes on one core, from the circuit and not a clock."""
-    gate = 0.25 + 2**circuit.num_qubits / 500
+    gate = 0.25 + 2 ** (circuit.num_qubits + 1) / 500  # with the probe
 
     def survey(block: QuantumCircuit) -> tuple[float, int]:
         """The work of one pass, and all the branches, which Aer skims once in every shot."""

@@ -8,7 +8,7 @@ from random_problems import dense_problem, random_controller
 
 from qiskit_rlqec import Noise, Policy, Problem, baselines, scenarios, validate
 from qiskit_rlqec.control.controller import idle_controller
-from qiskit_rlqec.validation import sampled
+from qiskit_rlqec.validation import exact, sampled
 from qiskit_rlqec.validation import validate as validation
 
 
@@ -43,7 +43,8 @@ def test_a_baseline_is_listed_once_and_not_as_learned(policy):
     assert "not learned" in str(report)
 
 
-def test_too_few_shots_are_said_to_be_and_the_advice_holds(policy):
+def test_too_few_shots_are_said_to_be_and_the_advice_holds(policy, monkeypatch):
+    monkeypatch.setattr(exact, "MAX_EXACT_WORK", 0)
     idle = [baselines.idle(policy.problem)]
     few = validate(policy, shots=30, baselines=idle)
     (comparison,) = few.comparisons
@@ -81,15 +82,16 @@ def test_a_wrong_circuit_is_caught_on_every_axis(policy, monkeypatch, gate):
     assert "DISAGREES" in str(report)
 
 
-def test_the_estimate_is_unbiased_and_the_intervals_cover():
+def test_the_estimate_is_unbiased_and_the_intervals_cover(monkeypatch):
+    monkeypatch.setattr(validation, "aer_bloch_map", lambda *_: np.zeros((3, 4)))
     problem = dense_problem(0, steps=3)
     policy = Policy(problem, random_controller(problem, 0))
     runs = [
         validate(policy, shots=100, seed=seed, baselines=False, confidence=0.8).estimates[0]
         for seed in range(40)
     ]
-    exact = policy.evaluate().overlap
-    assert abs(np.mean([e.overlap for e in runs]) - exact) < 4 * np.sqrt(exact * (1 - exact) / 4000)
+    true = policy.evaluate().overlap
+    assert abs(np.mean([e.overlap for e in runs]) - true) < 4 * np.sqrt(true * (1 - true) / 4000)
     assert 0.7 <= np.mean([e.worst_case.agrees for e in runs]) < 1
 
 

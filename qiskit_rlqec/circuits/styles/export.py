@@ -6,17 +6,23 @@ import warnings
 
 from qiskit import QuantumCircuit
 
-from ...control.controller import Program
+from ...control.controller import Program, outcome_counts
 from ...problem import checks
 from ...problem.problem import Problem
 from ..hardware.rules import check_ibm_rules
 from .loop import loop_circuit
+from .steps import MAX_TERMS, Plan, TooManyTerms, plan
 from .unrolled import unrolled_circuit
 
 STYLES = ("if_test", "loop", "ibm")
+# With no style given, a run of more steps than this is written out only if it has this few terms.
+# One near MAX_TERMS would take minutes and gigabytes.
+_LONG_RUN, _TERMS_OF_LONG_RUN = 500, 2_000_000
+# Steps times states. Past this, a controller with feedback is not even worth counting terms for.
+_HOPELESS = 10_000_000
 
 
-def to_circuit(problem: Problem, program: Program, style: str = "if_test") -> QuantumCircuit:
+def to_circuit(problem: Problem, program: Program, style: str | None = None) -> QuantumCircuit:
     """The circuit of ``build``, with a warning if the style is ``ibm`` and it is past a limit."""
     circuit = build(problem, program, style)
     if style == "ibm":
@@ -24,18 +30,38 @@ def to_circuit(problem: Problem, program: Program, style: str = "if_test") -> Qu
     return circuit
 
 
-def build(problem: Problem, program: Program, style: str) -> QuantumCircuit:
+def build(problem: Problem, program: Program, style: str | None) -> QuantumCircuit:
     """The noiseless circuit that runs a program.
 
     Circuit qubit k is problem qubit k, and a relay qubit comes last. Each step is an action, a
     barrier labelled ``tick``, and a correction. The state ends on the data qubit, not measured.
+    With no style, it is ``if_test``, or ``loop`` where that would be too large.
     """
-    if checks.choice("style", style, STYLES) == "loop":
+    if style is None:
+        planned = _plan_if_small(problem, program)
+    else:
+        planned = (
+            None if checks.choice("style", style, STYLES) == "loop" else plan(problem, program)
+        )
+    if planned is None:
         circuit = loop_circuit(problem, program)
     else:
-        circuit = unrolled_circuit(problem, program, for_ibm=style == "ibm")
+        circuit = unrolled_circuit(problem, planned, for_ibm=style == "ibm")
     circuit.name = "memory"
     return circuit
+
+
+def _plan_if_small(problem: Problem, program: Program) -> Plan | None:
+    controller = program.controller
+    measures = outcome_counts(problem)[controller.actions].max() > 1
+    if measures and program.steps * controller.num_states > _HOPELESS:
+        return None
+    try:
+        return plan(
+            problem, program, _TERMS_OF_LONG_RUN if program.steps > _LONG_RUN else MAX_TERMS
+        )
+    except TooManyTerms:
+        return None
 
 
 def warn_of_broken_rules(circuit: QuantumCircuit, stacklevel: int) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from functools import reduce
+from functools import cache, reduce
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
@@ -18,13 +18,17 @@ from qiskit.circuit import (
 from qiskit.circuit.classical import expr
 
 from ...control.controller import NO_EDGE, Program, outcome_counts
+from ...control.scoring.transfer_map import possible_states
 from ...problem.problem import Problem
 from . import timeline
 from .steps import assign
-from .writer import Code, Writer, extend
+from .waits import countdowns
+from .writer import Code, Writer, extend, flow
 
 # Aer tries the cases of a switch one by one. Past this many values, a switch picks a switch.
 _WIDEST_SWITCH_BITS = 8
+# Fewer states that only wait are not worth a countdown.
+_FEWEST_WAITS = 16
 
 # A successor, and the angle and Pauli string of a correction.
 _Edge = tuple[int, tuple[float, int]]
@@ -52,45 +56,81 @@ class _Number:
 
 
 class _Loop:
-    """A pass takes the state's action, notes the edge, ticks, corrects, and counts."""
+    """A pass takes the state's action, notes the edge, ticks, corrects, and counts.
+
+    While the register ``wait`` is not 0, a pass counts it down in place of an action.
+    """
 
     def __init__(self, problem: Problem, program: Program) -> None:
         self.steps, self.machine = program.steps, timeline.join(program)
-        self.live = timeline.live_states(self.machine, program.steps)
+        table, start, handover = self.machine[:3]
         # The states met first are the usual ones, and should be the first cases.
-        self.acting = _in_order_met(self.live[:-1])
-        reached = self.machine.table.successors[self.acting]
-        states = _in_order_met([*self.live, reached[reached != NO_EDGE]])
-        self.numbers = {state: number for number, state in enumerate(states)}
-        self.counts = outcome_counts(problem)[self.machine.table.actions]
+        protecting = timeline.met_within(table, [start], handover)
+        leaving = possible_states(program.controller, handover) if handover else np.array([0])
+        entries = dict(zip(leaving.tolist(), self.machine.entries(leaving).tolist(), strict=True))
+        entered = list(dict.fromkeys(entries.values()))
+        ending = timeline.met_within(table, entered, program.ending_steps)
+        self.last = np.array(entered)
+        for _ in range(program.ending_steps):
+            self.last = np.setdiff1d(table.successors[self.last], [NO_EDGE])
+
+        waits = countdowns(table, protecting, entries)
+        self.waits = waits if len(waits) >= _FEWEST_WAITS else {}
+        self.entries = {self._anchor(state): entry for state, entry in entries.items()}
+        self.acting = [state for state in protecting if state not in self.waits] + ending
+        reached = table.successors[protecting + ending]
+        states = [start, *self.acting, *reached[reached != NO_EDGE].tolist(), *entered]
+        self.numbers = {s: k for k, s in enumerate(dict.fromkeys(map(self._anchor, states)))}
+        self.counts = outcome_counts(problem)[table.actions]
         self.corrections = {(0.0, 0): 0}
         for state in self.acting:
             for _, correction in self._edges(state):
                 self.corrections.setdefault(correction, len(self.corrections))
 
-        self.state = _Number("state", max(len(states), 2))
+        self.state = _Number("state", max(len(self.numbers), 2))
         self.pending = _Number("correction", len(self.corrections))
+        longest = max((length for _, length in self.waits.values()), default=0)
+        self.wait = ClassicalRegister(longest.bit_length(), "wait")
         self.count = ClassicalRegister(self.steps.bit_length(), "step")
-        outcome = ClassicalRegister(int(self.counts[self.acting].max() - 1).bit_length(), "outcome")
+        outcomes = int(self.counts[self.acting].max(initial=1))
+        outcome = ClassicalRegister((outcomes - 1).bit_length(), "outcome")
         # The outcome comes last: under a NoiseModel, Aer drops clbits above the last measured one.
-        registers = [*self.state.registers, *self.pending.registers, self.count, outcome]
+        registers = [*self.state.registers, *self.pending.registers, self.wait, self.count, outcome]
         self.empty = QuantumCircuit(
             QuantumRegister(problem.num_qubits, "q"), *filter(len, registers)
         )
         self.writer = Writer(problem, self.empty.qubits, list(outcome))
+        self.action = cache(self.writer.action)
 
     def circuit(self) -> QuantumCircuit:
         body = self._switch(self.state, [([self.numbers[s]], self._case(s)) for s in self.acting])
-        body += self.writer.tick() + self._correct() + self._increment() + self._hand_over()
+        if self.waits:
+            waiting = self._block(_count(self.wait, up=False))
+            body = self._flow(IfElseOp(expr.not_equal(self.wait, 0), waiting, self._block(body)))
+        body += self.writer.tick() + self._correct()
+        body += _count(self.count, up=True) + self._hand_over()
         # Registers are cleared, so that the circuit can run twice on the same clbits.
-        code = self.state.assign(0) + self.pending.assign(0)
+        code = self._end_wait() + self._go_to(self.machine.start) + self.pending.assign(0)
         code.append(CircuitInstruction(assign(self.count, 0)))
         code += self._flow(WhileLoopOp(expr.not_equal(self.count, self.steps), self._block(body)))
-        last = self.live[-1]
+        last = self.last
         turns = _groups(self.machine.turns[last].tolist(), [self.numbers[s] for s in last])
         cases = [(v, self.writer.rotation(self.machine.rotations[k])) for k, v in turns.items()]
         code += cases[0][1] if len(cases) == 1 else self._switch(self.state, cases)
         return extend(self.empty.copy_empty_like(), code)
+
+    def _anchor(self, state: int) -> int:
+        """The state that the register holds: during a wait, the one that follows it."""
+        return self.waits[state][0] if state in self.waits else state
+
+    def _go_to(self, state: int) -> Code:
+        code = self.state.assign(self.numbers[self._anchor(state)])
+        if state in self.waits:
+            code.append(CircuitInstruction(assign(self.wait, self.waits[state][1])))
+        return code
+
+    def _end_wait(self) -> Code:
+        return [CircuitInstruction(assign(self.wait, 0))] if self.waits else []
 
     def _edges(self, state: int) -> list[_Edge]:
         table, count = self.machine.table, self.counts[state]
@@ -102,14 +142,14 @@ class _Loop:
 
     def _case(self, state: int) -> Code:
         action = int(self.machine.table.actions[state])
-        return self.writer.action(action) + self._follow(self._edges(state))
+        return self.action(action) + self._follow(self._edges(state))
 
     def _follow(self, edges: Sequence[_Edge]) -> Code:
         """Store the successor and the correction that the low bits of the outcome pick."""
         half = len(edges) // 2
         if not half:
             successor, correction = edges[0]
-            code, number = self.state.assign(self.numbers[successor]), self.corrections[correction]
+            code, number = self._go_to(successor), self.corrections[correction]
             return code + self.pending.assign(number) if number else code
         if edges[:half] == edges[half:]:
             return self._follow(edges[:half])
@@ -126,25 +166,14 @@ class _Loop:
         due = reduce(expr.logic_or, [expr.not_equal(r, 0) for r in self.pending.registers])
         return self._flow(IfElseOp(due, self._block(body)))
 
-    def _increment(self) -> Code:
-        """Aer cannot add: from the top down, flip each bit below which all are set."""
-        bits = [expr.lift(bit) for bit in self.count]
-        stores = [
-            Store(bits[k], expr.bit_xor(bits[k], reduce(expr.logic_and, bits[:k])))
-            for k in reversed(range(1, len(bits)))
-        ]
-        return [CircuitInstruction(s) for s in (*stores, Store(bits[0], expr.logic_not(bits[0])))]
-
     def _hand_over(self) -> Code:
-        machine = self.machine
-        if not machine.handover:
+        if not (handover := self.machine.handover):
             return []
-        reached = machine.table.successors[self.live[machine.handover - 1]]
-        states = np.unique(reached[reached != NO_EDGE])
-        entries = _groups(machine.entry[states].tolist(), [self.numbers[s] for s in states])
-        cases = [(v, self.state.assign(self.numbers[entry])) for entry, v in entries.items()]
+        entries = _groups(list(self.entries.values()), [self.numbers[s] for s in self.entries])
+        cases = [(values, self._go_to(entry)) for entry, values in entries.items()]
         body = cases[0][1] if len(cases) == 1 else self._switch(self.state, cases)
-        return self._flow(IfElseOp(expr.equal(self.count, machine.handover), self._block(body)))
+        block = self._block(body + self._end_wait())
+        return self._flow(IfElseOp(expr.equal(self.count, handover), block))
 
     def _switch(self, number: _Number, cases: Iterable[tuple[list[int], Code]]) -> Code:
         pages: dict[int, list[tuple[list[int], Code]]] = {}
@@ -167,12 +196,18 @@ class _Loop:
         return extend(self.empty.copy_empty_like(), code)
 
     def _flow(self, operation: ControlFlowOp) -> Code:
-        return [CircuitInstruction(operation, self.empty.qubits, self.empty.clbits)]
+        return [flow(self.empty, operation)]
 
 
-def _in_order_met(sets: Sequence[np.ndarray]) -> list[int]:
-    distinct = {id(states): states for states in sets}
-    return list(dict.fromkeys(np.concatenate(list(distinct.values())).tolist()))
+def _count(register: ClassicalRegister, *, up: bool) -> Code:
+    """Aer cannot add: from the top, flip each bit below which all are set, or downwards clear."""
+    bits = [expr.lift(bit) for bit in register]
+    carries = bits if up else [expr.logic_not(bit) for bit in bits]
+    stores = [
+        Store(bits[k], expr.bit_xor(bits[k], reduce(expr.logic_and, carries[:k])))
+        for k in reversed(range(1, len(bits)))
+    ]
+    return [CircuitInstruction(s) for s in (*stores, Store(bits[0], expr.logic_not(bits[0])))]
 
 
 def _groups(keys: Sequence[int], values: Sequence[int]) -> dict[int, list[int]]:

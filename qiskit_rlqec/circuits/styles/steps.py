@@ -8,9 +8,9 @@ turn, since a step reads one while it writes the other. No bit is relied on to s
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import pairwise
 from typing import NamedTuple, TypeAlias
 
@@ -71,17 +71,25 @@ class _Code(NamedTuple):
     ranks: np.ndarray  # for each row, its position among those of the same action
 
 
-def plan(problem: Problem, program: Program) -> Plan:
+class TooManyTerms(ValueError):
+    """Written out step by step, the program's logic would be too large."""
+
+
+def plan(problem: Problem, program: Program, most_terms: int = MAX_TERMS) -> Plan:
     """Work out the classical logic of every step."""
     machine = timeline.join(program)
-    layers = timeline.layers(machine, program.steps)
-    terms = sum(_terms(*pair) * count for pair, count in Counter(pairwise(layers)).items())
-    if terms > MAX_TERMS:
-        raise ValueError(
-            f"written out step by step, {program.controller.num_states} states and {program.steps} "
-            f"steps need about {terms:.2g} terms of classical logic, above the limit of "
-            f"{MAX_TERMS:.0e}; use style='loop', fewer steps, or train with a lower max_states"
-        )
+    layers: list[Controller] = []
+    terms, count_terms = 0, cache(_terms)
+    for layer in timeline.layers_backwards(machine, program.steps):
+        terms += count_terms(layer, layers[-1]) if layers else 0
+        if terms > most_terms:
+            raise TooManyTerms(
+                f"written out step by step, {program.controller.num_states} states and "
+                f"{program.steps} steps need a number of terms of classical logic above the limit "
+                f"of {most_terms:.0e}; use style='loop', fewer steps, or a lower max_states"
+            )
+        layers.append(layer)
+    layers.reverse()
     planner = _Planner(problem, layers)
     known: dict[tuple[Controller, Controller, int], Step] = {}
     steps = []

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -32,10 +33,14 @@ class Machine(NamedTuple):
         if not hands_over:
             return following
         exists = following != NO_EDGE
-        following[exists] = self.entry[following[exists]]
-        if (following[exists] == NO_EDGE).any():
-            raise ValueError("the decoding has no entry for a state that the controller reaches")
+        following[exists] = self.entries(following[exists])
         return following
+
+    def entries(self, states: np.ndarray) -> np.ndarray:
+        """The states of the ending that these of the controller become."""
+        if (self.entry[states] == NO_EDGE).any():
+            raise ValueError("the decoding has no entry for a state that the controller reaches")
+        return self.entry[states]
 
 
 def join(program: Program) -> Machine:
@@ -53,51 +58,75 @@ def join(program: Program) -> Machine:
     return Machine(table, start, handover, entry, turns, program.rotations[firsts])
 
 
-def live_states(machine: Machine, steps: int) -> list[np.ndarray]:
-    """The states to which some outcomes lead, before each step and after the last.
+def met_within(table: Controller, roots: Sequence[int], steps: int) -> list[int]:
+    """The states that can act in the first ``steps`` steps from ``roots``, the earliest first."""
+    met: dict[int, None] = {}
+    wave, successors = list(roots), table.successors.tolist()
+    while wave and steps:
+        met |= dict.fromkeys(wave)
+        ahead = dict.fromkeys(state for source in wave for state in successors[source])
+        wave, steps = [state for state in ahead if state != NO_EDGE and state not in met], steps - 1
+    return list(met)
+
+
+def _live_states(machine: Machine, steps: int) -> list[bytes]:
+    """The states to which some outcomes lead, before each step and after the last, as bit sets.
 
     Equal sets are one object, so a controller that has settled into a cycle costs no more work.
     """
-    live = [np.array([machine.start])]
-    known: dict[bytes, np.ndarray] = {}
-    after: dict[tuple[int, bool], np.ndarray] = {}
+
+    def packed(states: np.ndarray) -> bytes:
+        # An extra last entry takes the edges that do not exist.
+        inside = np.zeros(machine.table.num_states + 1, dtype=bool)
+        inside[states] = True
+        bits = np.packbits(inside[:-1]).tobytes()
+        return known.setdefault(bits, bits)
+
+    known: dict[bytes, bytes] = {}
+    live = [packed(np.array([machine.start]))]
+    after: dict[tuple[bytes, bool], bytes] = {}
     for done in range(1, steps + 1):
-        key = id(live[-1]), done == machine.handover
-        if key not in after:
-            following = machine.successors(live[-1], key[1])
-            states = np.unique(following[following != NO_EDGE])
-            after[key] = known.setdefault(states.tobytes(), states)
+        if (key := (live[-1], done == machine.handover)) not in after:
+            after[key] = packed(machine.successors(_unpacked(key[0]), key[1]))
         live.append(after[key])
     return live
 
 
+def _unpacked(bits: bytes) -> np.ndarray:
+    return np.flatnonzero(np.unpackbits(np.frombuffer(bits, dtype=np.uint8)).view(bool))
+
+
 def layers(machine: Machine, steps: int) -> list[Controller]:
-    """One table for each step, whose successors are rows of the next table, and one for the end.
+    """The tables of ``layers_backwards``, in the order of the steps."""
+    return list(layers_backwards(machine, steps))[::-1]
+
+
+def layers_backwards(machine: Machine, steps: int) -> Iterator[Controller]:
+    """One table for the end, and one for each step, whose successors are rows of the one before.
 
     States that act alike from a step to the end share a row there, so outcomes that change
-    nothing leave no trace. The ``actions`` of the last table are indices of rotations. Steps that
-    repeat share one object.
+    nothing leave no trace. The ``actions`` of the table for the end are indices of rotations.
+    Steps that repeat share one object.
     """
-    live, table = live_states(machine, steps), machine.table
-    firsts, rows = _distinct_rows(machine.turns[live[-1], None])
-    found = [Controller.build(machine.turns[live[-1][firsts]], np.full((len(firsts), 1), NO_EDGE))]
+    live, table = _live_states(machine, steps), machine.table
+    turns = machine.turns[_unpacked(live[-1])]
+    firsts, rows = _distinct_rows(turns[:, None])
+    yield Controller.build(turns[firsts], np.full((len(firsts), 1), NO_EDGE))
     known = {rows.tobytes(): rows}
-    before: dict[tuple[int, int, bool], tuple[Controller, np.ndarray]] = {}
+    before: dict[tuple[bytes, int, bool], tuple[Controller, np.ndarray]] = {}
     for step in reversed(range(steps)):
-        states = live[step]
-        key = id(states), id(rows), step + 1 == machine.handover
+        key = live[step], id(rows), step + 1 == machine.handover
         if key not in before:
+            states = _unpacked(live[step])
             following = machine.successors(states, key[2])
-            following = np.where(
-                following == NO_EDGE, NO_EDGE, rows[np.searchsorted(live[step + 1], following)]
-            )
+            positions = np.searchsorted(_unpacked(live[step + 1]), following)
+            following = np.where(following == NO_EDGE, NO_EDGE, rows[positions])
             columns = table.actions[states], following, table.paulis[states], table.angles[states]
             firsts, groups = _distinct_rows(np.column_stack(columns))
             layer = Controller(*(column[firsts] for column in columns))
             before[key] = layer, known.setdefault(groups.tobytes(), groups)
         layer, rows = before[key]
-        found.append(layer)
-    return found[::-1]
+        yield layer
 
 
 def _distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

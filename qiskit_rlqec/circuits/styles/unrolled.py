@@ -8,16 +8,14 @@ import numpy as np
 from qiskit import QuantumCircuit, QuantumRegister
 from qiskit.circuit import CircuitInstruction, IfElseOp
 
-from ...control.controller import Program
 from ...problem.problem import Problem
 from .stages import needs_relay, stages
-from .steps import Condition, Step, plan
+from .steps import Condition, Plan, Step
 from .writer import Code, Writer, extend
 
 
-def unrolled_circuit(problem: Problem, program: Program, *, for_ibm: bool) -> QuantumCircuit:
+def unrolled_circuit(problem: Problem, planned: Plan, *, for_ibm: bool) -> QuantumCircuit:
     """With ``for_ibm``, measurements and resets stay outside the branches."""
-    planned = plan(problem, program)
     distinct = dict.fromkeys(planned.steps)
     circuit = QuantumCircuit(QuantumRegister(problem.num_qubits, "q"), *planned.registers)
     choices = {tuple(action for _, action in step.actions) for step in distinct}
@@ -56,7 +54,7 @@ class _Steps:
         # A block is slow to build, and the same few come back in step after step.
         self.action = cache(lambda index: _Branch(writer.action(index)))
         self.angle = cache(lambda angle: _Branch(writer.angle(angle)))
-        self.pauli = cache(lambda letter, qubit: _Branch(writer.pauli(letter, qubit)))
+        self.pauli = cache(lambda letter, qubit: _Branch(writer.pulse(letter, qubit)))
 
     def write(self, step: Step) -> Code:
         code: Code = []

@@ -6,17 +6,19 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import Barrier, CircuitInstruction, Clbit, Gate, Measure, Qubit
+from qiskit.circuit import Barrier, CircuitInstruction, Clbit, ControlFlowOp, Gate, Measure, Qubit
 from qiskit.circuit.library import HGate, RZGate, UGate, XGate, YGate, ZGate
 from qiskit.synthesis import OneQubitEulerDecomposer
 
 from ...problem import paulis
 from ...problem.actions import Operation
-from ...problem.problem import Problem
+from ...problem.problem import IDLE, Problem
 
 TICK = "tick"
 # An action that has an error of its own ends with a barrier: this label and the action's index.
 ACTION_MARK = "action "
+# A barrier with this label follows each X or Y of a correction, on a qubit with a pulse error.
+PULSE = "pulse"
 _PAULI_GATES = {"X": XGate(), "Y": YGate(), "Z": ZGate()}
 
 Code = list[CircuitInstruction]
@@ -27,6 +29,8 @@ class Writer:
 
     def __init__(self, problem: Problem, qubits: Sequence[Qubit], outcome: Sequence[Clbit]) -> None:
         self.problem, self.qubits, self.outcome = problem, qubits, outcome
+        echoed = [slot for slot in range(len(problem.slots)) if problem.is_echoed(slot)]
+        self._in_echoed_slots = set(np.nonzero(problem.allowed[echoed])[1].tolist()) - {IDLE}
 
     def operations(self, operations: Iterable[Operation], bit: int = 0) -> Code:
         """The measurements write the outcome from ``bit`` upwards."""
@@ -45,9 +49,9 @@ class Writer:
         return self.operations(self.problem.actions[index].operations) + self.mark(index)
 
     def mark(self, index: int) -> Code:
-        """The barrier that shows where an action's error belongs, if it has one."""
+        """The barrier that names an action, if it has an error or decides where echoes go."""
         action = self.problem.actions[index]
-        if action.error_channel is None:
+        if action.error_channel is None and index not in self._in_echoed_slots:
             return []
         return self.barrier(action.qubits, f"{ACTION_MARK}{index}")
 
@@ -67,9 +71,14 @@ class Writer:
         """X, Y or Z."""
         return self.operations([Operation(_PAULI_GATES[letter], (qubit,))])
 
+    def pulse(self, letter: str, qubit: int) -> Code:
+        """One Pauli of a correction, and the barrier that shows where its error belongs, if any."""
+        errs = letter != "Z" and self.problem.pulse_error[qubit] > 0
+        return self.pauli(letter, qubit) + (self.barrier([qubit], PULSE) if errs else [])
+
     def correction(self, angle: float, string: int) -> Code:
         """An edge's RZ, and then its Paulis."""
-        flips = [item for factor in paulis.unpack(string) for item in self.pauli(*factor)]
+        flips = [item for factor in paulis.unpack(string) for item in self.pulse(*factor)]
         return self.angle(angle) + flips
 
     def rotation(self, unitary: np.ndarray) -> Code:
@@ -92,6 +101,11 @@ def extend(circuit: QuantumCircuit, code: Iterable[CircuitInstruction]) -> Quant
     for instruction in code:
         circuit._append(instruction)
     return circuit
+
+
+def flow(scope: QuantumCircuit, operation: ControlFlowOp) -> CircuitInstruction:
+    """Control flow whose blocks have all the bits of ``scope``."""
+    return CircuitInstruction(operation, scope.qubits, scope.clbits)
 
 
 def _same_up_to_phase(first: np.ndarray, second: np.ndarray) -> bool:

@@ -2,6 +2,7 @@ import dataclasses
 import io
 import warnings
 
+import flag_protocol
 import numpy as np
 import pytest
 from exact_circuits import ExactRun, instructions, random_program, trace
@@ -9,13 +10,13 @@ from qiskit import QuantumCircuit, qasm3, qpy, transpile
 from qiskit.circuit import Measure, Reset
 from qiskit.circuit.library import CXGate, HGate, RXGate, XGate
 from qiskit.quantum_info import Kraus
-from random_problems import clifford_problem, dense_problem, scripted_controller
+from random_problems import clifford_problem, dense_problem, random_controller, scripted_controller
 
 from qiskit_rlqec import Action, Noise, Policy, Problem, Slot, check_ibm_rules, scenarios
 from qiskit_rlqec.circuits.hardware.rules import count_broadcasts
 from qiskit_rlqec.circuits.styles import loop
 from qiskit_rlqec.circuits.styles.export import STYLES, build, to_circuit
-from qiskit_rlqec.control.controller import Controller, Program, idle_controller
+from qiskit_rlqec.control.controller import Controller, Program, concatenate, idle_controller
 from qiskit_rlqec.control.scoring.exact import bloch_map
 
 UNROLLED = ("if_test", "ibm")
@@ -252,7 +253,7 @@ def test_logic_too_large_for_memory_is_refused_with_the_way_out():
     problem, controller = slotted_bit_flips(1000)
     program = bare(problem, controller, 10_000)
     with pytest.raises(ValueError, match="above the limit of 5e.07; use style='loop'"):
-        to_circuit(problem, program)
+        to_circuit(problem, program, "if_test")
 
 
 def test_bad_input():
@@ -264,3 +265,38 @@ def test_bad_input():
         broken = dataclasses.replace(program, entry=np.array([-1]), ending_steps=ending_steps)
         with pytest.raises(ValueError, match="no entry"):
             to_circuit(problem, broken)
+
+
+def with_waits(problem, seed):
+    """Runs of idle states of every shape: long, shared, corrected, at the start, and closed."""
+    rng, core = np.random.default_rng(seed), random_controller(problem, seed, 6)
+    waits = idle_controller(problem, 40)
+    waits.successors[:, 0] = np.where(
+        rng.random(40) < 0.8, np.arange(1, 41), rng.integers(46, size=40)
+    )
+    waits.paulis[:, 0] = rng.integers(64, size=40) * (rng.random(40) < 0.1)
+    waits.successors[3, 0] = 40
+    return concatenate([waits, core.select(np.arange(6), rng.integers(46, size=6))])
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_countdown_stands_for_the_states_of_a_wait(seed, monkeypatch):
+    monkeypatch.setattr(loop, "_FEWEST_WAITS", 1)
+    problem = clifford_problem(seed)
+    program = random_program(problem, seed, 14 + seed, seed % 3, states=46)
+    program = dataclasses.replace(program, controller=with_waits(problem, seed))
+    circuit = to_circuit(problem, program, "loop")
+    assert "wait" in {register.name for register in circuit.cregs}
+    assert_exact(problem, program, circuit, clbits=-(seed % 2))
+
+
+def test_a_long_run_with_feedback_is_a_small_loop_by_default():
+    def export(wait):
+        cycle = flag_protocol.cycle(wait)
+        controller = Policy.from_circuit(problem, cycle).controller
+        return to_circuit(problem, bare(problem, controller, problem.steps))
+
+    problem = scenarios.circuit_noise()
+    short, long = export(50), export(5000)
+    assert "while_loop" in long.count_ops()
+    assert size(long) - size(short) < 10

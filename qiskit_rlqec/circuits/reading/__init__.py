@@ -1,0 +1,1 @@
+"""Reading a dynamic circuit: its classical logic, and the controller that it describes."""
