@@ -7,7 +7,7 @@ import sys
 from argparse import Namespace
 from typing import Any
 
-from .. import monitoring
+from .. import baselines, monitoring
 from ..extras import require
 from ..paths import PathLike, same_file
 from ..policy import Policy
@@ -35,7 +35,7 @@ def train(options: Namespace) -> int:
 
     policy = train_policy(problem, **arguments)
     # Save first: nothing that follows may cost the result, not even a second Ctrl-C.
-    with interrupts_noted() as interrupted:
+    with interrupts_noted() as interrupted, monitoring.shown(not options.no_progress):
         path, status = outputs.save_policy(
             path, policy.to_bytes(), overwrite=options.overwrite, chosen=options.output is not None
         )
@@ -44,8 +44,9 @@ def train(options: Namespace) -> int:
         if policy.was_interrupted or interrupted.is_set():
             return INTERRUPTED
         with monitoring.shown(not options.no_progress):
-            print(f"\n{comparison(policy)}", flush=True)
-            _print_verdict(policy)
+            # A policy keeps its decoding, so Aer gets the same objects as the table.
+            others = baselines.fitting(policy.problem)
+            _print_comparison(policy, others)
             if options.circuit is not None:
                 backend = read_backend(options.backend[0]) if options.backend else None
                 kind = outputs.circuit_format(options.circuit)
@@ -54,7 +55,8 @@ def train(options: Namespace) -> int:
                 tell(f"wrote {options.circuit}")
             if not options.no_validate:
                 print()
-                status = max(status, _check_on_aer(policy, given(options, "shots")))
+                arguments = given(options, "shots") | {"baselines": others}
+                status = max(status, _check_on_aer(policy, arguments))
         return status
     finally:
         tell(f"saved the policy as {path}")
@@ -64,8 +66,7 @@ def show(options: Namespace) -> int:
     policy = Policy.load(options.policy)
     print(policy, flush=True)
     if options.compare:
-        print(f"\n{comparison(policy)}", flush=True)
-        _print_verdict(policy)
+        _print_comparison(policy, baselines.fitting(policy.problem))
     return 0
 
 
@@ -152,7 +153,8 @@ def _check_train_outputs(options: Namespace) -> PathLike:
     return path
 
 
-def _print_verdict(policy: Policy) -> None:
+def _print_comparison(policy: Policy, others: list[Policy]) -> None:
+    print(f"\n{comparison(policy, others)}", flush=True)
     if policy.problem.device is not None:
         from ..validation.verdict import verdict
 
@@ -165,5 +167,5 @@ def _check_on_aer(policy: Policy, options: dict[str, Any]) -> int:
     report = validation.validate(policy, **options)
     print(report, flush=True)
     if not report.agrees:
-        tell("error: an exact value lies outside Aer's interval")
+        tell("error: Aer disagrees with an exact value")
     return 0 if report.agrees else FAILED

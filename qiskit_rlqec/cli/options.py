@@ -102,7 +102,7 @@ def _export(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--format", choices=["qpy", "qasm3"], help="default: by the suffix, .qpy or .qasm"
     )
-    parser.add_argument("--style", help="if_test (default), loop or ibm")
+    parser.add_argument("--style", help="if_test, loop or ibm (default: if_test if it fits)")
     parser.add_argument("--backend", metavar="FILE_OR_NAME", help=f"in the gates of {_BACKEND}")
     parser.add_argument("--steps", type=int, metavar="N", help="default: as many as in training")
     _add_overwrite(parser)

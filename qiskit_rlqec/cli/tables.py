@@ -5,15 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from .. import baselines
 from ..policy import Policy
 from ..problem import checks
 from ..problem.console import encodable
 
 
-def comparison(policy: Policy) -> str:
+def comparison(policy: Policy, others: Sequence[Policy]) -> str:
     """The exact scores of a policy and of the baselines that fit its problem."""
-    others = baselines.fitting(policy.problem)
     own = [policy] if policy.learned or policy.name not in [b.name for b in others] else []
     lines = [["strategy (exact values)", "lifetime gain", "R_Q", "O_Q", "states"]]
     for entry in sorted([*own, *others], key=lambda p: -p.evaluate().recoverable_information):
