@@ -118,14 +118,15 @@ def native_circuit(
         whole = sum(map(problem.step_duration, range(program.steps))) / device.dt
         slots = _stretch(slots, math.floor(whole + 1e-6), device.alignment)
 
-    # The pattern's last gate slot has room for the rotation. After any other, it comes on top.
-    needs = [step.least - step.logic for step in steps]
-    room = slots[-1] >= needs[-1] + rotation.length - rotation.logic
-    turning = rotation.length if problem.device and (length is not None or room) else 0
-    needs[-1] += turning and rotation.length - rotation.logic
-    for index, (need, time) in enumerate(zip(needs, slots, strict=True)):
+    for index, (step, time) in enumerate(zip(steps, slots, strict=True)):
+        need = step.least - step.logic
         if time < need and not (problem.device and problem.device.guessed_timing):
             raise TooShort(f"step {index} needs {need} dt, but has {time}")
+    # The pattern's last gate slot has room for the rotation. After any other, it comes on top.
+    fits = slots[-1] >= steps[-1].least + rotation.length or not (program.steps + 1) % len(
+        problem.slots
+    )
+    turning = rotation.length if problem.device and (fits or length is not None) else 0
 
     waits = [k for k in range(program.steps) if not problem.slots[k % len(problem.slots)].adaptive]
     times = _borrow([*slots[:-1], slots[-1] - turning], steps, waits)

@@ -87,6 +87,7 @@ def read_backend(
         positions = [k for k in positions if sum(readout_error[k]) < 1 - 1e-9]
     gates = native_gates(device)
     actions = offered_actions.gate_actions(gates, t1, t2)
+    out, home = offered_actions.moves(gates, t1, t2)
     long_actions = offered_actions.measurements(device, positions, named=measured is not None)
 
     if conditional_time is None:
@@ -94,7 +95,11 @@ def read_backend(
     each = calibration.to_dt(conditional_time)
     wanted = _USUAL_CONDITIONALS_A_SLOT * (width + 1) if conditionals is None else conditionals
     room = each * wanted * bool(positions)
-    least = _least_pattern(gates, actions, long_actions, width)
+    offers = [[*actions, *out * (k == 0), *home * (k == width - 1)] for k in range(width)]
+    least = _least_pattern(gates, offers, long_actions)
+    if least.rounds_within(_whole(device, seconds)) < (rounds or 1):
+        offers = [actions] * width
+        least = _least_pattern(gates, offers, long_actions)
     # The room that the user asked for is needed; the usual room gives way to a short duration.
     needed = least._replace(wait=least.wait + room * (conditionals is not None))
     rounds, pattern = _fit(
@@ -115,7 +120,7 @@ def read_backend(
     noise = Noise.thermal_relaxation(t1, t2) + slow_dephasing(calibration, t2_star, t2)
     noise += static_zz(calibration, device)
 
-    slots = [Slot(actions, duration=length * device.dt) for length in pattern.gates]
+    slots = [Slot(a, duration=n * device.dt) for a, n in zip(offers, pattern.gates, strict=True)]
     slots.append(Slot(long_actions, duration=pattern.wait * device.dt, adaptive=False))
     steps = rounds * (width + 1) + width
     return replace(device, assumptions=tuple(calibration.assumptions)), {
@@ -153,18 +158,28 @@ def _assumptions(device: Device, *, echoes: bool, measures: bool) -> list[str]:
 
 
 def _least_pattern(
-    gates: NativeGates, actions: Sequence[Action], measurements: Sequence[Action], width: int
+    gates: NativeGates, offers: Sequence[Sequence[Action]], measurements: Sequence[Action]
 ) -> _Pattern:
-    """Every slot ends with room for a Pauli correction, and the last for the final rotation too."""
+    """Every slot ends with room for a Pauli correction, and the last for the final rotation too.
+
+    A move home, which is the one action that only the last slot offers, shares the rotation's room.
+    """
     device, correction = gates.device, gates.correction_length()
 
     def slowest(options: Sequence[Action]) -> int:
         return max((gates.length(gates.translate(a.operations)) for a in options), default=0)
 
-    lengths = [max(slowest(actions) + correction, device.alignment)] * width
-    lengths[-1] += gates.rotation_length(0)
+    lengths = [max(slowest(actions) + correction, device.alignment) for actions in offers]
+    everywhere = [action for action in offers[0] if action in offers[-1]]
+    turning = max(slowest(everywhere) + correction, device.alignment) + gates.rotation_length(0)
+    lengths[-1] = max(lengths[-1], turning)
     wait = slowest(measurements) + device.feed_forward * bool(measurements) + correction
     return _Pattern(lengths, max(wait, device.alignment))
+
+
+def _whole(device: Device, seconds: float) -> int:
+    """A time in dt, rounded down to the alignment."""
+    return device.alignment * math.floor(seconds / device.dt / device.alignment + 1e-6)
 
 
 def _fit(
@@ -176,8 +191,8 @@ def _fit(
     *,
     measures: bool,
 ) -> tuple[int, _Pattern]:
-    """The rounds and the pattern that last ``seconds``, rounded down to the alignment."""
-    total = device.alignment * math.floor(seconds / device.dt / device.alignment + 1e-6)
+    """The rounds and the pattern that last ``seconds``."""
+    total = _whole(device, seconds)
     if (most := least.rounds_within(total)) < 1:
         one_round = (2 * sum(least.gates) + least.wait) * device.dt
         slip = "; or are its durations in µs, not seconds?" if one_round > 0.01 else ""

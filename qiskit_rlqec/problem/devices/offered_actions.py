@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -16,6 +17,8 @@ from .native_gates import NativeGates, gate_error
 
 # Each choice for the long slot costs a training of its own.
 _MOST_RESTS = 2
+# Whole moves make every round longer, so a neighbour must live this many times longer to get them.
+_WORTH_A_MOVE = 2
 
 
 def gate_actions(gates: NativeGates, t1: Sequence[float], t2: Sequence[float]) -> list[Action]:
@@ -33,15 +36,40 @@ def gate_actions(gates: NativeGates, t1: Sequence[float], t2: Sequence[float]) -
     xcx.compose(spread, inplace=True)
     xcx.h(0)
 
-    def noisy(circuit: QuantumCircuit, qubits: Sequence[int], label: str | None = None) -> Action:
-        native = gates.translate(Action(circuit, qubits).operations)
-        return Action(circuit, qubits, error=gate_error(gates, native, qubits, t1, t2), label=label)
-
+    noisy = partial(_with_gate_error, gates, t1, t2)
     routes, actions = _routes(gates.device), []
     for a, b in gates.device.links:
         actions += [noisy(cx, (a, b)), noisy(cx, (b, a)), noisy(xcx, (a, b), f"XCX {a},{b}")]
         actions.append(noisy(spread, (a, b) if len(routes[a]) > len(routes[b]) else (b, a)))
     return actions
+
+
+def moves(
+    gates: NativeGates, t1: Sequence[float], t2: Sequence[float]
+) -> tuple[list[Action], list[Action]]:
+    """The way out to each much better neighbour of the data qubit, and the way home, in one action.
+
+    A poor qubit does most of its harm in the gaps between gates, and these leave none. They also
+    turn the state, in pulses that run beside the others, so that dephasing on the way out, on the
+    neighbour and on the way home falls on three different axes, which lifts the worst case.
+    """
+    out, home = QuantumCircuit(2), QuantumCircuit(2)
+    out.cx(0, 1)
+    out.cx(1, 0)
+    out.h(1)
+    home.sxdg(1)
+    home.cx(1, 0)
+    home.cx(0, 1)
+    # This cancels the last pulse of the CX, and leaves the neighbour along X.
+    home.h(1)
+
+    lifetimes, noisy = np.minimum(t1, t2), partial(_with_gate_error, gates, t1, t2)
+    neighbours = [b for a, b in gates.device.links if a == 0]
+    better = [k for k in neighbours if lifetimes[k] > _WORTH_A_MOVE * lifetimes[0]]
+    return (
+        [noisy(out, (0, k), f"move 0→{k}") for k in better],
+        [noisy(home, (0, k), f"move {k}→0") for k in better],
+    )
 
 
 def measurements(device: Device, positions: Sequence[int], *, named: bool) -> list[Action]:
@@ -78,6 +106,18 @@ def rests(device: Device, t1: Sequence[float], t2: Sequence[float]) -> list[Acti
         label = f"rest {','.join(map(str, way))}"
         actions.append(Action(QuantumCircuit(len(way)), way, error=dephasing, label=label))
     return actions
+
+
+def _with_gate_error(
+    gates: NativeGates,
+    t1: Sequence[float],
+    t2: Sequence[float],
+    circuit: QuantumCircuit,
+    qubits: Sequence[int],
+    label: str | None = None,
+) -> Action:
+    native = gates.translate(Action(circuit, qubits).operations)
+    return Action(circuit, qubits, error=gate_error(gates, native, qubits, t1, t2), label=label)
 
 
 def _routes(device: Device) -> list[list[int]]:

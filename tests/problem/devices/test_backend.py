@@ -3,7 +3,15 @@ import json
 
 import numpy as np
 import pytest
-from devices import DT, TargetBackend, busy_times, make_target, reporting, teleporting_policy
+from devices import (
+    DT,
+    TargetBackend,
+    aer_estimate,
+    busy_times,
+    make_target,
+    reporting,
+    teleporting_policy,
+)
 from qiskit import QuantumCircuit
 from qiskit.circuit import Delay, IfElseOp, Measure, Parameter
 from qiskit.circuit.library import (
@@ -26,6 +34,7 @@ from qiskit_aer.noise import NoiseModel
 from random_problems import scripted_controller
 
 from qiskit_rlqec import Policy, Problem
+from qiskit_rlqec.control.decoding.endings import decode
 from qiskit_rlqec.problem.devices.device import Device
 from qiskit_rlqec.problem.devices.native_gates import native_gates
 
@@ -342,3 +351,26 @@ def test_a_device_survives_json_and_refuses_damage():
         for wrong in (None, -1, [[]], [["cz", [0, 5], 1, 0.0]]):
             with pytest.raises(ValueError):
                 Device.from_dict({**data, key: wrong})
+
+
+def test_a_much_better_neighbour_gets_whole_moves_which_beat_two_cx_each_way():
+    target = make_target(2, t2=[15e-6, 250e-6])
+    problem = Problem.from_backend(target, [0, 1], 20e-6, rounds=1)
+    assert [slot.actions[-1].label for slot in problem.slots[:2]] == ["move 0→1", "move 1→0"]
+
+    def playing(*labels):
+        policy = Policy(problem, scripted_controller(problem, labels))
+        policy._programs[5] = decode(problem, policy.controller, search=False)
+        return policy
+
+    whole = playing("move 0→1", "idle", "rest 0", "idle", "move 1→0")
+    by_cx = playing("CX 0→1", "CX 1→0", "rest 0", "CX 1→0", "CX 0→1")
+    # An echo on the emptied qubit lets it decay, and the state comes home flipped.
+    pulsed = playing("move 0→1", "idle", "idle", "idle", "move 1→0")
+    assert whole.evaluate().overlap > by_cx.evaluate().overlap + 0.01
+    assert whole.evaluate().overlap > pulsed.evaluate().overlap + 0.02
+    circuit = whole.to_circuit(backend=target)
+    assert circuit.count_ops()["cz"] == 4 and busy_times(circuit, target, 0) == {0: 5000, 1: 5000}
+    estimate, _ = aer_estimate(circuit, TargetBackend(target), 0, shots=1)
+    assert 0 < estimate - whole.evaluate().overlap < 0.003
+    assert not any("move" in a.label for a in Problem.from_backend(target, [1, 0], 20e-6).actions)

@@ -16,15 +16,13 @@ T1, T2 = [60e-6, 90e-6, 40e-6], [70e-6, 50e-6, 30e-6]
 ZZ = {(0, 1): 80e3, (1, 2): -50e3}
 
 
-def repeating(problem, label, opening=()):
-    """Play ``opening`` in the first gate slots, and ``label`` in each long one."""
+def repeating(problem, label):
+    """Idle in the gate slots, and take ``label`` in each long one."""
     known, period = [action.label for action in problem.actions], len(problem.slots)
-    labels = [*opening, *["idle"] * (period - 1 - len(opening)), label]
-    actions = [known.index(name) for name in [*labels, *["idle"] * (period - 1), label]]
-    successors = np.full((2 * period, max_outcomes(problem)), -1)
+    actions = [0] * (period - 1) + [known.index(label)]
+    successors = np.full((period, max_outcomes(problem)), -1)
     for state, action in enumerate(actions):
-        following = state + 1 if state < 2 * period - 1 else period
-        successors[state, : problem.actions[action].num_outcomes] = following
+        successors[state, : problem.actions[action].num_outcomes] = (state + 1) % period
     return Controller.build(actions, successors)
 
 
@@ -134,19 +132,6 @@ def test_aer_gives_the_echoed_circuit_the_same_score():
     policy = baselines.idle(Problem.from_backend(target, [0, 1], 20e-6))
     estimate, _ = aer_estimate(policy.to_circuit(backend=target), TargetBackend(target), 0, shots=1)
     assert policy.evaluate().overlap == pytest.approx(estimate, abs=1e-4)
-
-
-def test_a_resting_qubit_stays_in_0_and_a_move_then_comes_home():
-    target = make_target(2, t2=[15e-6, 250e-6])
-    problem = Problem.from_backend(target, [0, 1], 20e-6)
-    resting, pulsed = (
-        Policy(problem, repeating(problem, label, ["CX 0→1", "CX 1→0"]))
-        for label in ("rest 0", "idle")
-    )
-    assert resting.evaluate().overlap > pulsed.evaluate().overlap
-    circuit = resting.to_circuit(backend=target)
-    estimate, _ = aer_estimate(circuit, TargetBackend(target), 0, shots=1)
-    assert 0 < estimate - resting.evaluate().overlap < 0.01
 
 
 def test_raising_feed_forward_costs_before_a_round_drops_out():
