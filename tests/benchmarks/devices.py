@@ -1,12 +1,15 @@
 """Train on slots and on device calibrations, and check each result on Aer.
 
-    python tests/benchmarks/devices.py [slots] [kingston] [boston] [biased] [scan]
+    python tests/benchmarks/devices.py [PART ...]
+
+The parts are slots, kingston, boston, biased, line, scan, echo and latency.
 
 With --save FOLDER the policies are kept, and one that is already there is not trained again.
 """
 
 import argparse
 import itertools
+import resource
 import sys
 import time
 from pathlib import Path
@@ -23,6 +26,7 @@ from qiskit_rlqec import (
     Policy,
     Problem,
     Slot,
+    baselines,
     check_ibm_rules,
     train_policy,
     validate,
@@ -42,6 +46,9 @@ def trained(name, problem, options):
         policy = train_policy(problem, seed=options.seed, progress=False)
         wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
         print(f"\n== {name}: trained in {wall:.0f} s ({cpu:.0f} s of CPU), seed {options.seed}")
+        print(
+            f"peak memory so far: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GB"
+        )
         if path:
             policy.save(path)
     print(repr(policy), policy.evaluate(), *policy.notes, sep="\n")
@@ -83,8 +90,11 @@ def kingston(options):
     from qiskit_ibm_runtime.fake_provider import FakeKingston
 
     backend = FakeKingston()
-    problem = Problem.from_backend(backend, qubits=[137, 127], duration=20e-6)
-    on_device(trained("kingston", problem, options), backend, options)
+    for qubits, goal in (([127, 137], 0.96), ([137, 127], 0.95)):
+        problem = Problem.from_backend(backend, qubits, duration=20e-6)
+        policy = trained(f"kingston-{qubits[0]}", problem, options)
+        print(f"O_Q = {policy.evaluate().overlap:.4f}, against a goal of {goal}")
+        on_device(policy, backend, options)
 
 
 def boston(options):
@@ -99,15 +109,55 @@ def boston(options):
     print("SamplerV2 in local mode, from |1>:", result.data.result.get_counts())
 
 
-def biased_device(bias):
+def biased_device(bias, **options):
     """A junction of a heavy-hex lattice, with a Heron's timings and errors and T2 = T1 / bias."""
     target = make_target(4, t1=1e-3, t2=1e-3 / bias, links=[(0, 1), (1, 2), (1, 3)])
-    return target, Problem.from_backend(target, [0, 1, 2, 3], 100e-6, measured=[1])
+    return target, Problem.from_backend(target, [0, 1, 2, 3], 100e-6, measured=[1], **options)
 
 
 def biased(options):
     target, problem = biased_device(options.bias)
     on_device(trained(f"bias-{options.bias:g}", problem, options), TargetBackend(target), options)
+
+
+def line(options):
+    """The biased device as a line of five qubits, whose two ancillas can be measured at once."""
+    target = make_target(5, t1=1e-3, t2=1e-3 / options.bias)
+    problem = Problem.from_backend(target, range(5), 100e-6)
+    policy = trained(f"line-{options.bias:g}", problem, options)
+    for name, strategy in (("result", policy), ("baseline", baselines.repetition(problem))):
+        actions = (problem.actions[action] for action in set(strategy.controller.actions))
+        print(f"the {name} measures", [a.measured_qubits for a in actions if a.measured_qubits])
+    on_device(policy, TargetBackend(target), options)
+
+
+def echo(options):
+    """What the echoes are worth to a waiting qubit, with and without slow noise."""
+    from qiskit_ibm_runtime.fake_provider import FakeKingston
+
+    backend = FakeKingston()
+    print("\n== FakeKingston 127, waiting for 20 µs\nT2*, O_Q without echoes, O_Q with them")
+    for t2_star in (None, 100e-6, 30e-6):
+        problems = (
+            Problem.from_backend(backend, [127, 137], 20e-6, t2_star=t2_star, echo=pulses)
+            for pulses in (False, True)
+        )
+        print(t2_star, *(f"{baselines.idle(p).evaluate().overlap:.4f}" for p in problems))
+
+
+def latency(options):
+    """What slower feedback costs the repetition code on the biased device."""
+    print("\n== options, rounds, O_Q of the repetition code")
+    for timing in (
+        {"conditional_time": 0.0},
+        {},
+        {"conditional_time": 200e-9},
+        {"feed_forward": 700e-9},
+        {"feed_forward": 2e-6},
+    ):
+        problem = biased_device(options.bias, **timing)[1]
+        overlap = baselines.repetition(problem).evaluate().overlap
+        print(timing or "default", problem.steps // len(problem.slots), f"{overlap:.5f}")
 
 
 def scan(options):
@@ -123,7 +173,9 @@ def scan(options):
         print(f"{bias:6g} {score.overlap:8.4f} {bare:8.4f} {score.lifetime_gain:7.3f}")
 
 
-PARTS = {part.__name__: part for part in (slots, kingston, boston, biased, scan)}
+PARTS = {
+    part.__name__: part for part in (slots, kingston, boston, biased, line, scan, echo, latency)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
