@@ -78,21 +78,17 @@ class ControllerAgent(Agent):
 
 
 class ProgramAgent(ControllerAgent):
-    """A controller that hands over to its decoding.
-
-    Attributes:
-        handover: The first step of the decoding, from which the memory is a state of the ending.
-    """
+    """A controller that hands over to its decoding, whose state then becomes the memory."""
 
     def __init__(self, problem: Problem, program: Program) -> None:
         super().__init__(problem, program.controller)
-        self._program, self.handover = program, program.steps - program.ending_steps
+        self._program = program
 
     def _tables(self, step: int) -> Controller:
-        return self._controller if step < self.handover else self._program.ending
+        return self._controller if step < self._program.handover else self._program.ending
 
     def _before(self, step: int, states: np.ndarray) -> np.ndarray:
-        return self._program.entry[states] if step == self.handover else states
+        return self._program.enter(states) if step == self._program.handover else states
 
     def start(self) -> np.ndarray:
         return self._before(0, super().start())

@@ -1,3 +1,4 @@
+import csv
 import dataclasses
 import io
 import itertools
@@ -5,6 +6,7 @@ import itertools
 import matplotlib
 import numpy as np
 import pytest
+from flag_controller import flag_protocol
 from matplotlib import pyplot
 from matplotlib.patches import FancyBboxPatch, Rectangle
 from matplotlib.text import Text
@@ -14,6 +16,7 @@ from random_problems import clifford_problem, random_controller
 from qiskit_rlqec import Action, Noise, Policy, Problem, analysis, baselines, plots, scenarios
 from qiskit_rlqec.control.scoring.exact import Score
 from qiskit_rlqec.learning.progress import Progress
+from qiskit_rlqec.sweeps import write_csv
 from qiskit_rlqec.validation.report import Estimate, Report, Tally
 
 HOSTILE = r"_$\nonsense{$"
@@ -176,3 +179,31 @@ def test_a_figure_shows_itself_and_leaves_matplotlib_alone(ring):
     assert pyplot.get_fignums() == figures
     # Reading the items through dict leaves an unchosen backend unchosen.
     assert dict.items(matplotlib.rcParams) == dict.items(settings)
+
+
+def test_a_flag_protocol_is_drawn_by_its_checks_and_waits():
+    problem = scenarios.circuit_noise(steps=2000)
+    policy = Policy(problem, flag_protocol(problem, wait=300))
+    written = set(texts(plots.state_diagram(policy)))
+    assert {"encode\n12 steps", "wait\n300", "X0Z1Z2X3\nflagged", "X0Z1Z2X3", "00"} <= written
+    figure = plots.gate_sequence(policy)
+    assert "wait 300" in texts(figure)
+    # The column after the encoding and the wait.
+    assert figure.axes[1].xaxis.get_major_formatter()(13, 0) == "312"
+    assert "wait 300" not in texts(plots.gate_sequence(policy, stop=60))
+
+
+def test_a_sweep_is_drawn_alike_from_its_csv(tmp_path):
+    rows = [row(0.1, 4.0), row(0, 9.0), row(-0.5, 3.0, learned=False), row(0.1, None)]
+    write_csv([*rows, row(0, np.inf)], path := tmp_path / "rows.csv")
+    with path.open(encoding="utf-8") as file:
+        read_back = list(csv.DictReader(file))
+
+    def drawn(given):
+        figure = plots.sweep(given)
+        return [line.get_xydata().tolist() for line in figure.axes[0].lines], texts(figure)
+
+    assert drawn(read_back) == drawn([*rows, row(0, np.inf)])
+    with pytest.raises(ValueError, match=r"rows\[0\]\['lifetime_gain'\] must be a number"):
+        plots.sweep([read_back[0] | {"lifetime_gain": "high"}])
+    assert drawn(pytest.importorskip("pandas").read_csv(path)) == drawn(read_back)

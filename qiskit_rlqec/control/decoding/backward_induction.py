@@ -24,8 +24,8 @@ from ..scoring.transfer_map import (
     possible_states,
 )
 from ..search.alpha_vectors import AlphaVectors, distinct_steps, rows_of
-from .lookup import encoding_path, undoing_gates
 from .routes import Route, canonical, direct_route, syndrome_routes
+from .syndrome_tables import encoding_path, undoing_gates
 from .unencoding import Unencoder
 
 _ROUNDS = 5
@@ -104,7 +104,7 @@ def induced_program(
     window = min(steps, _LONGEST_ROUTE + margin) if unencoder else 0
     # Each step follows all the states, and samples a map of every sector under many actions.
     work = window * engine.size * (len(origins) + 16 * len(np.unique(row_keys(transfer.sectors))))
-    if is_optional and not is_thorough and not engine.is_universal and work > _WORK_OF_A_ROUND:
+    if is_optional and not is_thorough and not engine.is_universal and 2 * work > _WORK_OF_A_ROUND:
         return None
     earliest, routes = transfer.run(steps - window), list[Route]()
     if unencoder:

@@ -75,14 +75,20 @@ def _decode(
     is_thorough = not quick and is_small(engine)
     is_enough = is_thorough and engine.problem.num_qubits <= _FEW_QUBITS
     looked_up = lookup_program(*given, unencoder) if unencoder and not is_enough else None
-    induced = induced_program(
-        *given, unencoder, is_thorough=is_thorough, is_optional=bool(looked_up)
+    # On the Clifford engine the codes are exact, so a lookup ending is a true way home for all.
+    is_sure = looked_up is not None and not engine.is_universal
+    is_needless = is_sure and quick and engine.problem.num_qubits > _FEW_QUBITS
+    induced = (
+        None
+        if is_needless
+        else induced_program(
+            *given, unencoder, is_thorough=is_thorough, is_optional=bool(looked_up)
+        )
     )
     found = [induced] if induced else []
     if unencoder and is_enough and 2 * found[0][1] - 1 < 1 - _FAILURE:
         looked_up = lookup_program(*given, unencoder)
-    if looked_up and not found and not engine.is_universal:
-        # This engine's codes are exact, so every state has a true way home.
+    if looked_up and is_sure and not found:
         return looked_up, None
     if looked_up:
         found.append((looked_up, bloch.worst_fidelity(bloch_map(engine.problem, looked_up))))

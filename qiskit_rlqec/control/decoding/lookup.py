@@ -7,12 +7,7 @@ different errors get different tables. The work is nearly linear in the number o
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import NamedTuple
-
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order
 
 from ... import monitoring
 from ...problem.problem import IDLE
@@ -23,38 +18,15 @@ from ...simulation.engine import Engine, Maps, row_keys
 from .. import graph
 from ..controller import NO_EDGE, Controller, Program, concatenate
 from ..scoring.transfer_map import NeedsDenseEngine, TransferMap, possible_states, unfold
+from .syndrome_tables import Unencoding, best_unencoding, rotation_tables
 from .unencoding import Code, Step, Unencoder, filler
 
 # In rounds of the slots: how long the controller may take to finish a check, and the whole ending.
 _LONGEST_CHECK, _LONGEST_ENDING = 20, 96
 # The most codes to find an un-encoding for.
 _MOST_CODES = 32
-# The most syndromes times the length of a vector; it bounds the memory.
-_SYNDROME_NUMBERS = 2**20
-# About the most states for one code's tables, and for copies of the controller that count time.
-_TABLE_STATES, _TIMED_STATES = 3000, 3000
-# Another table must lower the loss by this share.
-_WORTH = 1e-3
-
-
-class _Unencoding(NamedTuple):
-    """Steps from a code, and (syndromes, 3, size, 4) the forms that give X, Y and Z after them."""
-
-    steps: Sequence[Step]
-    slot: int
-    forms: np.ndarray
-
-    def bloch_matrices(self, vectors: np.ndarray) -> np.ndarray:
-        """(batch, syndromes, 3, 3) what is left on the data qubit."""
-        forms = self.forms.reshape(-1, *self.forms.shape[2:])
-        columns = [vectors[:, :, axis].copy() @ forms[:, :, axis].T.copy() for axis in (1, 2, 3)]
-        return np.stack(columns, axis=-1).reshape(len(vectors), -1, 3, 3)
-
-    def alpha_vector(self, table: np.ndarray) -> np.ndarray:
-        """(size, 4) the form that gives the trace of the Bloch matrix after ``table``."""
-        form = np.zeros(self.forms.shape[2:])
-        form[:, 1:] = np.einsum("lji,lisj->sj", table, self.forms[..., 1:])
-        return form
+# About the most copies of the controller's states that count the time.
+_TIMED_STATES = 3000
 
 
 def lookup_program(
@@ -95,7 +67,7 @@ def lookup_program(
         monitoring.report(f"the tables of code {index + 1}")
         fixes[reached[rows]], _ = transfer.engine.frames(arrivals[rows])
         maps = transfer.engine.correct(arrivals[rows], fixes[reached[rows]])
-        found, chosen = _tables(transfer.engine, way, maps)
+        found, chosen = rotation_tables(transfer.engine, way, maps)
         for number, table in enumerate(found):
             offset = sum(part.num_states for part in parts)
             starts[reached[rows[chosen == number]]] = offset + waits
@@ -117,34 +89,6 @@ def lookup_program(
     entry = np.full(controller.num_states, NO_EDGE)
     entry[origins[entering]] = merged[renamed[roots]]
     return Program(steps, controller, length, ending, entry, bloch.to_unitaries(last[kept]))
-
-
-def encoding_path(transfer: TransferMap, state: int) -> list[int]:
-    """The states on a shortest path from the start up to ``state``, without that one."""
-    count, links = len(transfer.sectors), (transfer.sources, transfer.targets)
-    edges = sparse.csr_array((np.ones(len(transfer.sources)), links), shape=(count, count))
-    parents, path = breadth_first_order(edges, 0)[1], []
-    while (state := int(parents[state])) >= 0:
-        path.append(state)
-    return path[::-1]
-
-
-def undoing_gates(transfer: TransferMap, path: Sequence[int]) -> list[int]:
-    """The gates along ``path``, last first.
-
-    They undo an encoding whose gates are their own inverses up to a Pauli, as the usual ones are.
-    A learned encoding was chosen to spread few faults, and so does its reverse.
-    """
-    gates: list[int] = []
-    actions = transfer.engine.problem.actions
-    for action in transfer.controller.actions[list(path)].tolist():
-        if actions[action].is_clifford and action != IDLE:
-            if any(
-                op.instruction.name in ("measure", "reset") for op in actions[action].operations
-            ):
-                continue
-            gates.append(action)
-    return gates[::-1]
 
 
 def _codes(transfer: TransferMap) -> tuple[np.ndarray, list[Code]] | None:
@@ -177,13 +121,13 @@ def _cover(
     codes: list[Code],
     late: np.ndarray,
     unencoder: Unencoder,
-) -> tuple[np.ndarray, list[_Unencoding], np.ndarray]:
+) -> tuple[np.ndarray, list[Unencoding], np.ndarray]:
     """Un-encode the commonest codes, until each ``late`` state soon reaches one of them.
 
     Returns for each state the index of its un-encoding, or -1 if the controller must go on; the
     un-encodings; and for each state the most steps that are needed if it still takes its action.
     """
-    tables, ways = transfer.controller, list[_Unencoding]()
+    tables, ways = transfer.controller, list[Unencoding]()
     exits, needed = np.full(len(labels), NO_EDGE), np.full(len(labels), np.inf)
     # A state that is about to measure has not finished its check, unless no other state will do.
     measures = transfer.engine.outcome_counts[tables.actions] > 1
@@ -196,7 +140,9 @@ def _cover(
         if label not in found:
             monitoring.raise_if_stopped()
             monitoring.report(f"un-encoding code {len(found) + 1}")
-            way = _unencoding(transfer, int((labels == label).argmax()), codes[label], unencoder)
+            way = best_unencoding(
+                transfer, int((labels == label).argmax()), codes[label], unencoder
+            )
             found[label] = NO_EDGE if way is None else len(ways)
             ways += [] if way is None else [way]
         exits[members] = found[label]
@@ -208,57 +154,6 @@ def _cover(
             if np.array_equal(before, needed):
                 break
     return exits, ways, needed
-
-
-def _unencoding(
-    transfer: TransferMap, state: int, code: Code, unencoder: Unencoder
-) -> _Unencoding | None:
-    """The best of a few un-encodings, judged on the map that first reaches ``state`` and waits."""
-    engine, slot = transfer.engine, int(transfer.sectors[state, 0])
-    path, maps = encoding_path(transfer, state), engine.start()
-    for action in [*transfer.controller.actions[path], *[IDLE] * 32 * len(unencoder.allowed)]:
-        after = engine.branch(maps, action).maps
-        chances = engine.probabilities(after)
-        maps = after[[chances.argmax()]].scaled(1 / chances.max(keepdims=True))
-    reads = (_SYNDROME_NUMBERS // engine.size).bit_length() - 1
-    tries = int(np.clip(2**10 // engine.size, 2, 8))
-    routes = [
-        unencoder.route(code, slot, reads=reads, first=undoing_gates(transfer, path)),
-        unencoder.route(code, slot, reads=0),
-        *(unencoder.route(code, slot, reads=reads, seed=seed) for seed in range(tries)),
-    ]
-    best, most = None, -np.inf
-    for steps in sorted(dict.fromkeys(tuple(r) for r in routes if r is not None), key=len):
-        if (way := _with_forms(engine, maps.sectors, steps, unencoder.allowed)) is not None:
-            matrices = way.bloch_matrices(maps.vectors)[0]
-            value = np.einsum("lij,lji->", _rotations(matrices), matrices)
-            if value > most + 1e-13:
-                best, most = way, value
-    return best
-
-
-def _with_forms(
-    engine: Engine, sector: np.ndarray, steps: Sequence[Step], allowed: np.ndarray
-) -> _Unencoding | None:
-    """The un-encoding with its forms, unless it destroys the state or has too many syndromes."""
-    slot, sectors = int(sector[0, 0]), [sector]
-    counts = [engine.outcome_counts[action] for action, reads in steps if reads]
-    if np.prod(counts, dtype=float) * engine.size > _SYNDROME_NUMBERS:
-        return None
-    resting = [filler(allowed, slot + len(steps) + k) for k in range(len(allowed))]
-    for action in [*(step.action for step in steps), *resting]:
-        sectors.append(engine.transitions(sectors[-1], action).sectors)
-    if engine.is_lost(sectors[-1])[0]:
-        return None
-    weights = np.eye(3)[:, :, None] * [0, 1, 1, 1]
-    forms = engine.bloch_forms(sectors[len(steps)].repeat(3, axis=0), weights)
-    for before, (action, reads) in reversed(list(zip(sectors, steps, strict=False))):
-        outcomes, rows = np.divmod(
-            np.arange(engine.outcome_counts[action] * len(forms)), len(forms)
-        )
-        step = engine.transitions(before.repeat(len(rows), axis=0), action, outcomes)
-        forms = step.apply(forms, rows, None if reads else rows, len(forms), adjoint=True)
-    return _Unencoding(steps, slot, forms.reshape(-1, 3, *forms.shape[1:]))
 
 
 def _arrivals(
@@ -286,48 +181,9 @@ def _arrivals(
     return np.flatnonzero(reached), Maps(transfer.sectors[reached], total[reached])
 
 
-def _rotations(matrices: np.ndarray) -> np.ndarray:
-    """(..., 3, 3) the best last rotation after each Bloch matrix."""
-    flat = np.pad(matrices.reshape(-1, 3, 3), [(0, 0), (0, 0), (1, 0)])
-    return bloch.best_rotations(flat).reshape(matrices.shape)
-
-
-def _tables(engine: Engine, way: _Unencoding, maps: Maps) -> tuple[list[np.ndarray], np.ndarray]:
-    """A few tables of (syndromes, 3, 3) rotations, and the index of the best one for each map.
-
-    The first suits the sum of the maps. The others are made for the maps that it serves worst.
-    """
-    flat, syndromes = maps.vectors.reshape(len(maps), -1), len(way.forms)
-    common = way.bloch_matrices(maps.vectors.sum(axis=0, keepdims=True))[0]
-    # On a syndrome that the model rules out, do as on the usual one.
-    common += 1e-12 * common[np.abs(common).sum(axis=(1, 2)).argmax()]
-    found, chosen = [_rotations(common)], np.zeros(len(maps), dtype=np.int64)
-    values = flat @ way.alpha_vector(found[0]).ravel()
-    chances = engine.probabilities(maps)
-    # What the likeliest map reaches is about the most that the others can.
-    hopes = chances * values[chances.argmax()] / max(chances.max(), 1e-300)
-    worth = _WORTH * (3 * chances.sum() - values.sum()) + 1e-13
-    most = max(2, _TABLE_STATES // (2 * syndromes + len(way.steps)))
-    count = int(np.clip(2**12 // syndromes, 4, 32))
-    for rows in np.split(np.argsort(values - hopes)[: 2 * count], [count]):
-        if not len(rows):
-            break
-        own = way.bloch_matrices(maps.vectors[rows])
-        tables = _rotations(own + 1e-6 * chances[rows, None, None, None] * common)
-        offers = flat @ np.array([way.alpha_vector(table).ravel() for table in tables]).T
-        while len(found) < most:
-            gains = np.maximum(offers - values[:, None], 0).sum(axis=0)
-            if gains.max() <= worth:
-                break
-            better = offers[:, gains.argmax()] > values + 1e-12 * np.abs(values)
-            chosen[better], values[better] = len(found), offers[better, gains.argmax()]
-            found.append(tables[gains.argmax()])
-    return found, chosen
-
-
 def _reader(
     engine: Engine,
-    way: _Unencoding,
+    way: Unencoding,
     table: np.ndarray,
     waits: int,
     allowed: np.ndarray,
@@ -369,7 +225,7 @@ def _finishing(
     ``starts``, or to a wait before that. The waits take up the steps that are ``spare``. That needs
     a copy of each state for each time; once there are too many, the others wait at the end.
     """
-    parts, states, time = [], entering, 0
+    parts, states, time = list[Controller](), entering, 0
     while len(states):
         time += 1
         successors = tables.successors[states]

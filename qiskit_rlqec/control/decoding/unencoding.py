@@ -184,7 +184,7 @@ class Unencoder:
             signs = paulis.commutation_signs(
                 beam[:, None, None, : len(rows)], self._collapsed[actions][..., None]
             )
-            harmless = (signs > 0).all(axis=(2, 3))
+            harmless = signs.min(axis=(2, 3)) > 0
             for place in np.flatnonzero(needed == 0):
                 for action in actions[harmless[place]].tolist():
                     if np.isin(self._reported.get(action, []), beam[place, targets]).any():

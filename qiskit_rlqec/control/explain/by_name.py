@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from itertools import groupby, islice
+from itertools import groupby
 
 from ...problem import paulis
+from .likeliest_path import Edge, responses
 from .stabilizers import lightest_code
 from .stretches import CHECK, GATES, WAIT, Stretch, StretchReader
 from .syndromes import Syndromes
@@ -14,8 +15,6 @@ from .words import code_lines, counted, folded, joined, percent, step_words
 
 # The most lines of the cycle, responses shown, and checks and waits in one of them.
 _LINES, _RESPONSES, _RESPONSE_WORDS = 16, 6, 9
-# A response that has not returned after this many stretches is said not to return.
-_LONGEST_RESPONSE = 200
 
 
 def check_name(stretch: Stretch, separator: str = " ") -> str:
@@ -87,13 +86,13 @@ class NamedCourse:
 
     def _responses(self) -> list[str]:
         """The other outcomes of the usual checks. Equal ones at different places count together."""
-        reader, path = self._reader, self._opening + self._cycle
-        found, tableau = defaultdict[tuple[str, str], list[Stretch]](list), reader.codes.start
-        for stretch in path:
+        reader, tableau, path = self._reader, self._reader.codes.start, list[Edge]()
+        found = defaultdict[tuple[str, str], list[Stretch]](list)
+        for stretch in (stretch for part in reader.usual_path() for stretch in part):
             for other in reader.variants(stretch.state, tableau)[1:]:
                 if other.kind == CHECK:
                     found[self._name(other), self._result(other, fixes=False)].append(other)
-            tableau = stretch.tableau
+            tableau, path = stretch.tableau, path + stretch.edges
         totals = {key: sum(map(reader.times, places)) for key, places in found.items()}
         ranked = sorted(totals, key=lambda key: -totals[key])
         shown = ranked[:_RESPONSES]
@@ -101,18 +100,18 @@ class NamedCourse:
         flags = [key for key in ranked if self._raises_flag(found[key][0])]
         if flags and flags[0] not in shown:
             shown[-1] = flags[0]
+        states = [edge.state for edge in path]
+        firsts = [max(found[key], key=reader.times) for key in shown]
+        courses = responses(self._usual, path, [(states.index(s.state), s.edges) for s in firsts])
         lines = ["Responses (commonest first, each along its likeliest outcomes)"]
-        usual = {edge.state for stretch in path for edge in stretch.edges}
-        for number, key in enumerate(shown, 1):
-            first, course = max(found[key], key=reader.times), list[Stretch]()
-            for stretch in islice(reader.onward(first.target, first.tableau), _LONGEST_RESPONSE):
-                if stretch.state in usual or any(stretch.state == s.state for s in course):
-                    break
-                course.append(stretch)
-            if stretch.state not in usual:
-                end = "it goes on along another path"
+        for number, (key, first, edges) in enumerate(zip(shown, firsts, courses, strict=True), 1):
+            course, last = list[Stretch](), first
+            while (taken := _steps(course)) < len(edges):
+                course.append(last := reader.read(last.target, last.tableau, edges[taken:]))
+            if last.target in states:
+                end = f"back on the usual path after {counted(taken, 'step')}"
             else:
-                end = f"back on the usual path after {counted(_steps(course), 'step')}"
+                end = "it goes on along another path"
             words = joined(self._words(course, outcomes=True), _RESPONSE_WORDS)
             lines += [
                 f"  {number}. {key[0]} {self._result(first)}; {totals[key]:.2g} times a run",

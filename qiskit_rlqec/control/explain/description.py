@@ -163,7 +163,7 @@ class _CourseByGates:
             return [line]
         path = self.opening + self.cycle * (1 + self.problem.steps // max(len(self.cycle), 1))
         path = path[: self.problem.steps]
-        pulses = np.count_nonzero(self.controller.paulis[[edge.state for edge in path], 0])
+        pulses = sum(bool(self.controller.paulis[edge.state, 0]) for edge in path)
         line += f" It gets {counted(pulses, 'pulse')}:" if pulses else ""
         return [line, f"  {joined(self._words(path))}"]
 

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...problem.problem import Problem
-from ...simulation.engine import Engine
-from ..agents import ProgramAgent
+from ...simulation.engine import Engine, Maps
 from ..controller import Controller, Program
 from ..scoring.exact import edge_visits, on_exact_engine
 from ..scoring.transfer_map import NeedsDenseEngine
@@ -97,31 +96,69 @@ class LikeliestPath:
 def usual_ending(usual: LikeliestPath, program: Program) -> tuple[list[Edge], int]:
     """The likeliest edges of the decoding after the usual path, and the state where they end."""
     problem, opening, cycle = usual.problem, usual.opening, usual.cycle
-    agent = ProgramAgent(problem, program)
     # Further laps change nothing that matters here.
-    lap, before = len(cycle) * len(problem.slots), agent.handover
+    lap, before = len(cycle) * len(problem.slots), program.handover
     if lap and before > len(opening) + 2 * lap:
         before = len(opening) + lap + (before - len(opening)) % lap
     path = (opening + cycle * 2 * len(problem.slots))[:before]
 
     def job(engine: Engine) -> tuple[list[Edge], int]:
-        if not engine.is_universal and (
-            program.controller.angles.any() or program.ending.angles.any()
-        ):
-            raise NeedsDenseEngine
-        maps, memory, edges = engine.start(), agent.start(), []
-        for place, step in enumerate(range(agent.handover - before, program.steps)):
-            action = agent.decide(step, memory, None).argmax(axis=1)
-            after = engine.branch(maps, action).maps
-            chances = np.maximum(engine.probabilities(after), 0)
-            outcome = path[place].outcome if place < before else int(_likeliest(chances))
-            edges.append(Edge(int(memory[0]), outcome, float(chances[outcome])))
-            maps = after[[outcome]].scaled(1 / np.maximum(chances[[outcome]], 1e-100))
-            memory, strings, angles = agent.react(step, memory, action, np.array([outcome]), None)
-            maps = engine.correct(maps, strings, angles) if strings[0] or angles[0] else maps
-        return edges[before:], int(memory[0])
+        maps, edges = engine.start(), []
+        for edge in path:
+            maps = _take(engine, maps, program.controller, edge.state, edge.outcome)[1]
+        state = int(program.enter(np.array([usual.target(path[-1]) if path else 0]))[0])
+        for _ in range(program.ending_steps):
+            edge, maps = _take(engine, maps, program.ending, state)
+            edges.append(edge)
+            state = int(program.ending.successors[state, edge.outcome])
+        return edges, state
 
     return on_exact_engine(problem, job)
+
+
+def responses(
+    usual: LikeliestPath, path: list[Edge], departures: list[tuple[int, list[Edge]]]
+) -> list[list[Edge]]:
+    """What follows each departure from ``path``, until it meets the path again or itself.
+
+    A departure is a position on the path and the edges taken there instead. The outcomes after it
+    are the likeliest given all that went before, which a state's own chances do not tell if several
+    departures share it.
+    """
+    controller, known = usual.controller, {edge.state for edge in path}
+
+    def job(engine: Engine) -> list[list[Edge]]:
+        along = [engine.start()]
+        for edge in path[: max((place for place, _ in departures), default=0)]:
+            along.append(_take(engine, along[-1], controller, edge.state, edge.outcome)[1])
+        found = []
+        for place, edges in departures:
+            maps, seen, course = along[place], set(known), list[Edge]()
+            for edge in edges:
+                maps = _take(engine, maps, controller, edge.state, edge.outcome)[1]
+            while (state := usual.target(edge)) not in seen and len(course) < usual.problem.steps:
+                edge, maps = _take(engine, maps, controller, state)
+                seen.add(state)
+                course.append(edge)
+            found.append(course)
+        return found
+
+    return on_exact_engine(usual.problem, job)
+
+
+def _take(
+    engine: Engine, maps: Maps, controller: Controller, state: int, outcome: int | None = None
+) -> tuple[Edge, Maps]:
+    """One step of a single map, with this outcome or the likeliest; the new map is normalised."""
+    after = engine.branch(maps, controller.actions[state]).maps
+    chances = np.maximum(engine.probabilities(after), 0)
+    outcome = int(_likeliest(chances)) if outcome is None else outcome
+    maps = after[[outcome]].scaled(1 / np.maximum(chances[[outcome]], 1e-100))
+    string, angle = controller.paulis[state, outcome], controller.angles[state, outcome]
+    if angle and not engine.is_universal:
+        raise NeedsDenseEngine
+    maps = engine.correct(maps, string, angle) if string or angle else maps
+    return Edge(state, outcome, float(chances[outcome])), maps
 
 
 def _likeliest(chances: np.ndarray) -> np.ndarray:

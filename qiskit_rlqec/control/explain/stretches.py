@@ -71,7 +71,7 @@ class StretchReader:
         if self.by_name:
             checks = [s for part in self.usual_path() for s in part if s.kind == CHECK]
             longest = max((np.count_nonzero(self.actions(s)) for s in checks), default=0)
-            self.by_name = longest >= _LONG_CHECK or len(checks) > _FEW_CHECKS
+            self.by_name = int(longest) >= _LONG_CHECK or len(checks) > _FEW_CHECKS
 
     def actions(self, stretch: Stretch) -> list[int]:
         """The action of each step."""
@@ -79,20 +79,14 @@ class StretchReader:
 
     def usual_path(self) -> tuple[list[Stretch], list[Stretch]]:
         """The likeliest stretches up to their loop, and round it; none round it if the run ends."""
-        found, places, steps = list[Stretch](), dict[int, int](), 0
-        for stretch in self.onward(0, self.codes.start):
-            if stretch.state in places or steps >= self.usual.problem.steps:
-                break
-            places[stretch.state], steps = len(found), steps + len(stretch.edges)
-            found.append(stretch)
-        loop = places.get(stretch.state, len(found))
+        found, places = list[Stretch](), dict[int, int]()
+        state, tableau, steps = 0, self.codes.start, 0
+        while state not in places and steps < self.usual.problem.steps:
+            places[state] = len(found)
+            found.append(stretch := self.read(state, tableau))
+            state, tableau, steps = stretch.target, stretch.tableau, steps + len(stretch.edges)
+        loop = places.get(state, len(found))
         return found[:loop], found[loop:]
-
-    def onward(self, state: int, tableau: Tableau) -> Iterator[Stretch]:
-        """The likeliest stretches from ``state`` on, without end."""
-        while True:
-            yield (stretch := self.read(state, tableau))
-            state, tableau = stretch.target, stretch.tableau
 
     def variants(self, state: int, tableau: Tableau) -> list[Stretch]:
         """The stretch from ``state`` with its likeliest outcomes, and then with the others."""

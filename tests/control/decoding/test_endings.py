@@ -2,6 +2,7 @@ from itertools import permutations
 
 import numpy as np
 import pytest
+from flag_controller import ENCODER
 from qiskit.circuit import Measure
 from qiskit.circuit.library import CXGate, CZGate, HGate, SGate, SwapGate
 from random_problems import clifford_problem, dense_problem, random_controller, scripted_controller
@@ -11,8 +12,6 @@ from qiskit_rlqec.control.decoding.endings import decode
 from qiskit_rlqec.control.scoring import exact
 
 LEUNG = ["H 2", "CX 2→0", "CX 0→1", "CX 2→3"]
-FIVE = ["H 1", "H 2", "H 4", "H 3", "CZ 2,3", "CZ 0,3", "CZ 3,4"]
-FIVE += ["CX 1→0", "CX 0→3", "CX 4→0", "CZ 1,4", "H 0"]
 
 
 def test_decoding_takes_the_majority_vote():
@@ -85,7 +84,7 @@ def test_a_large_code_is_decoded_as_well_in_two_slots_as_in_one():
     actions = five_qubit_actions(list(permutations(range(6), 2)))
     for slots in (1, 2):
         problem = Problem(noise, slots=[Slot(actions)] * slots)
-        assert overlap(problem, scripted_controller(problem, FIVE)) > 0.99974
+        assert overlap(problem, scripted_controller(problem, ENCODER)) > 0.99974
 
 
 def test_a_large_code_is_decoded_around_a_fixed_measurement():
@@ -93,7 +92,7 @@ def test_a_large_code_is_decoded_around_a_fixed_measurement():
     gates += [(gate, pair) for gate in (CXGate(), CZGate()) for pair in permutations(range(6), 2)]
     slots = [Slot(gates), Slot(gates), Slot([(Measure(), 5)])]
     problem = Problem(Noise.depolarizing(1e-5, num_qubits=6), slots=slots, steps=600)
-    labels = [label for k in range(0, 12, 2) for label in (*FIVE[k : k + 2], "measure 5")]
+    labels = [label for k in range(0, 12, 2) for label in (*ENCODER[k : k + 2], "measure 5")]
     script = scripted_controller(problem, [*labels, "idle", "idle", "measure 5"])
     script.successors[-2] = len(labels)
     # A bare qubit reaches 0.996.

@@ -2,12 +2,14 @@ import re
 
 import numpy as np
 import pytest
+from flag_controller import flag_protocol
 from qiskit.circuit.library import CXGate
 from random_problems import clifford_problem, dense_problem, random_controller, scripted_controller
 
 from qiskit_rlqec import Action, Noise, Policy, Problem, baselines, scenarios
-from qiskit_rlqec.control.controller import Controller
+from qiskit_rlqec.control.controller import Controller, chain
 from qiskit_rlqec.control.explain.likeliest_path import LikeliestPath
+from qiskit_rlqec.control.scoring.error_rate import error_rate
 
 
 def flat(policy):
@@ -78,3 +80,27 @@ def test_any_controller_can_be_told(make, seed):
     problem = make(seed)
     policy = Policy(problem, random_controller(problem, seed))
     assert f"{policy.evaluate().lifetime_gain:#.4g}" in str(policy)
+
+
+def test_a_flag_protocol_is_told_by_its_checks_and_waits():
+    problem = scenarios.circuit_noise(steps=5000)
+    policy = Policy(problem, flag_protocol(problem, wait=300))
+    text = flat(policy)
+    assert "Encoding (12 steps)" in text and "Spare: qubits 5, 6." in text
+    assert "Usual cycle (348 steps, 4 checks" in text
+    assert "wait 300, flagged check X0 Z1 Z2 X3 is quiet (9" in text
+    for name in ("X1 Z2 Z3 X4", "X0 X2 Z3 Z4", "Z0 X1 X3 Z4"):
+        assert f"%) flagged check {name} is quiet" in text
+    assert re.search(r"1\. flagged check X0 Z1 Z2 X3 fires; [\d.]+ times a run check X0 Z1", text)
+    # All alarms share one diagnosis, whose usual outcome differs from alarm to alarm.
+    assert re.search(r"check X0 Z1 Z2 X3 fires; [\d.]+ times a run check X0 Z1 Z2 X3 fires", text)
+    assert re.search(r"raises its flag.* back on the usual path after 31 steps", text)
+    assert f"error rate {error_rate(problem, policy.controller):.3g} a step" in text
+    assert "CX 5" not in text and len(str(policy).splitlines()) < 60
+
+
+def test_a_train_of_pulses_is_folded():
+    problem = scenarios.bit_flip(num_qubits=1, steps=100)
+    pulses = np.arange(1, 101) % 10 == 5
+    text = flat(Policy(problem, chain(problem, [0] * 100, pulses)))
+    assert "10 pulses: idle ×5 [X0], (idle ×10 [X0]) ×9, idle ×5" in text

@@ -1,0 +1,89 @@
+"""The ending of a policy with faulty gates, against Stim."""
+
+import numpy as np
+import pytest
+import stim
+from flag_controller import ENCODER, flag_protocol
+from random_problems import scripted_controller
+
+from qiskit_rlqec import Policy, Problem, scenarios
+from qiskit_rlqec.control.decoding.endings import decode
+from qiskit_rlqec.control.scoring import exact
+from qiskit_rlqec.control.scoring.transfer_map import possible_states
+
+
+def stim_step(action, gate_error, idle_error):
+    """One step of `circuit_noise(7)`, from its documentation."""
+    text = ""
+    for gate, qubits in action.operations:
+        targets = " ".join(map(str, qubits))
+        text = {
+            "measure": f"M({gate_error}) {targets}",
+            "reset": f"R {targets}\nX_ERROR({gate_error}) {targets}",
+        }.get(gate.name) or (
+            f"{gate.name} {targets}\n"
+            f"DEPOLARIZE{len(qubits)}({gate_error / (10 if len(qubits) == 1 else 1)}) {targets}"
+        )
+    chance = 3 / 4 * (1 - np.exp(-4 / 3 * idle_error))
+    return stim.Circuit(f"{text}\nDEPOLARIZE1({chance}) 0 1 2 3 4 5 6")
+
+
+def sampled_errors(policy, gate_error, idle_error, shots):
+    """(shots, 2) whether X and Z were flipped, read from a Bell pair with qubit 7."""
+    steps = [stim_step(action, gate_error, idle_error) for action in policy.problem.actions]
+    stepper, flips, rotations = policy.stepper(), [], {}
+    for shot in range(shots):
+        simulator = stim.TableauSimulator(seed=shot)
+        stepper.reset()
+        simulator.do(stim.Circuit("H 7\nCX 7 0"))
+        while not stepper.done:
+            index = stepper.action_index
+            simulator.do(steps[index])
+            measures = policy.problem.actions[index].measured_qubits
+            fix = stepper.observe(simulator.current_measurement_record()[-1] if measures else None)
+            for qubit, letter in fix.paulis.items():
+                getattr(simulator, letter.lower())(qubit)
+        if (key := fix.rotation.tobytes()) not in rotations:
+            rotations[key] = stim.Tableau.from_unitary_matrix(fix.rotation, endian="little")
+        simulator.do_tableau(rotations[key], [0])
+        simulator.do(stim.Circuit("CX 7 0\nH 7"))
+        flips.append(simulator.measure_many(7, 0))
+    return np.array(flips)
+
+
+def test_stim_agrees_with_the_exact_channel_through_the_stepper():
+    gate_error, idle_error, shots = 8e-3, 5e-4, 1500
+    problem = scenarios.circuit_noise(gate_error=gate_error, idle_error=idle_error, steps=110)
+    policy = Policy(problem, flag_protocol(problem, wait=6))
+    x, z = sampled_errors(policy, gate_error, idle_error, shots).T
+    shrinkage = np.diag(exact.bloch_map(problem, policy.program())[:, 1:])
+    for flipped, kept in zip((x, x ^ z, z), shrinkage, strict=True):
+        chance = (1 - kept) / 2
+        assert 0.02 < chance < 0.15
+        assert flipped.mean() == pytest.approx(chance, abs=3.5 * np.sqrt(chance / shots))
+
+
+def test_a_check_that_is_running_at_the_hand_over_is_finished():
+    problem = scenarios.circuit_noise(gate_error=1e-4, steps=700)
+    controller = flag_protocol(problem, wait=40)
+    program = decode(problem, controller, quick=True)
+    score = exact.score(problem, program)
+    states = possible_states(controller, program.handover)
+    assert controller.actions[states].any() and (program.entry[states] >= 0).all()
+    program.ending.check(problem)
+    # Beyond what a perfect decoder loses: about one fault in each of a few two-qubit gates.
+    assert (1 + score.recoverable_information) / 2 - score.overlap < 5 * 1e-4
+
+
+def test_a_syndrome_is_read_again_if_the_readout_is_poor():
+    perfect = scenarios.circuit_noise(6, gate_error=0, idle_error=1e-4, steps=300)
+    reads = []
+    for error in (0, 0.02):
+        problem = Problem(perfect.noise, perfect.actions[1:], steps=300, readout_error=error)
+        program = decode(problem, scripted_controller(problem, ENCODER), quick=True)
+        state, taken = program.entry[len(ENCODER)], []
+        for _ in range(program.ending_steps):
+            taken += problem.actions[program.ending.actions[state]].measured_qubits
+            state = program.ending.successors[state, 0]
+        reads.append(len(taken))
+    assert reads[0] == 4 < reads[1]
