@@ -28,6 +28,10 @@ class _Settings:
     # Policy iteration leaves a controller alone if states x vector size passes this, since one
     # evaluation would take many seconds.
     most_components: int = 2**20
+    # A planned code of more states is mostly waits, which single edges cannot improve.
+    most_planned_states: int = 1000
+    # Once a code's checks have been planned, a network can add something only on so few qubits.
+    most_qubits_beside_a_plan: int = 4
 
     # Rounds of the value network.
 
@@ -103,7 +107,7 @@ class _Settings:
     # A state must lower the loss by this share to be worth having.
     state_price: float = 3e-5
     # When controllers are ranked, further states are free: they are the long waits between checks.
-    priced_states: int = 1000
+    priced_states: int = 300
     # Stop when ``patience`` iterations together gain less than ``tolerance`` of the loss. Detours
     # are random, so one iteration without a gain says little.
     patience: int = 5

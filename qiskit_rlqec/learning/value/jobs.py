@@ -19,6 +19,7 @@ import numpy as np
 from ...control.controller import Controller
 from ...control.scoring.transfer_map import NeedsDenseEngine, TransferMap, unfold
 from ...control.search.belief_expansion import Adviser
+from ...control.search.codes import CodeSearch
 from ...control.search.policy_iteration import PolicyIteration, tidied
 from ...control.search.settings import SETTINGS
 from ...control.search.waits import openings
@@ -138,6 +139,37 @@ class Search(Job):
             candidate = self.objective.scored(controller)
             if self.best is None or self.objective.prefers(candidate, self.best):
                 self.best = candidate
+
+
+class Planning(Job):
+    """The search for a stabiliser code and for a plan of its checks."""
+
+    activity = "codes"
+
+    def __init__(self, context: Context, name: str, start: Candidate | None) -> None:
+        super().__init__(context, name)
+        self._search = CodeSearch(
+            self.objective.problem,
+            self.rng,
+            max_states=context.max_states,
+            start=None if start is None else start.controller,
+        )
+
+    def advance(self) -> None:
+        if (controller := self._search.advance()) is not None:
+            self._offer(controller)
+        self.done = self._search.done
+
+    def wrap_up(self) -> None:
+        if (controller := self._search.best()) is not None:
+            self._offer(controller)
+
+    def state(self) -> State:
+        return super().state() | states.prefixed("search", self._search.state())
+
+    def restore(self, state: Mapping[str, np.ndarray]) -> None:
+        super().restore(state)
+        self._search.restore(states.group("search", state))
 
 
 class ImprovingJob(Job):

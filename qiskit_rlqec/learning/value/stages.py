@@ -57,10 +57,10 @@ class StagedLearner(Learner):
         """The networks. The stage that runs them is repeated for as long as any are left."""
 
     @property
-    def leader(self) -> Candidate:
-        """The result of the lowest cost, which is the best by R_Q but for the price of states."""
-        found = [result for name, result in self.results.items() if name not in self.drafts]
-        return min([*filter(None, found), self.objective.idle], key=lambda result: result.cost)
+    def leader(self) -> tuple[str, Candidate]:
+        """The result of the lowest cost, with its name: the best by R_Q, but for the price."""
+        found = [(name, c) for name, c in self.results.items() if c and name not in self.drafts]
+        return min([*found, ("idle", self.objective.idle)], key=lambda entry: entry[1].cost)
 
     @property
     def resumable(self) -> bool:
@@ -174,10 +174,10 @@ class StagedLearner(Learner):
 
     def _end_stage(self, jobs: Sequence[Job]) -> None:
         self.close()
-        known = self.leader.cost
+        known = self.leader[1].cost
         self._take_results(jobs)
         self._scheduler = None
-        if list(jobs) == self.rounds.running:
+        if isinstance(jobs[0], NetworkRound):
             self.rounds.plan_next(known)
         else:
             self._stage += 1
@@ -186,7 +186,7 @@ class StagedLearner(Learner):
         fitted = [job for job in jobs if isinstance(job, NetworkRound) and job.at.iterations]
         if fitted:
             best = min(fitted, key=lambda job: job.cost)
-            if not self._weights or best.cost < self.leader.cost:
+            if not self._weights or best.cost < self.leader[1].cost:
                 self._weights = best.network.log_cost.weights()
                 self._network_gain = best.at.own_gain
         for job in jobs:

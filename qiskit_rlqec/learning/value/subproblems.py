@@ -38,7 +38,7 @@ def encoding_subproblems(exact: Engine, others: Sequence[Subproblem]) -> list[Su
     for engine in dict.fromkeys([*(other.engine for other in others), exact]):
         allowed = useful_actions(engine)
         allowed[fixed] = np.arange(allowed.shape[1]) == IDLE
-        if not engine.is_universal:
+        if engine.size <= SETTINGS.longest_vector:
             found.append(Subproblem(engine, allowed))
     return found
 

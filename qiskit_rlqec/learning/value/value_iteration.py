@@ -30,6 +30,7 @@ import numpy as np
 from ...control.controller import Controller, outcome_counts
 from ...control.decoding.reencoding import search_reencoding
 from ...control.search.action_masks import useful_actions
+from ...control.search.codes import CodeSearch
 from ...control.search.encoder_search import search_encoder
 from ...control.search.pulses import pulses_can_help, search_pulses
 from ...control.search.settings import SETTINGS
@@ -37,7 +38,7 @@ from ...problem.limits import MAX_STATES
 from ...simulation.choice import exact_engine
 from ...simulation.engine import Engine
 from ..objective import Candidate, Objective, digest
-from .jobs import Context, Improvement, Job, Pass, Search, is_large
+from .jobs import Context, Improvement, Job, Pass, Planning, Search, is_large
 from .rounds import Rounds
 from .stages import StagedLearner
 from .subproblems import Subproblem, encoding_subproblems, subproblems
@@ -65,6 +66,7 @@ class ValueIteration(StagedLearner):
     def _stages(self) -> Sequence[Callable[[], Sequence[Job]]]:
         """Each stage gives its jobs, from the results of the stages before it; maybe none."""
         return [
+            self._plan_checks,
             self._improve_start,
             self._search_encoders,
             self._renew_encoders,
@@ -76,6 +78,12 @@ class ValueIteration(StagedLearner):
             self._add_pulses,
         ]
 
+    def _plan_checks(self) -> list[Job]:
+        """Where single steps will not find one: a code, and policy iteration over whole checks."""
+        return (
+            [Planning(self.context, "plan", self.start)] if CodeSearch.suits(self.problem) else []
+        )
+
     def _improve_start(self) -> list[Job]:
         """Policy iteration from the policy that the user gave."""
         return self._improving("improved start", self._exact, self.start, _USUAL)
@@ -83,7 +91,7 @@ class ValueIteration(StagedLearner):
     def _search_encoders(self) -> list[Job]:
         """A beam search for the gates after which waiting loses least."""
         jobs: list[Job] = []
-        for k, (engine, allowed) in enumerate(self._encoding_subproblems):
+        for k, (engine, allowed) in enumerate([] if self._has_plan else self._encoding_subproblems):
             search = search_encoder(engine, allowed, self.context.generator(f"encoder {k}"))
             jobs.append(Search(self.context.on(engine), f"encoder {k}", "encoder", search))
         return jobs
@@ -133,18 +141,27 @@ class ValueIteration(StagedLearner):
             # A draft has not been scored with the slow noise yet, and may need no pulses.
             yield controller
         yield from search_pulses(problem, controller, objective, most)
-        measures = outcome_counts(problem)[controller.actions].max() > 1
-        if objective != "overlap" and not measures and not problem.pulse_error.any():
+        if not (objective == "overlap" or self._measures(controller) or problem.pulse_error.any()):
             # Under decay, a pulse half way leaves R_Q as it is, and wins the tie.
             yield from search_pulses(problem, controller, "overlap", most)
 
     def _train_networks(self) -> Sequence[Job]:
         """Fit value networks, trace them and improve the traces; repeated while that gains."""
-        return self.rounds.running
+        plan, problem = self.results.get("plan"), self.problem
+        rivals = [self.results.get(f"encoder {k}") for k in range(len(self._encoding_subproblems))]
+        bar = min(rival.cost for rival in [self.objective.idle, *filter(None, rivals)])
+        small = problem.num_qubits <= SETTINGS.most_qubits_beside_a_plan
+        cheap = small and problem.steps <= SETTINGS.horizon
+        # Where planning has found what single steps did not, a network finds no more.
+        return (
+            []
+            if plan and plan.cost < bar - SETTINGS.least_gain and not cheap
+            else self.rounds.running
+        )
 
     def _polish(self) -> list[Job]:
         """Longer policy iteration on the true problem, at last for the very end of the run."""
-        leader, exact = self.leader, self._exact
+        (name, leader), exact = self.leader, self._exact
         twirled = any(engine is not exact for engine, _ in self._subproblems)
         dear = twirled and self.problem.num_qubits > SETTINGS.most_dense_qubits
         if dear or is_large(exact, useful_actions(exact), leader.controller.num_states):
@@ -152,7 +169,7 @@ class ValueIteration(StagedLearner):
         else:
             patience, tolerance = SETTINGS.polish_patience, SETTINGS.tolerance
             passes = [Pass(True, patience[0], tolerance), Pass(False, patience[1], tolerance)]
-        return self._improving("polished", exact, leader, passes)
+        return self._improving(f"{name}, polished", exact, leader, passes)
 
     def _improving(
         self, name: str, engine: Engine, candidate: Candidate | None, passes: Sequence[Pass]
@@ -160,9 +177,23 @@ class ValueIteration(StagedLearner):
         """The job that improves ``candidate``; none if it is too large for that to be quick."""
         if candidate is None or engine.size > SETTINGS.longest_vector:
             return []
-        if candidate.controller.num_states * engine.size > SETTINGS.most_components:
+        states, long = candidate.controller.num_states, self.problem.steps > SETTINGS.horizon
+        if states * engine.size > SETTINGS.most_components:
+            return []
+        if self._has_plan and (long or states > SETTINGS.most_planned_states):
             return []
         return [Improvement(self.context.on(engine), name, engine, candidate.controller, passes)]
+
+    @property
+    def _has_plan(self) -> bool:
+        """Whether the first stage found checks that pay. If not, the others all get their turn."""
+        plan = self.results.get("plan")
+        return bool(
+            plan and plan.cost < self.objective.idle.cost and self._measures(plan.controller)
+        )
+
+    def _measures(self, controller: Controller) -> bool:
+        return bool(outcome_counts(self.problem)[controller.actions].max() > 1)
 
     @cached_property
     def _subproblems(self) -> list[Subproblem]:
