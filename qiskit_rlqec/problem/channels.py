@@ -19,6 +19,8 @@ from . import paulis
 ROUNDING = 2e-15
 # A channel this close to physical is kept as it is.
 TOLERANCE = 1e-8
+# From this many qubits on, products of whole 4^k x 4^k matrices are worth avoiding.
+MANY_QUBITS = 4
 PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
 
@@ -35,14 +37,26 @@ class Channel:
     @classmethod
     def from_qiskit(cls, operation: Any, qubits: Sequence[int]) -> Channel:
         """Convert a Qiskit channel, operator or gate whose qubit i is ``qubits[i]``."""
-        ptm = PTM(SuperOp(operation)).data.real.copy()
+        return cls._rounded(PTM(SuperOp(operation)).data.real, qubits)
+
+    @classmethod
+    def _rounded(cls, ptm: np.ndarray, qubits: Sequence[int]) -> Channel:
         whole = np.round(ptm)
         return cls(tuple(qubits), np.where(np.abs(ptm - whole) < ROUNDING, whole, ptm))
 
     @classmethod
     def from_qutip(cls, superoperator: qutip.Qobj, qubits: Sequence[int]) -> Channel:
         """Convert a QuTiP superoperator whose tensor factor i is ``qubits[i]``."""
-        return cls.from_qiskit(qiskit_superoperator(superoperator), qubits)
+        converted, count = qiskit_superoperator(superoperator), len(qubits)
+        if count < MANY_QUBITS:
+            return cls.from_qiskit(converted, qubits)
+        # Change the basis one qubit at a time: pair each qubit's column bit with its row bit.
+        pairs = np.arange(4 * count).reshape(2, 2, count).transpose(0, 2, 1).ravel()
+        tensor = converted.data.reshape((2,) * 4 * count).transpose(pairs).reshape((4,) * 2 * count)
+        traces = PAULIS.reshape(4, 4)
+        for basis in [traces] * count + [traces.conj() / 2] * count:
+            tensor = np.tensordot(tensor, basis, axes=(0, 1))
+        return cls._rounded(tensor.real.reshape(4**count, 4**count), qubits)
 
     def to_qiskit(self) -> SuperOp:
         """The Qiskit channel whose qubit i is ``qubits[i]``."""

@@ -1,4 +1,4 @@
-"""Split a Lindbladian into local terms, and exponentiate groups of them with QuTiP."""
+"""Split a Lindbladian into local terms, and exponentiate groups of them."""
 
 from __future__ import annotations
 
@@ -9,11 +9,11 @@ from typing import TypeAlias
 
 import numpy as np
 import qutip
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
 from . import checks
-from .channels import PAULIS, Channel
+from .channels import MANY_QUBITS, PAULIS, ROUNDING, Channel
 from .limits import MAX_CHANNEL_QUBITS
 
 # Relative to an operator's largest entry, so that units do not matter.
@@ -157,8 +157,36 @@ def propagator(group: Sequence[Term], duration: float) -> Channel:
     ]
     hamiltonian = sum((term.expand(qubits) for term in scaled if not term.is_jump), zero)
     jumps = [term.expand(qubits) for term in scaled if term.is_jump]
-    evolution = qutip.liouvillian(hamiltonian, jumps).to("dense").expm()
-    return Channel.from_qutip(evolution, qubits)
+    generator = qutip.liouvillian(hamiltonian, jumps)
+    if len(qubits) < MANY_QUBITS:
+        return Channel.from_qutip(generator.to("dense").expm(), qubits)
+    evolution = exponential(generator.to("csr").data_as()).toarray()
+    return Channel.from_qutip(qutip.Qobj(evolution, dims=generator.dims), qubits)
+
+
+def exponential(matrix: Matrix, *, limit: int | None = None) -> sparse.csr_array:
+    """exp(``matrix``), block by block: most generators couple few components.
+
+    ``limit`` is the most entries that the blocks may have.
+    """
+    generator = sparse.csr_array(matrix)
+    generator.eliminate_zeros()
+    labels = connected_components(abs(generator), directed=False)[1]
+    sizes = np.bincount(labels)
+    what = "the number of entries in one step of the noise that does not commute"
+    checks.integer(what, sizes @ sizes, limit=limit)
+    order = np.argsort(labels, kind="stable")
+    rows, columns, values = [], [], []
+    for size in np.unique(sizes).tolist():
+        members = order[sizes[labels[order]] == size].reshape(-1, size)
+        row, column = np.repeat(members, size, axis=1).ravel(), np.tile(members, size).ravel()
+        blocks = linalg.expm(generator[row, column].reshape(-1, size, size)).ravel()
+        kept = np.abs(blocks) > ROUNDING / 100
+        rows.append(row[kept])
+        columns.append(column[kept])
+        values.append(blocks[kept])
+    places = np.concatenate(rows), np.concatenate(columns)
+    return sparse.csr_array((np.concatenate(values), places), shape=generator.shape)
 
 
 def _support(group: Sequence[Term]) -> list[int]:

@@ -67,6 +67,13 @@ def test_a_random_liouvillian_matches_mesolve(seed):
     assert_matches_mesolve([], H, [2, 2, 2])
 
 
+@pytest.mark.parametrize("count", [4, 5])
+def test_a_long_coupled_chain_matches_mesolve(count):
+    H = sum((0.3 + 0.1 * k) * on(Z & Z, [k, k + 1], count) for k in range(count - 1))
+    c_ops = [(0.1 + 0.1 * k) * on(qutip.destroy(2), k, count) for k in range(count)]
+    assert_matches_mesolve(c_ops, H + on(0.4 * Y + 0.2 * X, 1, count), [2] * count)
+
+
 @pytest.mark.parametrize("rate", [1e-9, 1e-3, 1e5])
 def test_a_liouvillian_of_pauli_noise_stays_local_and_clifford(rate):
     jumps = [rate**0.5 * on(pauli, qubit, 7) for qubit in range(7) for pauli in (X, Z)]
