@@ -14,6 +14,7 @@ import json
 import multiprocessing
 import resource
 import statistics
+import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -26,10 +27,12 @@ from qiskit.circuit import Measure
 from qiskit.circuit.library import CCXGate, CXGate, HGate
 from threadpoolctl import threadpool_limits
 
-from qiskit_rlqec import Noise, Problem, scenarios, train_policy
-from qiskit_rlqec.control.baselines import fitting, strongest
+from qiskit_rlqec import Noise, Problem, baselines, scenarios, train_policy
 from qiskit_rlqec.control.controller import outcome_counts
-from qiskit_rlqec.control.scoring.exact import edge_visits, lifetime_gain
+from qiskit_rlqec.control.scoring.exact import edge_visits
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from textbook_codes import STEANE, SURFACE  # noqa: E402
 
 
 def own_problem(noise, gates=(), extra=(), **options):
@@ -48,6 +51,16 @@ def zz(strength):
     return Noise(H=strength * qutip.tensor([qutip.sigmaz()] * 2 + [qutip.qeye(2)] * 2))
 
 
+def unequal_qubits():
+    """``circuit_noise()`` with idle errors from 0.5e-5 to 4e-5, and the state on qubit 3."""
+    noise = Noise.depolarizing([1e-5, 4e-5, 0.5e-5, 2e-5, 1e-5, 3e-5, 0.7e-5])
+    actions = scenarios.circuit_noise().actions[1:]
+    return Problem(noise, actions, steps=20_000, data_qubit=3, readout_error=1e-3)
+
+
+# The rows that start from ``baselines.stabilizer_code``, and those that train for O_Q.
+CODES = {"steane": STEANE, "surface": SURFACE}
+OVERLAP = {"decay-overlap", "decay-2000-overlap"}
 # name -> (problem, target gain)
 TABLES = {
     "paper": {
@@ -84,28 +97,60 @@ TABLES = {
         "rate-0.1": (lambda: own_problem(flips(0.1)), None),
     },
     "depolarizing": {
-        f"depolarizing-{count}-{rate:g}": (partial(depolarizing_problem, count, rate), None)
-        for count, rate in [(6, 1e-5), (6, 1e-4), (6, 1e-3), (7, 1e-5)]
+        f"depolarizing-{count}-{rate:g}": (partial(depolarizing_problem, count, rate), target)
+        for count, rate, target in [
+            (6, 1e-5, 10.6),
+            (6, 1e-4, 5.2),
+            (6, 1e-3, None),
+            (7, 1e-5, None),
+            (7, 1e-4, 6.3),
+        ]
+    },
+    "decay": {
+        "decay": (scenarios.decay, 9.3),
+        "decay-overlap": (scenarios.decay, None),
+        "decay-2000-overlap": (partial(scenarios.decay, steps=2000), None),
+    },
+    "circuit-noise": {
+        "circuit-7-0.001": (scenarios.circuit_noise, None),
+        "circuit-7-0.0001": (partial(scenarios.circuit_noise, gate_error=1e-4), None),
+        "circuit-6-0.001": (partial(scenarios.circuit_noise, 6), None),
+    },
+    "gate-errors": {
+        "circuit-7-0.0003": (partial(scenarios.circuit_noise, gate_error=3e-4), None),
+        "circuit-7-0.003": (partial(scenarios.circuit_noise, gate_error=3e-3), None),
+        "circuit-7-0.01": (partial(scenarios.circuit_noise, gate_error=1e-2), None),
+        "circuit-unequal": (unequal_qubits, None),
+    },
+    "given-codes": {
+        "steane": (partial(scenarios.circuit_noise, 9), None),
+        "surface": (partial(scenarios.circuit_noise, 11), None),
     },
 }
+# A training has a helper process, if there is a second core.
+PROCESSES = resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN
 ROWS = {name: row for table in TABLES.values() for name, row in table.items()}
 
 
 def measure(name, seed, folder, **limits):
     problem = ROWS[name][0]()
-    # Import torch and load the compiled kernels before the clock starts.
+    # Load the compiled kernels before the clock starts.
     train_policy(scenarios.bit_flip(num_qubits=1, steps=2), progress=False)
-    began, cpu = time.perf_counter(), time.process_time()
-    policy = train_policy(problem, seed=seed, progress=False, **limits)
+    start = baselines.stabilizer_code(problem, CODES[name]) if name in CODES else None
+    objective = "overlap" if name in OVERLAP else None
+    began, cpu = time.perf_counter(), cpu_seconds()
+    policy = train_policy(
+        problem, seed=seed, progress=False, start=start, objective=objective, **limits
+    )
     score = policy.evaluate()
-    seconds, cpu = time.perf_counter() - began, time.process_time() - cpu
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    seconds, cpu = time.perf_counter() - began, cpu_seconds() - cpu
+    peak = sum(resource.getrusage(who).ru_maxrss for who in PROCESSES) / 1e3
     if folder:
         policy.save(Path(folder) / f"{name}-{seed}.rlqec")
-    found = fitting(problem)
-    bar = lifetime_gain(strongest(found).recoverable_information, found[0].recoverable_information)
+    rival = start or baselines.strongest(problem)
     visits = edge_visits(problem, policy.controller).sum(axis=1)
     measures = outcome_counts(problem)[policy.controller.actions] > 1
+    is_long = problem.steps >= 20_000
     return {
         "name": name,
         "seed": seed,
@@ -113,9 +158,12 @@ def measure(name, seed, folder, **limits):
         "own_gain": policy.history[-1].lifetime_gain,
         "learned": policy.learned,
         "states": policy.controller.num_states,
-        "overlap": score.overlap,
-        "baseline": bar,
-        "passed": next((p.seconds for p in policy.history if p.lifetime_gain > bar), None),
+        "error": 1 - score.overlap,
+        "rate": policy.error_rate() if is_long else None,
+        "rival": rival.name,
+        "rival_gain": rival.evaluate().lifetime_gain,
+        "rival_error": 1 - rival.evaluate().overlap,
+        "rival_rate": rival.error_rate() if is_long else None,
         "measuring": visits[measures].sum() / problem.steps,
         "seconds": seconds,
         "cpu": cpu,
@@ -123,27 +171,40 @@ def measure(name, seed, folder, **limits):
     }
 
 
+def cpu_seconds():
+    return sum(sum(resource.getrusage(who)[:2]) for who in PROCESSES)
+
+
+COLUMNS = {
+    "gain": ("gain", "#.4g"),
+    "own_gain": ("the learner's own", "#.4g"),
+    "rival_gain": ("the baseline's", "#.4g"),
+    "error": ("1 - O_Q", "#.3g"),
+    "rival_error": ("the baseline's", "#.3g"),
+    "rate": ("error rate", ".2e"),
+    "rival_rate": ("the baseline's", ".2e"),
+    "states": ("states", ".0f"),
+    "measuring": ("share of steps that measure", ".3f"),
+    "seconds": ("seconds", ".0f"),
+    "cpu": ("CPU seconds", ".0f"),
+    "peak": ("peak MB", ".0f"),
+}
+
+
 def summary(runs):
     def spread(key, digits):
         values = [run[key] for run in runs]
+        if None in values:
+            return ""
         low, middle, high = (f"{f(values):{digits}}" for f in (min, statistics.median, max))
         return middle if low == high else f"{middle} ({low} to {high})"
 
-    passed = [run["passed"] for run in runs]
     cells = [
         runs[0]["name"],
-        spread("gain", "#.4g"),
-        spread("own_gain", "#.4g"),
-        ROWS[runs[0]["name"]][1] or "",
-        f"{runs[0]['baseline']:#.4g}",
         f"{sum(run['learned'] for run in runs)} of {len(runs)}",
-        spread("states", ".0f"),
-        f"{2 * statistics.median(run['overlap'] for run in runs) - 1:.4f}",
-        f"{statistics.median(run['measuring'] for run in runs):.3f}",
-        spread("seconds", ".0f"),
-        spread("cpu", ".0f"),
-        "" if None in passed else f"{statistics.median(passed):.1f}",
-        f"{max(run['peak'] for run in runs):.0f}",
+        ROWS[runs[0]["name"]][1] or "",
+        runs[0]["rival"],
+        *(spread(key, digits) for key, (_, digits) in COLUMNS.items()),
     ]
     return f"| {' | '.join(map(str, cells))} |"
 
@@ -153,6 +214,7 @@ def main():
     parser.add_argument("--table", choices=TABLES, default="paper")
     parser.add_argument("--rows", nargs="+", choices=ROWS, help="only these, and no engines")
     parser.add_argument("--seeds", type=int, default=5, help="seeds 0, 1, ... (default 5)")
+    parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--workers", type=int, default=1, help="runs at a time (default 1)")
     parser.add_argument("--time-budget", type=float, help="seconds for each run")
     parser.add_argument("--max-states", type=int, help="this rules out larger baselines too")
@@ -161,18 +223,15 @@ def main():
     names = options.rows or list(TABLES[options.table])
     if options.save:
         Path(options.save).mkdir(parents=True, exist_ok=True)
-    print(
-        "| problem | gain: median (range) | the learner's own | target | best baseline | learned "
-        "| states | 2 O_Q - 1 | share of steps that measure | seconds | CPU seconds "
-        "| seconds to pass the baseline | peak MB |"
-    )
-    print("|---" * 13 + "|")
+    titles = ["problem", "learned", "target", "baseline", *(title for title, _ in COLUMNS.values())]
+    print(f"| {' | '.join(titles)} |\n{'|---' * len(titles)}|")
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["qiskit_rlqec.training", "torch._dynamo"])
+    context.set_forkserver_preload(["qiskit_rlqec.training"])
     with ProcessPoolExecutor(options.workers, context, max_tasks_per_child=1) as pool:
         limits = {"time_budget": options.time_budget, "max_states": options.max_states}
         task = partial(measure, folder=options.save, **limits)
-        rows = [[pool.submit(task, name, seed) for seed in range(options.seeds)] for name in names]
+        seeds = range(options.first_seed, options.first_seed + options.seeds)
+        rows = [[pool.submit(task, name, seed) for seed in seeds] for name in names]
         for futures in rows:
             runs = [future.result() for future in futures]
             print(summary(runs), flush=True)

@@ -34,14 +34,18 @@ class Sequences(Protocol):
     """The beam of a search over gates, which starts with the empty sequence."""
 
     def extensions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """For each way to add a gate: the parent, the action, the loss, and a key for equals."""
+        """For each way to add a gate: the parent, the action, the scores, and a key for equals.
+
+        The scores are (criteria, extensions), and each criterion fills its share of the beam.
+        The first is the loss.
+        """
 
     def keep(self, parents: np.ndarray, actions: np.ndarray) -> None:
         """Make these extensions the beam."""
 
 
 class BeamSearch:
-    """The search itself. Losses whose logarithms differ by less than ``resolution`` are a tie.
+    """The search itself. Losses whose logarithms differ by less than ``resolution`` are a level.
 
     Attributes:
         paths: (sequences, gates so far) the beam.
@@ -56,17 +60,22 @@ class BeamSearch:
     def step(self, rng: np.random.Generator) -> None:
         """Add one gate."""
         parents, actions, losses, keys = self.beam.extensions()
-        losses = np.maximum(losses, 1e-15)
-        levels = np.round(np.log(losses) / self.resolution)
-        order = rng.permutation(len(levels))
-        order = order[np.argsort(levels[order], kind="stable")]
+        losses, shuffled = np.maximum(losses, 1e-15), rng.permutation(len(keys))
+        orders = [self._ranked(np.log(row), keys, shuffled) for row in losses]
+        order = np.concatenate([part[: self.width // len(orders)] for part in orders])
         order = order[first_of_each(keys[order])[0]]
-        ranks = np.arange(len(order)) - np.searchsorted(levels[order], levels[order])
-        order = order[ranks <= self.width // _LEVELS][: self.width]
         self.beam.keep(parents[order], actions[order])
         self.paths = np.column_stack([self.paths[parents[order]], actions[order]])
-        if levels[order[0]] < np.round(np.log(self.loss) / self.resolution):
-            self.best, self.loss = self.paths[0], float(losses[order[0]])
+        if losses[0, order[0]] < self.loss * (1 - 1e-5):
+            self.best, self.loss = self.paths[0], float(losses[0, order[0]])
+
+    def _ranked(self, scores: np.ndarray, keys: np.ndarray, shuffled: np.ndarray) -> np.ndarray:
+        """Distinct extensions, lowest score first, with not too many on one level."""
+        order = shuffled[np.argsort(np.round(1e6 * scores[shuffled]), kind="stable")]
+        order = order[first_of_each(keys[order])[0]]
+        levels = np.maximum.accumulate(np.round(scores[order] / self.resolution))
+        ranks = np.arange(len(order)) - np.searchsorted(levels, levels)
+        return np.asarray(order[ranks <= self.width // _LEVELS])
 
     def resume(self, paths: np.ndarray, best: np.ndarray, loss: float) -> None:
         """Bring a new search to where another stood."""
@@ -116,7 +125,7 @@ class _MapSequences:
             kept = self.waiting.axis_norms(self.waiting.branch(after, IDLE).maps)
             losses.append(-np.log(np.maximum(kept, 1e-300)).mean(axis=1))
             keys.append(self._keys(after))
-        return parents, actions, np.concatenate(losses), np.concatenate(keys)
+        return parents, actions, np.concatenate(losses)[None], np.concatenate(keys)
 
     def _keys(self, maps: Maps) -> np.ndarray:
         if not self.engine.is_universal:

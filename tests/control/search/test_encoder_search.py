@@ -4,9 +4,11 @@ import numpy as np
 import stim
 from qiskit.circuit.library import CXGate, HGate
 
-from qiskit_rlqec import Noise, Problem
+from qiskit_rlqec import Noise, Problem, scenarios
+from qiskit_rlqec.control.scoring.exact import recoverable_information
 from qiskit_rlqec.control.search.encoder_search import search_encoder
 from qiskit_rlqec.simulation.clifford.engine import CliffordEngine
+from qiskit_rlqec.simulation.dense.engine import DenseEngine
 
 
 def test_the_search_finds_a_code_of_distance_three():
@@ -28,3 +30,16 @@ def test_the_search_finds_a_code_of_distance_three():
     for error in stim.PauliString.iter_all(7, min_weight=1, max_weight=2):
         seen = decoder(error)
         assert seen.to_numpy()[0][1:].any() or seen[0] == 0
+
+
+def test_the_true_channel_shows_a_code_for_decay():
+    """Leung's code gains 9.32 here, and a code that fails at first order under 2."""
+    problem = scenarios.decay()
+    engine, found = DenseEngine(problem), []
+
+    def run():
+        found.append((yield from search_encoder(engine, engine.allowed, np.random.default_rng(0))))
+
+    list(run())
+    kept = recoverable_information(problem, found[0])
+    assert -2e-4 * 200 / np.log(kept) > 9.3

@@ -15,7 +15,7 @@ from .settings import SETTINGS
 
 
 def with_new_nodes(now: Evaluation, values: AlphaVectors, rng: np.random.Generator) -> MoveGraph:
-    """The graph, followed by the best node for each belief on the walks. ``values`` gains theirs."""
+    """The graph, and then the best node for each belief on the walks. It extends ``values``."""
     nodes, alphas, maps = now.nodes, now.alphas, now.moves.maps
     for beliefs, tried in reversed(_walk(now, values, rng)):
         parents, moves = np.nonzero(tried)
@@ -51,7 +51,7 @@ def with_new_nodes(now: Evaluation, values: AlphaVectors, rng: np.random.Generat
 def _walk(
     now: Evaluation, values: AlphaVectors, rng: np.random.Generator
 ) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each depth: normalised beliefs, and a (beliefs, moves) table of the moves worth trying."""
+    """For each depth: normalised beliefs, and a (beliefs, moves) table of those to try."""
     moves, maps = now.moves, now.moves.maps
     weights = np.maximum(now.arrivals[:, :, 0].sum(axis=1), 0)
     # Rare edges lead to the riskiest beliefs, so they are picked more often than they are taken.

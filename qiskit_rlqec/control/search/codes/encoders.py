@@ -3,6 +3,10 @@
 A sequence of gates is followed on the code's qubits alone, in the Walsh basis: each component is
 one Pauli string, which a gate changes and noise scales. That is some twenty times quicker than the
 engine, and lets sequences that differ only by equal qubits count as one.
+
+The exact loss falls only with the gate that completes a code of distance 3: one of distance 2 is
+worse than none. So half the beam is ranked by the union bound over the logical operators, which
+falls whenever one of them gets heavier.
 """
 
 from __future__ import annotations
@@ -39,7 +43,7 @@ class EncoderSearch(BeamSearch):
     def __init__(self, gates: Gates, target: Target) -> None:
         beam = _Sequences(gates, *target)
         work = len(beam.actions) * beam.strings.size
-        super().__init__(beam, int(np.clip(SETTINGS.beam_work // work, 100, SETTINGS.beam)), 1e-4)
+        super().__init__(beam, int(np.clip(SETTINGS.beam_work // work, 100, SETTINGS.beam)), 0.01)
         self._actions = beam.actions
         self._depth = min(gates.problem.steps, 3 * len(target.qubits) + 2)
 
@@ -85,6 +89,7 @@ class _Sequences:
         if vacate:
             self.waiting *= np.where(whole >> 2 * problem.data_qubit & 3, 0.5, 1)
         self.marks = self._marks(count)
+        self.confusions = self._confusions(count)
         self._last_step = idling if share == 1 else np.ones(len(whole))
 
         data = qubits.index(problem.data_qubit)
@@ -93,6 +98,15 @@ class _Sequences:
             group = np.append(group, group ^ on(Z, qubit))
         self.strings = (group[:, None] ^ np.arange(4) << 2 * data)[None]
         self.values = np.ones(self.strings.shape)
+
+    def _confusions(self, count: int) -> np.ndarray:
+        """For each string, the Bhattacharyya bound on taking an error for its product with it."""
+        letters, table = np.arange(4), np.ones(1)
+        for qubit in range(count):
+            signs = paulis.commutation_signs(letters[:, None], letters)
+            roots = np.sqrt(np.maximum(signs @ self.waiting[letters << 2 * qubit] / 4, 0))
+            table = np.kron(roots[letters[:, None] ^ letters] @ roots, table)
+        return table / 2
 
     def _marks(self, count: int) -> np.ndarray:
         """A random number for each string, which a swap of two equal qubits does not change."""
@@ -128,9 +142,10 @@ class _Sequences:
 
     def extensions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         tables = self.places, self.changes, self.errors, self.waiting, self.marks
-        losses, marks = _judge(self.strings, self.values, *tables)
+        losses, bounds, marks = _judge(self.strings, self.values, *tables, self.confusions)
+        scores = np.array([losses.ravel(), (losses + bounds).ravel()])
         parents, actions = np.indices(losses.shape).reshape(2, -1)
-        return parents, actions, losses.ravel(), np.round(1e8 * marks).astype(np.int64).ravel()
+        return parents, actions, scores, np.round(1e8 * marks).astype(np.int64).ravel()
 
     def keep(self, parents: np.ndarray, actions: np.ndarray) -> None:
         # In a run that only waits, every gate takes the place of one idle step.
@@ -150,27 +165,28 @@ def _judge(
     errors: np.ndarray,
     noise: np.ndarray,
     marks: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """(sequences, actions) the loss after the action and ``noise``, and a mark of the code."""
+    confusions: np.ndarray,
+) -> np.ndarray:
+    """(3, sequences, actions) the loss after the action and ``noise``, its bound, and a mark."""
     size = strings.shape[1]
-    losses = np.empty((len(strings), len(places)))
-    found, work = np.empty(losses.shape), np.empty((1, size, 4))
+    found, work = np.empty((3, len(strings), len(places))), np.empty((1, size, 4))
     flat = work.reshape(-1)
     for b in range(len(strings)):
         before, weights = strings[b].reshape(-1), values[b].reshape(-1)
         for action in range(len(places)):
-            first, second, mark = places[action, 0], places[action, 1], 0.0
+            first, second, mark, bound = places[action, 0], places[action, 1], 0.0, 0.0
             for i in range(4 * size):
                 local = np.uint64((before[i] >> first & 3) | (before[i] >> second & 3) << 2)
                 after = np.uint64(before[i] ^ changes[action, local])
                 flat[i] = weights[i] * errors[action, local] * noise[after]
                 mark += marks[after] * (3.7 if i & 3 else 1.0)
+                bound += confusions[after] * (i & 3 > 0)
             walsh(work)
             x = y = z = 0.0
             for s in range(size):
                 x, y, z = x + abs(work[0, s, 1]), y + abs(work[0, s, 2]), z + abs(work[0, s, 3])
             # R_Q goes by the worst axis, but that alone has plateaus.
             x, y, z = 1 - x / size, 1 - y / size, 1 - z / size
-            losses[b, action] = 0.5 * max(x, y, z) + (x + y + z) / 6
-            found[b, action] = mark
-    return losses, found
+            found[0, b, action] = 0.5 * max(x, y, z) + (x + y + z) / 6
+            found[1, b, action], found[2, b, action] = bound, mark
+    return found

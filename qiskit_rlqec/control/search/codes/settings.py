@@ -18,8 +18,8 @@ class _Settings:
     most_qubits: int = 7
     # The beam's width, and the components that one of its steps may work through (about 0.5 s).
     # An encoder's first gates gain nothing, so a narrow beam drops the good ones.
-    beam: int = 6000
-    beam_work: float = 8e7
+    beam: int = 3000
+    beam_work: float = 4e7
     # A code that will be checked is judged on a wait in which a qubit errs with this chance, and
     # one that will only wait on at most the second: after longer, nothing tells codes apart.
     checked_wait: float = 5e-3
