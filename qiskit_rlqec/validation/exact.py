@@ -27,9 +27,10 @@ MAX_EXACT_WORK = 30_000_000
 MAX_EXACT_ENTRIES = 50_000_000
 # The superoperator of one instruction is 4^k x 4^k.
 MAX_SUPEROPERATOR_QUBITS = 5
-# The work of moving one density matrix on, of one entry of its matrices, of running the logic up
-# to one instruction, and of setting up one instruction's matrix.
-_MOVE, _ENTRY, _LOGIC, _SET_UP = 5.0, 0.0015, 6.0, 300.0
+# The work of moving one density matrix on, and of each entry of the matrices that do it.
+_MOVE, _ENTRY = 5.0, 0.0015
+# Done once: running the logic up to an instruction, setting up its matrix, and each entry of that.
+_LOGIC, _SET_UP, _SET_UP_ENTRY = 6.0, 300.0, 0.075
 # A branch this unlikely is rounding. The limit on work keeps the sum of all such below 1e-9.
 _IMPOSSIBLE = 1e-16
 
@@ -56,14 +57,14 @@ def aer_bloch_map(problem: Problem, noisy: QuantumCircuit, steps: int) -> np.nda
     Raises:
         TooLarge: As soon as the work so far shows that ``steps`` ticks would pass a limit.
     """
-    follower = _Follower(problem, Flowchart(noisy))
+    follower = _Follower(problem, Flowchart(noisy), steps)
     data, reference = 2 * problem.data_qubit, 2 * noisy.num_qubits
     # The data qubit is entangled with a reference, and every other qubit is (I + Z) / 2.
     strings = np.arange(4) << data | np.arange(4) << reference
     for qubit in set(range(noisy.num_qubits)) - {problem.data_qubit}:
         strings = np.concatenate([strings, strings | 3 << 2 * qubit])
     start = follower.effects.number(np.sort(strings)), np.ones(len(strings))
-    number, components = follower.run(start, steps)
+    number, components = follower.run(start)
     found = dict(zip(follower.effects.strings[number].tolist(), components, strict=True))
     return np.array(
         [[found.get(i << data | j << reference, 0.0) for j in range(4)] for i in range(1, 4)]
@@ -71,8 +72,10 @@ def aer_bloch_map(problem: Problem, noisy: QuantumCircuit, steps: int) -> np.nda
 
 
 class _Follower:
-    def __init__(self, problem: Problem, chart: Flowchart) -> None:
-        self.chart, self.work = chart, 0.0
+    def __init__(self, problem: Problem, chart: Flowchart, steps: int) -> None:
+        self.chart, self.steps = chart, steps
+        self.branches: _Branches = {}
+        self.step, self.work = 0, 0.0
         self.readout = [tuple(errors) for errors in problem.readout_error.tolist()]
         operations = [op for _, node in chart.instructions() for op in self._operations(node)]
         widest = max((operation.num_qubits for operation in operations), default=0)
@@ -92,31 +95,31 @@ class _Follower:
         self.paths: dict[int, dict[int, dict[int, list[_Path]]]] = {}
         self.products: dict[tuple[Effect, ...], dict[int, Product]] = {}
 
-    def run(self, start: tuple[int, np.ndarray], steps: int) -> tuple[int, np.ndarray]:
+    def run(self, start: tuple[int, np.ndarray]) -> tuple[int, np.ndarray]:
         """The sum of all the density matrices at the end of the circuit."""
-        branches: _Branches = {(_START, 0): start}
-        ticks, moving, at_last_tick = 0, 0.0, 0.0
-        while any(node != END for node, _ in branches):
-            branches, work = self._move(branches)
-            moving += work
-            ahead = 0.0
-            if any(node in self.ticks for node, _ in branches):
+        self.branches = {(_START, 0): start}
+        in_this_step = 0.0
+        while any(node != END for node, _ in self.branches):
+            self.branches, work = self._move(self.branches)
+            self.work, in_this_step = self.work + work, in_this_step + work
+            if any(node in self.ticks for node, _ in self.branches):
+                self.step += 1
+                monitoring.report(f"step {self.step:,} of {self.steps:,}")
                 # Branches seldom become fewer, so no later step is likely to cost less.
-                ticks, ahead = ticks + 1, (moving - at_last_tick) * max(steps - ticks - 1, 0)
-                at_last_tick = moving
-                monitoring.report(f"step {ticks:,} of {steps:,}")
-            self._check_limits(branches, moving + ahead, f"step {ticks:,} of {steps:,}")
-        return branches[END, 0]
+                held = sum(len(components) for _, components in self.branches.values())
+                self._check_limits(in_this_step * max(self.steps - self.step - 1, 0), held)
+                in_this_step = 0.0
+        return self.branches[END, 0]
 
-    def _check_limits(self, branches: _Branches, moving: float, where: str) -> None:
+    def _check_limits(self, work_ahead: float = 0.0, components: int = 0) -> None:
         effects = self.effects
-        held = sum(len(components) for _, components in branches.values())
-        work = moving + self.work + _SET_UP * effects.products + 50 * _ENTRY * effects.entries
-        if work > MAX_EXACT_WORK or held + effects.entries > MAX_EXACT_ENTRIES:
+        work = self.work + _SET_UP * effects.products + _SET_UP_ENTRY * effects.entries
+        is_slow = work + work_ahead > MAX_EXACT_WORK
+        if is_slow or components + effects.entries > MAX_EXACT_ENTRIES:
             raise TooLarge(
-                f"by {where} it follows {len(branches):,} density matrices with {held:,} "
-                f"components in all, and the whole run would pass the limit on "
-                f"{'work' if work > MAX_EXACT_WORK else 'memory'}; fewer steps may fit"
+                f"by step {self.step:,} of {self.steps:,} it follows {len(self.branches):,} "
+                f"density matrices, and would pass its limit on {'work' if is_slow else 'memory'}; "
+                "a shorter run (steps=) may fit"
             )
 
     def _move(self, branches: _Branches) -> tuple[_Branches, float]:
@@ -127,6 +130,7 @@ class _Follower:
             for path in self._paths(node, word):
                 if (product := path.products.get(strings)) is None:
                     product = path.products[strings] = self.effects.product(path.effects, strings)
+                    self._check_limits()
                 after = components
                 for factor in product.factors:
                     after = factor @ after
@@ -150,6 +154,7 @@ class _Follower:
             keeps = self.chart.live[stop] & ~written
             paths.append(_Path(effects, products, stop, keeps, after & written))
             reads |= read
+        self._check_limits()
         known.setdefault(reads, {})[word & reads] = paths
         return paths
 

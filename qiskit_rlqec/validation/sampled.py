@@ -7,6 +7,7 @@ from statistics import fmean
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit_aer import AerSimulator
+from qiskit_aer.backends.aer_compiler import compile_circuit
 from scipy.optimize import brentq
 
 from ..circuits.styles.writer import extend
@@ -30,6 +31,11 @@ def worst_input(bloch: np.ndarray) -> np.ndarray:
     # With no pull along the weakest axis there is no such gap, and that axis takes what is left.
     n[0] = np.copysign(np.sqrt(max(0.0, 1 - n[1:] @ n[1:])), n[0])
     return axes @ n / np.linalg.norm(n)
+
+
+def compiled(noisy: QuantumCircuit) -> QuantumCircuit:
+    """The circuit after Aer's own first pass, which is slow, and which both tests can share."""
+    return compile_circuit([noisy])[0]
 
 
 def state_test(problem: Problem, noisy: QuantumCircuit, direction: np.ndarray) -> QuantumCircuit:

@@ -29,10 +29,10 @@ __all__ = ["Comparison", "Estimate", "Report", "Tally", "validate"]
 
 MAX_SHOTS = 10**9
 # The default shots of all strategies together take about this much of ``sampled.work_per_shot``.
-_DEFAULT_WORK = 2e6
+_DEFAULT_WORK = 1.5e6
 _MOST_DEFAULT_SHOTS = 20_000
 # Fewer shots than this show little, so a long run may take more work to reach them.
-_ENOUGH_SHOTS, _LONG_WORK = 100, 20e6
+_ENOUGH_SHOTS, _LONG_WORK = 100, 10e6
 # The test of a Bell pair is a cross-check, and gets this share of the shots on top.
 _BELL_SHARE = 0.25
 
@@ -152,6 +152,7 @@ def _estimate(trial: _Trial, shots: int, seeds: Sequence[int], confidence: float
     def tally(test: QuantumCircuit, exact: float, count: int, seed: int) -> Tally:
         return Tally(exact, count, sampled.count_passes(problem, test, count, seed), confidence)
 
+    noisy = sampled.compiled(noisy)
     state = sampled.state_test(problem, noisy, sampled.worst_input(bloch))
     worst_case = tally(state, score.overlap, shots, seeds[0])
     fidelity = float(np.clip((1 + np.trace(bloch[:, 1:])) / 4, 0, 1))

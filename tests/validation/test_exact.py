@@ -5,9 +5,11 @@ import dataclasses
 import pstats
 from pathlib import Path
 
+import flag_protocol
 import numpy as np
 import pytest
 import qutip
+from devices import make_target
 from exact_circuits import random_program
 from qiskit.circuit import Measure
 from qiskit.circuit.library import CXGate, HGate
@@ -115,6 +117,16 @@ def test_one_wrong_correction_on_a_rare_branch_is_caught(monkeypatch):
     assert "DISAGREES" in str(report) and "the exact check differs" in str(report)
 
 
+def test_a_flag_protocol_with_a_countdown_runs_on_aer():
+    problem = scenarios.circuit_noise(gate_error=5e-3, idle_error=2e-4, steps=110)
+    cycle = flag_protocol.cycle(wait=20)
+    policy = Policy.from_circuit(problem, cycle, stabilizers=flag_protocol.STABILIZERS)
+    assert "wait" in {register.name for register in policy.to_circuit("loop").cregs}
+    (found,) = validate(policy, shots=150, baselines=False).estimates
+    assert found.agrees and found.aer_deviation < 1e-10
+    assert found.interval[0] > 0.7
+
+
 def test_too_large_a_check_is_left_out_with_the_reason(code, monkeypatch):
     monkeypatch.setattr(exact, "MAX_EXACT_ENTRIES", 100)
     report = validate(code, shots=10, baselines=False)
@@ -139,3 +151,16 @@ def test_the_check_calls_none_of_the_engines():
     ours = {file.parent.name for file in files if "qiskit_rlqec" in file.parts[-4:]}
     assert ours - {"qiskit_rlqec"} == {"validation", "reading"}
     assert any("qiskit_aer" in file.parts for file in files)
+
+
+@pytest.mark.parametrize("style", STYLES)
+def test_echoes_follow_the_action_of_the_long_slot(style):
+    problem = Problem.from_backend(make_target(2), [0, 1], 20e-6, rounds=2, t2_star=[3e-5, 4e-5])
+    long = next(slot for slot in range(len(problem.slots)) if problem.is_echoed(slot))
+    options = [np.flatnonzero(allowed) for allowed in problem.allowed]
+    rng = np.random.default_rng(0)
+    actions = [rng.choice(options[step % len(options)]) for step in range(problem.steps)]
+    actions[long], actions[long + len(options)] = options[long][-1], 0
+    policy = Policy(problem, chain(problem, actions, rng.integers(16, size=len(actions))))
+    (found,) = validate(policy, shots=200, style=style, baselines=False).estimates
+    assert found.agrees and found.aer_deviation < 1e-10

@@ -4,6 +4,7 @@ import flag_protocol
 import numpy as np
 import pytest
 import stim
+from exact_circuits import trace
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import Parameter
 from qiskit.circuit.classical import expr, types
@@ -155,6 +156,51 @@ def test_a_counter_a_variable_and_a_switch():
             cycle.z(0)
     found = [label.partition(", ")[2] for label in run(cycle, 5, [1, 1, 0, 1, 1])]
     assert found == ["", "X0", "X0", "Z0", ""]
+
+
+def write_at_random(circuit, rng, depth=0):
+    def bit():
+        return expr.lift(circuit.clbits[rng.integers(3)])
+
+    for kind in rng.integers(7 if depth < 2 else 5, size=4):
+        qubit = int(rng.integers(3))
+        if kind < 2:
+            circuit.measure(qubit, int(rng.integers(3)))
+        elif kind < 4:
+            getattr(circuit, rng.choice(["h", "s", "x", "z"]))(qubit)
+        elif kind == 4:
+            circuit.store(bit(), expr.bit_xor(bit(), expr.logic_not(bit())))
+        elif kind == 5:
+            with circuit.if_test(expr.logic_or(bit(), bit())) as otherwise:
+                write_at_random(circuit, rng, depth + 1)
+            with otherwise:
+                write_at_random(circuit, rng, depth + 1)
+        else:
+            with circuit.switch(expr.lift(circuit.cregs[0])) as case:
+                for values in rng.permutation(8)[:4].reshape(2, 2).tolist():
+                    with case(*values):
+                        write_at_random(circuit, rng, depth + 1)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_random_logic_takes_the_steps_of_a_plain_run(seed):
+    rng, cycle = np.random.default_rng(seed), QuantumCircuit(3, 3)
+    cycle.reset(0)
+    write_at_random(cycle, rng), write_at_random(cycle, rng)
+    passes = cycle.copy_empty_like()
+    for item in list(cycle.data) * 5:
+        passes.append(item)
+    for outcomes in rng.integers(2, size=(3, 500)):
+        steps = []
+        for item in trace(passes, outcomes):
+            qubit = cycle.find_bit(item.qubits[0]).index
+            if item.name in "xz":
+                steps[-1][1] ^= paulis.pack([(item.name.upper(), qubit)])
+            else:
+                steps.append([f"{item.name} {qubit}", 0])
+        expected = [name + (f", {paulis.label(p)}" if p else "") for name, p in steps]
+        found = run(cycle, len(steps), outcomes)
+        assert [label.lower() for label in found] == [label.lower() for label in expected]
 
 
 def test_dead_clbits_do_not_multiply_the_states():
