@@ -168,8 +168,7 @@ class Moves:
         read, preparation = tuple(q for q in (check.ancilla, check.flag) if q is not None), []
         for qubit in read:
             action = self.compiler.resets.get(qubit, self.compiler.measurements[qubit])
-            misread = (qubit not in self.compiler.resets) * self.problem.readout_error[qubit].mean()
-            if self.compiler.costs[action] + misread < self._stale(qubit):
+            if self.compiler.costs[action] < self._stale(qubit):
                 preparation.append(action)
         return _Move(tuple(preparation), check.circuit, read)
 

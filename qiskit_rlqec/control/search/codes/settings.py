@@ -36,7 +36,7 @@ class _Settings:
     orders: int = 2
     # In units of the wait that brings as many faults as a check. With perfect gates that is none,
     # and the unit is ``shortest_unit`` steps. A wait takes a state for each step.
-    waits: tuple[float, ...] = (0.5, 1, 2, 3, 5, 8)
+    waits: tuple[float, ...] = (0.4, 0.8, 1.5, 2.5, 4, 7)
     shortest_unit: float = 2
     longest_wait: int = 2000
 

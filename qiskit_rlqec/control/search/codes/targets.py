@@ -31,10 +31,13 @@ def targets(compiler: CheckCompiler) -> list[Target]:
     links = compiler.gates.links()
     reach = np.bincount([first for first, _ in links], minlength=problem.num_qubits)
     readable = [qubit in compiler.measurements for qubit in range(problem.num_qubits)]
-    # The best ancillas are measured, meet many qubits, and would be poor in the code.
-    order = np.lexsort((-np.arange(len(noise)), -noise, -reach, np.logical_not(readable))).tolist()
+    # The best ancillas meet many qubits, are read well, and would be poor in the code.
+    misread = problem.readout_error.mean(axis=1)
+    merit = noise / max(noise.mean(), 1e-300) - misread / max(misread.mean(), 1e-300)
+    keys = -np.arange(len(noise)), -np.round(merit, 9), -reach, np.logical_not(readable)
+    order = np.lexsort(keys).tolist()
     ancillas = [qubit for qubit in order if qubit != data][:2]
-    quiet = sorted(set(order) - {data}, key=lambda q: (q in ancillas, noise[q], -order.index(q)))
+    quiet = sorted(set(order) - {data}, key=lambda qubit: (noise[qubit], -order.index(qubit)))
     quiet = [qubit for qubit in quiet if qubit not in ancillas] + ancillas[::-1]
     found = []
     for size in range(3, min(problem.num_qubits, SETTINGS.most_qubits) + 1):

@@ -20,7 +20,6 @@ from qiskit_rlqec.control.search.codes.encoders import EncoderSearch, Target
 from qiskit_rlqec.control.search.codes.evaluation import Evaluation, in_order
 from qiskit_rlqec.control.search.codes.moves import MoveGraph, Moves
 from qiskit_rlqec.control.search.codes.targets import encoder_of, targets
-from qiskit_rlqec.simulation.engine import Maps
 
 
 def five_qubit_moves(problem):
