@@ -6,18 +6,30 @@ other. One that the problem does not allow raises ``ValueError``, with the reaso
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from qiskit.quantum_info import Pauli
 
+from . import monitoring
 from .control import baselines as library
-from .control.baselines import dephasing, moving, trees
+from .control.baselines import decoupling, dephasing, moving, trees
 from .control.baselines.baseline import Baseline, DoesNotFit
-from .control.baselines.five_qubit import five_qubit as build_five_qubit
-from .control.baselines.repetition import CHECKS, MOST_REPEATS, RepetitionCode, checks_by_need
+from .control.baselines.codes import strategies as codes
+from .control.baselines.codes.flags import LONGEST_WAIT
+from .control.baselines.codes.textbook import FIVE_QUBIT, LEUNG, encode
+from .control.baselines.repetition.strategies import (
+    CHECKS,
+    MOST_REPEATS,
+    RepetitionCode,
+    checks_by_need,
+)
+from .control.compiling.codes import read_stabilizers
+from .control.compiling.encoders import Encoder, NoEncoder, find_encoder
 from .control.compiling.gates import Gates
 from .control.controller import idle_controller
 from .policy import Policy
@@ -30,11 +42,14 @@ __all__ = [
     "alternating_lifetime",
     "best_qubit",
     "decision_tree",
+    "decoupled",
     "encode_only",
     "fitting",
     "five_qubit",
     "idle",
+    "leung",
     "repetition",
+    "stabilizer_code",
     "strongest",
 ]
 
@@ -43,6 +58,11 @@ def fitting(problem: Problem) -> list[Policy]:
     """The baselines that suit ``problem``, idling first.
 
     They are built once for each ``Problem`` object, which takes a second or a few.
+
+    Example:
+        >>> from qiskit_rlqec import baselines, scenarios
+        >>> [policy.name for policy in baselines.fitting(scenarios.decay())][-1]
+        "Leung's code (encode-only)"
     """
     return [_policy(problem, baseline) for baseline in library.fitting(_checked(problem))]
 
@@ -112,17 +132,79 @@ def repetition(
     return _repetition_code("repetition", problem, against, build)
 
 
-def five_qubit(problem: Problem, *, flagged: bool | None = None) -> Policy:
-    """The five-qubit code, with its four stabilisers measured in turn on an ancilla.
+def stabilizer_code(
+    problem: Problem,
+    stabilizers: Iterable[Pauli | str],
+    *,
+    flagged: bool | None = None,
+    wait: int | None = None,
+) -> Policy:
+    """Any code of one logical qubit, with an encoder and checks made of the problem's actions.
+
+    The checks follow Chao and Reichardt's adaptive protocol: wait, make flagged checks until one
+    is raised, then make every check unflagged and undo the likeliest error. In a short run a
+    fixed cycle of checks, or no check at all, may keep more. Unless an option is given, the best
+    of these is returned, and its name says which it is.
+
+    Example:
+        >>> from qiskit_rlqec import baselines, scenarios
+        >>> five = ["XZZXI", "IXZZX", "XIXZZ", "ZXIXZ"]
+        >>> baselines.stabilizer_code(scenarios.circuit_noise(), five, wait=512).name
+        '5-qubit stabiliser code (flag protocol, wait 512)'
 
     Args:
-        problem: A problem of at least six qubits.
-        flagged: Whether a second ancilla flags the faults of the first. By default, if there is
-            one and it helps.
+        problem: The problem.
+        stabilizers: Qiskit Paulis or their labels, signs included, on qubits 0 to n - 1. The
+            other qubits serve as ancillas.
+        flagged: Whether a second ancilla flags the faults of the first. By default, where the
+            qubits allow it.
+        wait: The steps between two rounds of the adaptive protocol, rounded down to whole rounds
+            of the slots. By default those that give the lowest error rate.
     """
-    if flagged is not None and not isinstance(flagged, bool):
-        raise TypeError(f"flagged must be True, False or None, got {flagged!r}")
-    return _named("five_qubit", problem, lambda: build_five_qubit(Gates(problem), flagged=flagged))
+    code = read_stabilizers(stabilizers, _checked(problem).num_qubits)
+    name = f"{len(code.qubits)}-qubit stabiliser code"
+    return _code("stabilizer_code", problem, name, lambda g: find_encoder(g, code), flagged, wait)
+
+
+def five_qubit(problem: Problem, *, flagged: bool | None = None, wait: int | None = None) -> Policy:
+    """:func:`stabilizer_code` for the five-qubit code, on the qubits that suit it best.
+
+    Args:
+        problem: A problem of at least five qubits; checks need six, and flags seven.
+        flagged: As in :func:`stabilizer_code`.
+        wait: As in :func:`stabilizer_code`.
+    """
+    encoder = partial(encode, textbook=FIVE_QUBIT)
+    return _code("five_qubit", problem, FIVE_QUBIT.name, encoder, flagged, wait)
+
+
+def leung(problem: Problem) -> Policy:
+    """Leung's four-qubit code against decay, decoded and encoded again if that pays."""
+
+    def build() -> Baseline:
+        encoder = encode(Gates(problem), LEUNG)
+        return library.strongest(codes.unchecked(problem, encoder, LEUNG.name))
+
+    return _named("leung", problem, build)
+
+
+def decoupled(problem: Problem, *, objective: str | None = None) -> Policy:
+    """The best of Hahn's echo, CPMG and XY4, on the data qubit or after a move to a better one.
+
+    If no pulses gain, as under Pauli noise, this is :func:`best_qubit`.
+
+    Args:
+        problem: The problem.
+        objective: ``"information"`` for the highest R_Q, or ``"overlap"`` for the highest O_Q.
+            The default is that of ``train_policy``.
+    """
+    if objective is None:
+        objective = "overlap" if _checked(problem).device else "information"
+    checks.choice("objective", objective, ("information", "overlap"))
+    try:
+        return _policy(problem, decoupling.decoupled(Gates(_checked(problem)), objective))
+    except DoesNotFit:
+        return best_qubit(problem)
 
 
 def alternating(problem: Problem, *, interval: int | None = None) -> Policy:
@@ -170,14 +252,37 @@ def _checked(problem: Any) -> Problem:
 
 
 def _policy(problem: Problem, baseline: Baseline) -> Policy:
-    return Policy(problem, baseline.controller, name=baseline.name, learned=False)
+    return Policy(
+        problem, baseline.controller, name=baseline.name, learned=False, notes=baseline.notes
+    )
 
 
 def _named(name: str, problem: Problem, build: Callable[[], Baseline]) -> Policy:
     try:
-        return _policy(_checked(problem), build())
-    except DoesNotFit as reason:
+        with monitoring.phase(f"building the baseline {name}"):
+            return _policy(_checked(problem), build())
+    except (DoesNotFit, NoEncoder) as reason:
         raise ValueError(f"the baseline {name} does not fit this problem: {reason}") from None
+
+
+def _code(
+    function: str,
+    problem: Problem,
+    name: str,
+    encoder: Callable[[Gates], Encoder],
+    flagged: bool | None,
+    wait: int | None,
+) -> Policy:
+    if flagged is not None and not isinstance(flagged, bool):
+        raise TypeError(f"flagged must be True, False or None, got {flagged!r}")
+    if wait is not None:
+        wait = checks.integer("wait", wait, limit=LONGEST_WAIT)
+
+    def build() -> Baseline:
+        gates = Gates(problem)
+        return codes.best_use(gates, encoder(gates), name, flagged=flagged, wait=wait)
+
+    return _named(function, problem, build)
 
 
 def _repetition_code(

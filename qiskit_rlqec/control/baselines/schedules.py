@@ -27,6 +27,8 @@ from .baseline import DoesNotFit
 _SCREENING_STEPS = 200
 # From this many qubits on, a shorter run and a higher price for states keep the work to seconds.
 _LARGE, _SHORT_RUN, _HIGH_PRICE = 8, 120, 2e-4
+# A strategy that loses this many times as much as a rival is not worth more work.
+HOPELESS = 1.5
 _TOLERANCE = 1.0
 _FEW_STATES, _MANY_STATES = 250, 1100
 _DENSE_NUMBERS = 2**16
@@ -47,13 +49,22 @@ class Trial(NamedTuple):
     hopeless: bool = False  # far behind idling, and so not worth much work
 
 
+def whole_rounds(problem: Problem, step: int, circuit: Sequence[int]) -> Circuit:
+    """``circuit`` on the adaptive slots from ``step`` on, padded to whole rounds of the slots."""
+    placed = _placed(problem, step, circuit)
+    return placed + (IDLE,) * (-len(placed) % len(problem.slots))
+
+
 def repeated(problem: Problem, opening: Sequence[int], cycle: Sequence[int]) -> Schedule:
-    """Lay both out on the adaptive slots, with the cycle padded to whole rounds of them."""
-    first = lay_out(problem, {}, 0, opening)
-    rest = None if first is None else lay_out(problem, {}, len(first), cycle)
-    if first is None or rest is None:
+    """Lay both out on the adaptive slots."""
+    first = _placed(problem, 0, opening)
+    return Schedule(first, whole_rounds(problem, len(first), cycle))
+
+
+def _placed(problem: Problem, step: int, circuit: Sequence[int]) -> Circuit:
+    if (placed := lay_out(problem, {}, step, circuit)) is None:
         raise DoesNotFit("it needs an action that no adaptive slot allows")
-    return Schedule(first, rest + (IDLE,) * (-len(rest) % len(problem.slots)))
+    return placed
 
 
 def simplified(problem: Problem, circuit: Circuit) -> Circuit:
@@ -127,8 +138,7 @@ def attempt(problem: Problem, schedule: Schedule) -> Trial:
 
     few = _FEW_STATES + 2 * len(engine.actions)
     trial = _judged(trace(engine, rule, tolerance=_TOLERANCE, max_states=few))
-    bare = _judged(unfold(CliffordEngine(engine.original), idle_controller(problem))[0])
-    if trial.loss > 1.5 * bare.loss:
+    if trial.loss > HOPELESS * twirled_loss(engine.original, idle_controller(problem)):
         return trial._replace(hopeless=True)
     if sum(asked) < few:
         return trial
@@ -159,6 +169,11 @@ def polish(problem: Problem, trial: Trial) -> Controller:
 def loss(trial: Trial) -> float:
     """The key by which trials are ranked; those that differ by rounding alone are equal."""
     return float(f"{trial.loss:.4g}")
+
+
+def twirled_loss(problem: Problem, controller: Controller) -> float:
+    """-ln R_Q of a Clifford controller under the Pauli twirl of the noise, which is quick."""
+    return _judged(unfold(CliffordEngine(problem), controller)[0]).loss
 
 
 def _judged(transfer: TransferMap) -> Trial:

@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...problem.actions import Collapse
-from ...problem.problem import IDLE
-from ..compiling.gates import Circuit, Gates, X, Y, Z, anticommutes, flip_chances, on
+from ....problem.actions import Collapse
+from ....problem.problem import IDLE
+from ...compiling.gates import Circuit, Gates, X, Y, Z, anticommutes, flip_chances, on
 
 
 class Move(NamedTuple):

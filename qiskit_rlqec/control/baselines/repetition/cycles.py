@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ... import monitoring
-from ...simulation.engine import row_keys
-from ..compiling.gates import mean_flips
-from ..graph import first_of_each
+from .... import monitoring
+from ....simulation.engine import row_keys
+from ...compiling.gates import mean_flips
+from ...graph import first_of_each
 from .board import Board
 from .moves import Move
 

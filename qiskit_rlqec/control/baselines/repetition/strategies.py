@@ -10,13 +10,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from ...problem.problem import Problem
-from ..compiling.gates import Gates, X, Z, mean_flips, qubits_of
-from .baseline import Baseline, DoesNotFit, Kind, scored, strongest
+from ....problem.problem import Problem
+from ...compiling.gates import Gates, X, Z, mean_flips, qubits_of
+from ..baseline import Baseline, DoesNotFit, Kind, scored, strongest
+from ..schedules import Schedule, Trial, attempt, loss, polish, simplified, then_idle
 from .board import Board
 from .cycles import Cycle, find_cycles
 from .moves import Move, Moves
-from .schedules import Schedule, Trial, attempt, loss, polish, simplified, then_idle
 
 CHECKS = {"bit-flip": Z, "phase-flip": X}
 MOST_REPEATS = 8

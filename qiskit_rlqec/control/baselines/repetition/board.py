@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ... import monitoring
-from ...problem.actions import Collapse
-from ...problem.problem import IDLE, Problem
-from ..compiling.gates import Circuit, Z, mean_flips, on, qubits_of
-from ..compiling.slots import fits, lay_out
+from .... import monitoring
+from ....problem.actions import Collapse
+from ....problem.problem import IDLE, Problem
+from ...compiling.gates import Circuit, Z, mean_flips, on, qubits_of
+from ...compiling.slots import fits, lay_out
 from .moves import Move, Moves
 
 # A cost above that of any opening made of gates.

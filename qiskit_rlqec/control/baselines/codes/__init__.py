@@ -1,0 +1,1 @@
+"""Stabiliser codes against every kind of error, and against decay."""

@@ -1,0 +1,1 @@
+"""Repetition codes, whose cycles are fitted to the links and slots of a problem."""
