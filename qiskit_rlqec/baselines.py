@@ -251,13 +251,13 @@ def _checked(problem: Any) -> Problem:
     return problem
 
 
-def _policy(problem: Problem, baseline: Baseline) -> Policy:
+def _policy(problem: Problem, baseline: Baseline | codes.Strategy) -> Policy:
     return Policy(
         problem, baseline.controller, name=baseline.name, learned=False, notes=baseline.notes
     )
 
 
-def _named(name: str, problem: Problem, build: Callable[[], Baseline]) -> Policy:
+def _named(name: str, problem: Problem, build: Callable[[], Baseline | codes.Strategy]) -> Policy:
     try:
         with monitoring.phase(f"building the baseline {name}"):
             return _policy(_checked(problem), build())
@@ -278,7 +278,7 @@ def _code(
     if wait is not None:
         wait = checks.integer("wait", wait, limit=LONGEST_WAIT)
 
-    def build() -> Baseline:
+    def build() -> codes.Strategy:
         gates = Gates(problem)
         return codes.best_use(gates, encoder(gates), name, flagged=flagged, wait=wait)
 

@@ -35,7 +35,7 @@ from .rounds import Round
 LONGEST_WAIT = MAX_STATES // 2
 _MOST_BRANCH_STATES = MAX_STATES // 3
 # A record shares another's states if that adds less than this share of a cycle's loss.
-_NEGLIGIBLE = 2e-3
+_NEGLIGIBLE = 2e-4
 
 
 class Protocol(NamedTuple):

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from itertools import chain
+from typing import NamedTuple
 
 from .... import monitoring
 from ....problem.problem import Problem
@@ -18,6 +20,16 @@ from .rounds import Round, find_round
 
 # Inference from all earlier outcomes takes seconds up to this many qubits, and minutes beyond.
 _MOST_QUBITS_TO_INFER = 7
+# A run of this many cycles is judged by the loss in one, which spares an exact score.
+_MANY_CYCLES = 10
+
+
+class Strategy(NamedTuple):
+    """A baseline without its exact score, which takes long on many qubits."""
+
+    name: str
+    controller: Controller
+    notes: tuple[str, ...] = ()
 
 
 def left_alone(problem: Problem, encoder: Encoder, name: str) -> Baseline:
@@ -36,65 +48,70 @@ def unchecked(problem: Problem, encoder: Encoder, name: str) -> list[Baseline]:
     return [alone]
 
 
-def checked(
-    gates: Gates,
-    encoder: Encoder,
-    name: str,
-    *,
-    flagged: bool | None = None,
-    wait: int | None = None,
-    rival: float = float("inf"),
-) -> Baseline:
-    """The adaptive protocol, or a fixed cycle of checks if that is better and no wait is given.
-
-    Args:
-        rival: Raise ``DoesNotFit`` rather than finish a strategy that loses far more than this,
-            as -ln R_Q under the Pauli twirl of the noise.
-    """
-    problem, compiler = gates.problem, CheckCompiler(gates)
-    checks = find_round(compiler, encoder.code, flagged)
-    protocol = flag_protocol(compiler, encoder, checks, wait)
-    words = "flag protocol" if checks.has_flags else "adaptive checks"
-    options = [(f"{words}, wait {protocol.wait}", protocol.controller)]
-    # A fixed cycle has no waits. It can win only where checks cost little more than their time.
-    hurried = protocol.wait <= sum(len(check.circuit) for check in checks.flagged)
-    if wait is None and hurried and problem.num_qubits <= _MOST_QUBITS_TO_INFER:
-        rounds = [checks]
-        if flagged is None and checks.has_flags:
-            rounds.insert(0, find_round(compiler, encoder.code, False))
-        options += _fixed_cycles(problem, encoder, rounds, rival)
-    if len(options) > 1 or rival < float("inf"):
-        losses = [twirled_loss(problem, controller) for _, controller in options]
-        if min(losses) > HOPELESS * rival:
-            raise DoesNotFit("its checks lose far more than they save")
-        options = [options[losses.index(min(losses))]]
-    words, controller = options[0]
-    return scored(problem, Kind.CODE, f"{name} ({words})", controller)
-
-
 def best_use(
     gates: Gates, encoder: Encoder, name: str, *, flagged: bool | None, wait: int | None
-) -> Baseline:
-    """``checked`` if an option is given; otherwise that or ``left_alone``, whichever is better."""
+) -> Strategy:
+    """The code with checks; or left alone, if that loses less and no option is given."""
+    problem = gates.problem
     if flagged is not None or wait is not None:
-        return checked(gates, encoder, name, flagged=flagged, wait=wait)
-    alone = left_alone(gates.problem, encoder, name)
+        return _checked(gates, encoder, name, flagged=flagged, wait=wait)[1]
+    alone = Strategy(f"{name} (encode-only)", encoder.then_idle(problem))
+    rival = twirled_loss(problem, alone.controller)
     try:
-        rival = twirled_loss(gates.problem, alone.controller)
-        found = strongest([alone, checked(gates, encoder, name, rival=rival)])
+        loss, found = _checked(gates, encoder, name, rival=rival)
     except DoesNotFit as reason:
         return alone._replace(notes=(f"The code is not checked: {reason}.",))
-    note = f"The code is not checked: over {gates.problem.steps} steps that loses less."
-    return found._replace(notes=(note,)) if found is alone else found
+    note = f"The code is not checked: over {problem.steps} steps that loses less."
+    return found if loss < rival else alone._replace(notes=(note,))
 
 
 def fitting(gates: Gates, encoder: Encoder, name: str, rival: float) -> list[Baseline]:
     """With checks, or renewed if no qubit is spare; unless it is far behind ``rival``."""
     problem = gates.problem
     if problem.num_qubits > len(encoder.code.qubits):
-        return [checked(gates, encoder, name, rival=rival)]
+        loss, found = _checked(gates, encoder, name, rival=rival)
+        if loss < HOPELESS * rival:
+            return [scored(problem, Kind.CODE, found.name, found.controller)]
+        return []
     renewed = unchecked(problem, encoder, name)[1:] if problem.is_clifford else []
     return [each for each in renewed if twirled_loss(problem, each.controller) < HOPELESS * rival]
+
+
+def _checked(
+    gates: Gates,
+    encoder: Encoder,
+    name: str,
+    *,
+    flagged: bool | None = None,
+    wait: int | None = None,
+    rival: float = math.inf,
+) -> tuple[float, Strategy]:
+    """The adaptive protocol, or a fixed cycle of checks if that is better and no wait is given.
+
+    Also its loss, -ln R_Q under the Pauli twirl of the noise. No work goes into a fixed cycle
+    that loses far more than ``rival``.
+    """
+    problem, compiler = gates.problem, CheckCompiler(gates)
+    checks = find_round(compiler, encoder.code, flagged)
+    protocol = flag_protocol(compiler, encoder, checks, wait)
+    length = sum(len(check.circuit) for check in checks.flagged)
+    if problem.steps >= _MANY_CYCLES * (protocol.wait + length):
+        loss = protocol.rate * problem.steps + twirled_loss(
+            problem.variant(steps=len(encoder.circuit)), encoder.then_idle(problem)
+        )
+    else:
+        loss = twirled_loss(problem, protocol.controller)
+    words = "flag protocol" if checks.has_flags else "adaptive checks"
+    options = [(loss, f"{words}, wait {protocol.wait}", protocol.controller)]
+    # A fixed cycle has no waits. It can win only where checks cost little more than their time.
+    if wait is None and protocol.wait <= length and problem.num_qubits <= _MOST_QUBITS_TO_INFER:
+        rounds = [checks]
+        if flagged is None and checks.has_flags:
+            rounds.insert(0, find_round(compiler, encoder.code, False))
+        for words, controller in _fixed_cycles(problem, encoder, rounds, min(rival, loss)):
+            options.append((twirled_loss(problem, controller), words, controller))
+    loss, words, controller = min(options, key=lambda option: option[0])
+    return loss, Strategy(f"{name} ({words})", controller)
 
 
 def _fixed_cycles(
