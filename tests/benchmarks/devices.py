@@ -46,9 +46,8 @@ def trained(name, problem, options):
         policy = train_policy(problem, seed=options.seed, progress=False)
         wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
         print(f"\n== {name}: trained in {wall:.0f} s ({cpu:.0f} s of CPU), seed {options.seed}")
-        print(
-            f"peak memory so far: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GB"
-        )
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        print(f"peak memory so far: {peak:.2f} GB")
         if path:
             policy.save(path)
     print(repr(policy), policy.evaluate(), *policy.notes, sep="\n")

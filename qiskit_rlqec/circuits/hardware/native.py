@@ -108,27 +108,12 @@ def native_circuit(
     steps = list(map(cache(writer.step), planned.steps, bits, certain))
     rotation = writer.rotation()
 
-    slots = [_slot_length(problem, step, device) for step in range(program.steps)]
-    if problem.device is None:
-        slots = [max(time, step.least) for time, step in zip(slots, steps, strict=True)]
-    elif length is not None:
-        slots = _stretch(slots, length, device.alignment)
-    elif problem.device.dt != device.dt or problem.device.alignment % device.alignment:
-        # Slots that were rounded one by one no longer add up.
-        whole = sum(map(problem.step_duration, range(program.steps))) / device.dt
-        slots = _stretch(slots, math.floor(whole + 1e-6), device.alignment)
-
-    for index, (step, time) in enumerate(zip(steps, slots, strict=True)):
-        need = step.least - step.logic
-        if time < need and not (problem.device and problem.device.guessed_timing):
-            raise TooShort(f"step {index} needs {need} dt, but has {time}")
-    # The pattern's last gate slot has room for the rotation. After any other, it comes on top.
-    fits = slots[-1] >= steps[-1].least + rotation.length or not (program.steps + 1) % len(
-        problem.slots
-    )
-    turning = rotation.length if problem.device and (fits or length is not None) else 0
-
+    slots = _slot_lengths(problem, device, steps, length)
     waits = [k for k in range(program.steps) if not problem.slots[k % len(problem.slots)].adaptive]
+    # The pattern's last gate slot has room for the rotation. After any other, it comes on top.
+    ends_as_usual = (program.steps + 1) % len(problem.slots) == 0
+    inside = length is not None or ends_as_usual or slots[-1] >= steps[-1].least + rotation.length
+    turning = rotation.length if problem.device and inside else 0
     times = _borrow([*slots[:-1], slots[-1] - turning], steps, waits)
     if (excess := sum(times) + turning - sum(slots)) > 0:
         if length is not None:
@@ -144,6 +129,26 @@ def native_circuit(
         pause = writer.wait(before - action.length)
         extend(circuit, [*action.code, *pause, *step.correction.code])
     return extend(circuit, rotation.code)
+
+
+def _slot_lengths(
+    problem: Problem, device: Device, steps: Sequence[NativeStep], length: int | None
+) -> list[int]:
+    """The time that the problem gives each step, in the device's dt."""
+    slots = [_slot_length(problem, step, device) for step in range(len(steps))]
+    if problem.device is None:
+        slots = [max(time, step.least) for time, step in zip(slots, steps, strict=True)]
+    elif length is not None:
+        slots = _stretch(slots, length, device.alignment)
+    elif problem.device.dt != device.dt or problem.device.alignment % device.alignment:
+        # Slots that were rounded one by one no longer add up.
+        whole = sum(map(problem.step_duration, range(len(steps)))) / device.dt
+        slots = _stretch(slots, math.floor(whole + 1e-6), device.alignment)
+    for index, (step, time) in enumerate(zip(steps, slots, strict=True)):
+        need = step.least - step.logic
+        if time < need and not (problem.device and problem.device.guessed_timing):
+            raise TooShort(f"step {index} needs {need} dt, but has {time}")
+    return slots
 
 
 def _certain(layer: Controller, num_qubits: int) -> Certain:

@@ -113,7 +113,7 @@ def _merged(channels: Sequence[Channel], count: int) -> tuple[Channel, ...]:
     for channel in channels:
         linked[channel.qubits[0], channel.qubits] = True
     groups, labels = connected_components(linked, directed=False)
-    merged = []
+    merged: list[Channel] = []
     for group in range(groups):
         qubits = np.flatnonzero(labels == group).tolist()
         product = sparse.eye_array(4 ** len(qubits), format="csr")
