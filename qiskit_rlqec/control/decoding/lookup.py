@@ -225,27 +225,26 @@ def _finishing(
     ``starts``, or to a wait before that. The waits take up the steps that are ``spare``. That needs
     a copy of each state for each time; once there are too many, the others wait at the end.
     """
-    parts, states, time = list[Controller](), entering, 0
+    parts, states, room, is_timed = list[Controller](), entering, _TIMED_STATES, True
+    # The controller as it is until it stops.
+    halting = Controller.build(
+        tables.actions, np.where(stops[tables.successors], NO_EDGE, tables.successors)
+    )
     while len(states):
-        time += 1
         successors = tables.successors[states]
         exists = successors != NO_EDGE
         leaves = exists & stops[successors]
-        is_timed = time == 1 or sum(part.num_states for part in parts) < _TIMED_STATES
-        if not is_timed or (time > 1 and len(states) > _TIMED_STATES):
-            while len(more := np.union1d(states, successors[exists & ~leaves])) > len(states):
-                states, successors = more, tables.successors[more]
-                exists = successors != NO_EDGE
-                leaves = exists & stops[successors]
-            following, first, waits = states, offset, 0 * successors
-        else:
-            following, first = np.unique(successors[exists & ~leaves]), offset + len(states)
-            waits = np.maximum(spare[successors] - time, 0) // slots * slots
+        following, first, waits = states, offset, 0 * successors
+        if is_timed:
+            following, first = _after(halting, states), offset + len(states)
+            waits = np.maximum(spare[successors] - len(parts) - 1, 0) // slots * slots
+            if (room := room - len(following)) < 0:
+                following = np.sort(graph.reachable(halting, following))
         onward = first + np.searchsorted(following, successors)
         targets = np.where(leaves, starts[successors] - waits, np.where(exists, onward, NO_EDGE))
         paulis = tables.paulis[states] ^ fixes[successors] * leaves
         parts.append(Controller(tables.actions[states], targets, paulis, tables.angles[states]))
-        if following is states:
+        if not is_timed:
             break
-        states, offset = following, first
+        states, offset, is_timed = following, first, room >= 0
     return concatenate(parts)

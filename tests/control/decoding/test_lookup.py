@@ -7,6 +7,7 @@ from flag_controller import ENCODER, flag_protocol
 from random_problems import scripted_controller
 
 from qiskit_rlqec import Policy, Problem, scenarios
+from qiskit_rlqec.control.decoding import lookup
 from qiskit_rlqec.control.decoding.endings import decode
 from qiskit_rlqec.control.scoring import exact
 from qiskit_rlqec.control.scoring.transfer_map import possible_states
@@ -63,8 +64,11 @@ def test_stim_agrees_with_the_exact_channel_through_the_stepper():
         assert flipped.mean() == pytest.approx(chance, abs=3.5 * np.sqrt(chance / shots))
 
 
-def test_a_check_that_is_running_at_the_hand_over_is_finished():
-    problem = scenarios.circuit_noise(gate_error=1e-4, steps=700)
+@pytest.mark.parametrize(("steps", "timed"), [(700, 3000), (700, 40), (95, 0)])
+def test_a_check_that_is_running_at_the_hand_over_is_finished(monkeypatch, steps, timed):
+    # A large controller runs out of copies that count the time.
+    monkeypatch.setattr(lookup, "_TIMED_STATES", timed)
+    problem = scenarios.circuit_noise(gate_error=1e-4, steps=steps)
     controller = flag_protocol(problem, wait=40)
     program = decode(problem, controller, quick=True)
     score = exact.score(problem, program)
