@@ -1,15 +1,17 @@
 """For saved policies, in each style: size, export time, IBM's rules, and Aer against exact.
 
 python tests/benchmarks/export.py POLICY.rlqec [...] [--shots N] [--styles loop ibm]
+    [--with-baselines]
 """
 
 import argparse
 import time
 from pathlib import Path
 
-from qiskit_rlqec import Policy, check_ibm_rules, validate
+from qiskit_rlqec import Policy, baselines, check_ibm_rules, validate
 from qiskit_rlqec.circuits.hardware.rules import count_broadcasts
 from qiskit_rlqec.circuits.styles.export import STYLES, build
+from qiskit_rlqec.circuits.styles.steps import TooManyTerms
 
 
 def size(circuit):
@@ -24,7 +26,11 @@ def timed(job, *arguments, **options):
 
 
 def measure(policy, style, shots, seed):
-    circuit, seconds = timed(build, policy.problem, policy.program(), style)
+    try:
+        circuit, seconds = timed(build, policy.problem, policy.program(), style)
+    except TooManyTerms as error:
+        print(f"  {style:8}refused: {error}")
+        return True
     broken = ", ".join(violation.rule for violation in check_ibm_rules(circuit)) or "none"
     print(
         f"  {style:8}{circuit.num_qubits} qubits, {circuit.num_clbits} clbits, "
@@ -36,13 +42,15 @@ def measure(policy, style, shots, seed):
             f"{'':10}{circuit.count_ops().get('if_else', 0):,} conditions, {sent.transfers} "
             f"broadcasts of {sent.bits} bits in all, {sent.share:.0%} of a job's allowance"
         )
-    if shots:
+    if shots != 0:
         options = {"shots": shots, "seed": seed, "style": style, "baselines": False}
-        report, seconds = timed(validate, policy, **options)
+        report, seconds = timed(validate, policy, progress=False, **options)
         (found,) = report.estimates
+        exact = found.why_no_aer_overlap or f"differs by {found.aer_deviation:.0e}"
         print(
-            f"{'':10}Aer O_Q {found.overlap:.5f} (99.9%: {found.interval[0]:.5f} to "
-            f"{found.interval[1]:.5f}), {shots} shots, {seconds:.1f} s: "
+            f"{'':10}exact check: {exact}\n"
+            f"{'':10}sampled O_Q {found.overlap:.5f} (99.9%: {found.interval[0]:.5f} to "
+            f"{found.interval[1]:.5f}), {found.shots} shots; {seconds:.1f} s in all: "
             f"{'agrees' if found.agrees else 'DISAGREES'}",
             flush=True,
         )
@@ -53,9 +61,10 @@ def measure(policy, style, shots, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
     parser.add_argument("policies", nargs="+", type=Path)
-    parser.add_argument("--shots", type=int, default=4000, help="0 leaves Aer out")
+    parser.add_argument("--shots", type=int, help="by default validate's; 0 leaves Aer out")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--styles", nargs="+", choices=STYLES, default=STYLES)
+    parser.add_argument("--with-baselines", action="store_true", help="also time a bare validate")
     options = parser.parse_args()
     print("Times are CPU seconds.")
     agreed = []
@@ -67,6 +76,14 @@ def main():
             f"to decode, {program.steps} steps, gain {score.lifetime_gain:.4g}, exact O_Q "
             f"{score.overlap:.5f}"
         )
+        circuit, seconds = timed(policy.to_circuit)
+        chosen = "loop" if "while_loop" in circuit.count_ops() else "if_test"
+        print(f"  to_circuit() writes {chosen} in {seconds:.2f} s")
+        if options.with_baselines:
+            others = baselines.fitting(policy.problem)
+            report, seconds = timed(validate, policy, baselines=others, progress=False)
+            print(f"  validate(), with {len(others)} baselines already built: {seconds:.1f} s")
+            agreed.append(report.agrees)
         agreed += [measure(policy, style, options.shots, options.seed) for style in options.styles]
     return 0 if all(agreed) else 1
 

@@ -16,10 +16,12 @@ from qiskit.circuit import Barrier, Delay
 from ...control import graph
 from ...control.compiling.encoders import encoder_for
 from ...control.controller import NO_EDGE, Controller, max_outcomes
+from ...control.scoring.transfer_map import NeedsDenseEngine, unfold
 from ...problem import paulis
-from ...problem.limits import MAX_STATES
+from ...problem.limits import MAX_DENSE_QUBITS, MAX_STATES
 from ...problem.problem import IDLE, Problem
 from ...problem.readers.foreign import described
+from ...simulation.choice import exact_engine
 from .expressions import bit_mask, spread
 from .flowchart import END, Apply, Flowchart
 from .matching import Match, Matcher, words
@@ -60,7 +62,8 @@ def read_protocol(
     if stabilizers is not None:
         found = encoder_for(problem, stabilizers)
         opening = list(zip(found.circuit, found.corrections(), strict=True))
-    return _expand(problem, _Explorer(problem, parts).explore(opening))
+    controller = _expand(problem, _Explorer(problem, parts).explore(opening))
+    return _split_by_sector(problem, controller) if problem.is_clifford else controller
 
 
 class _Part:
@@ -249,6 +252,24 @@ def _expand(problem: Problem, states: Sequence[_State]) -> Controller:
     waiting = np.setdiff1d(np.arange(whole.num_states), lasts)
     whole.successors[waiting, 0], whole.paulis[waiting, 0] = waiting + 1, 0
     return whole
+
+
+def _split_by_sector(problem: Problem, controller: Controller) -> Controller:
+    """Copy each state that is reached with different stabilisers, as the Clifford engine needs.
+
+    The copies take the same actions; they only remember, say, in which basis an ancilla was left.
+    """
+    try:
+        split = unfold(exact_engine(problem), controller)[0].controller
+    except NeedsDenseEngine:
+        if problem.num_qubits > MAX_DENSE_QUBITS:
+            raise ValueError(
+                "cycle: on some outcomes it measures or resets the logical qubit itself, or its "
+                "gates never return to the same stabilisers. Do its checks belong to the code? In "
+                "a Qiskit label, qubit 0 is the last letter"
+            ) from None
+        return controller
+    return split if controller.num_states < split.num_states <= MAX_STATES else controller
 
 
 def _too_many_states(count: str) -> ValueError:

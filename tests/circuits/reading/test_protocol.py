@@ -214,6 +214,24 @@ def test_dead_clbits_do_not_multiply_the_states():
     assert Policy.from_circuit(PROBLEM, cycle).controller.num_states == 61
 
 
+def test_an_ancilla_may_be_left_in_either_basis():
+    cycle = QuantumCircuit(7, 1)
+    cycle.reset(5), cycle.h(5), cycle.measure(5, 0)
+    with cycle.if_test((0, 1)) as otherwise:
+        cycle.h(5)
+    with otherwise:
+        cycle.s(5)
+    policy = Policy.from_circuit(scenarios.circuit_noise(steps=20), cycle)
+    assert policy.evaluate().lifetime_gain == pytest.approx(1)
+
+
+def test_a_cycle_that_measures_the_logical_qubit_is_refused():
+    cycle = QuantumCircuit(7, 5)
+    cycle.measure(range(5), range(5))
+    with pytest.raises(ValueError, match="measures or resets the logical qubit"):
+        Policy.from_circuit(scenarios.circuit_noise(), cycle, stabilizers=flag_protocol.STABILIZERS)
+
+
 def test_slots_are_followed():
     problem = Problem(Noise.bit_flip([0.1] * 2), slots=[Slot([(HGate(), 0)]), Slot([(SGate(), 0)])])
     cycle = QuantumCircuit(1)
