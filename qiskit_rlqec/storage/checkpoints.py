@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from ..control.controller import Controller
+from ..control.search.porting import ported
 from ..learning.progress import Progress
 from ..paths import PathLike
 from ..problem.checks import printable
@@ -16,7 +19,7 @@ from . import container
 from .atomic import write_atomically
 from .fields import Field
 from .history import read_history, write_history
-from .problems import write_problem
+from .problems import read_problem, write_problem
 
 
 def save_checkpoint(
@@ -39,15 +42,24 @@ def save_checkpoint(
 def load_checkpoint(
     path: PathLike, problem: Problem, options: Mapping[str, Any]
 ) -> tuple[tuple[Progress, ...], dict[str, np.ndarray]]:
-    """The history and the state, if the file belongs to this problem and these options."""
+    """The history and the state, if the file belongs to this problem and these options.
+
+    In format 1 a backend had a simpler model. If the file is for the same backend, qubits and
+    duration, the state is only its best controller, carried over to ``problem``.
+    """
     with container.reading(path):
         root = Field(container.unpack("checkpoint", container.read(path)))
         saved_problem, saved_options = root["problem"].mapping(), root["options"].mapping()
         history, state = read_history(root["history"]), root["state"].named_arrays()
+        given = write_problem(problem)
+        is_format_1 = "objective" not in saved_options
+        if is_format_1 and problem.device is not None and not _same(saved_problem, given):
+            earlier = read_problem(root["problem"])
+            if _same_backend(earlier, problem):
+                saved_problem, state = given, _carried_over(root["state"], earlier, problem)
     advice = "; delete it, or give another checkpoint path"
-    given = write_problem(problem)
     for key in {**given, **saved_problem}:
-        if not _same(saved_problem.get(key), given.get(key)):
+        if saved_problem is not given and not _same(saved_problem.get(key), given.get(key)):
             fault = f"belongs to another problem (it differs in {key})"
             raise ValueError(printable(f"the checkpoint {path} {fault}{advice}"))
     wanted = plain_options(options)
@@ -68,6 +80,34 @@ def plain_options(options: Mapping[str, Any]) -> dict[str, Any]:
         else value
         for key, value in sorted(options.items())
     }
+
+
+def _same_backend(earlier: Problem, problem: Problem) -> bool:
+    """Whether ``from_backend`` had the same arguments, as far as the two models can show."""
+    old, new = earlier.device, problem.device
+    if old is None or new is None:
+        return False
+    jumps = [
+        {(term.qubits, term.matrix.tobytes()) for term in each.noise.terms if term.is_jump}
+        for each in (earlier, problem)
+    ]
+    return (
+        (old.name, old.qubits, old.feed_forward) == (new.name, new.qubits, new.feed_forward)
+        and jumps[0] == jumps[1]
+        and math.isclose(earlier.duration, problem.duration, rel_tol=1e-3)
+    )
+
+
+def _carried_over(state: Field, earlier: Problem, problem: Problem) -> dict[str, np.ndarray]:
+    names = [field.name for field in dataclasses.fields(Controller)]
+    arrays = state.named_arrays()
+    controller = Controller.build(*(arrays.get(f"controller/{name}", ()) for name in names))
+    controller.check(earlier)
+    try:
+        controller = ported(controller, earlier, problem)
+    except ValueError as reason:
+        raise ValueError(f"its controller does not fit today's model: {reason}") from None
+    return {f"controller/{name}": getattr(controller, name) for name in names}
 
 
 def _same(saved: Any, given: Any) -> bool:

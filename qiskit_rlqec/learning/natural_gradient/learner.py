@@ -24,6 +24,7 @@ from ...simulation import bloch
 from ...simulation.choice import exact_engine
 from ...simulation.environments import rewards
 from ...simulation.environments.episodes import Episodes
+from .. import states
 from ..learner import Learner
 from ..objective import Candidate
 from ..progress import Progress
@@ -41,7 +42,6 @@ _MARKED = 0.98
 _MAX_EPOCH_BYTES = 2**31
 # States in one backward pass: more would fall out of the processor's cache.
 _CHUNK = 1024
-_CONTROLLER_TABLES = ("actions", "successors", "paulis", "angles")
 
 
 class _Run(NamedTuple):
@@ -197,8 +197,8 @@ class NaturalGradient(Learner):
         run, best = self._run, self._best
         sampled = exact.lifetime_gain(min(max(1 - run.loss, 0), 1), self._idle)
         episodes = run.epoch * self._settings.batch_size
-        states = best.controller.num_states
-        return Progress("network", run.epoch, seconds, best.gain, states, sampled, episodes)
+        size = best.controller.num_states
+        return Progress("network", run.epoch, seconds, best.gain, size, sampled, episodes)
 
     def weights(self) -> dict[str, np.ndarray]:
         return dict(self._best.weights)
@@ -213,18 +213,21 @@ class NaturalGradient(Learner):
                 for k, v in run.items()
             },
             **{f"best/{name}": np.array(value) for name, value in best.items()},
-            **{f"controller/{name}": getattr(controller, name) for name in _CONTROLLER_TABLES},
+            **states.controller_state(controller),
             **weights,
         }
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
+        if all(name.startswith("controller/") for name in state):
+            # It comes from another model of the problem, whose network would not fit.
+            self._keep(states.read_controller(state, self._problem))
+            return
         for name, array in self.state().items():
             if name not in state or not (
                 name.startswith("controller/") or state[name].shape == array.shape
             ):
                 raise ValueError(f"the checkpoint's '{name}' is missing or has the wrong shape")
-        controller = Controller.build(*(state[f"controller/{name}"] for name in _CONTROLLER_TABLES))
-        controller.check(self._problem)
+        controller = states.read_controller(state, self._problem)
         self._information = exact.recoverable_information(self._problem, controller)
         parameters, mean, square = (
             torch.tensor(
@@ -237,6 +240,13 @@ class NaturalGradient(Learner):
         numbers = {name: state[f"best/{name}"].item() for name in _Best._fields[:-2]}
         weights = {name: np.array(state[name]) for name in self._best.weights}
         self._best, self._work = _Best(**numbers, controller=controller, weights=weights), iter(())
+
+    def _keep(self, controller: Controller) -> None:
+        self._information = exact.recoverable_information(self._problem, controller)
+        gain = exact.lifetime_gain(self._information, self._idle)
+        self._best = self._best._replace(
+            loss=1 - self._information, gain=gain, controller=controller
+        )
 
 
 def natural_gradient(
@@ -263,9 +273,9 @@ def natural_gradient(
             total += Linearised(network, inputs[part], [h[part] for h in hidden]).pull(signal[part])
         return total
 
-    states, count = rollout.states[chose], chose.sum()
-    visits = np.bincount(states, minlength=len(policy)) / count
-    pairs = states * policy.shape[1] + rollout.actions[chose]
+    visited, count = rollout.states[chose], chose.sum()
+    visits = np.bincount(visited, minlength=len(policy)) / count
+    pairs = visited * policy.shape[1] + rollout.actions[chose]
     credit = np.bincount(pairs, advantages[chose] / count, policy.size).reshape(policy.shape)
     direction = gradient(settings.reward_scale * credit)
     if settings.solver_iterations:

@@ -151,10 +151,10 @@ class StagedLearner(Learner):
         """That learner had other stages. Keep its best controller; if unfinished, start again."""
         controller = states.read_controller(state, self.problem)
         self._record("earlier run", self.objective.scored(controller))
-        self._earlier_iterations = int(state["position/iteration"])
-        network = states.group(f"track{int(state['position/best_track'])}", state)
+        self._earlier_iterations = int(state.get("position/iteration", 0))
+        network = states.group(f"track{int(state.get('position/best_track', 0))}", state)
         self._weights = {name: array for name, array in network.items() if name[0].isdigit()}
-        if state["position/polished"]:
+        if state.get("position/polished"):
             self._stage = len(self._stages())
 
     @property
