@@ -14,9 +14,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from ...problem.paulis import unpack
+from ...problem.problem import Problem
 from ...simulation.clifford.engine import CliffordEngine
-from ...simulation.clifford.kernels import walsh
-from ...simulation.clifford.walsh import SparseMap, WalshSteps
+from ...simulation.clifford.kernels import TABLEAU, walsh
+from ...simulation.clifford.walsh import SparseMap, WalshSteps, shrinkage
 from ..controller import NO_EDGE, Controller
 from .recurrence import History, Recurrence, merged_terms
 
@@ -32,8 +34,10 @@ class LongRun:
     """
 
     def __init__(self, engine: CliffordEngine, controller: Controller, sectors: np.ndarray) -> None:
-        self.controller, self.sectors, self._steps = controller, sectors, WalshSteps(engine)
-        self._length = 4 * engine.size
+        self.controller, self.sectors, self._problem = controller, sectors, engine.problem
+        self._unused = _unused_qubits(engine.problem, controller)
+        self._steps = WalshSteps(engine, self._unused)
+        self._length = 4 * engine.size >> len(self._unused)
         self._junctions = np.flatnonzero(_is_junction(controller))
         self._numbers = np.full(controller.num_states, NO_EDGE)
         self._numbers[self._junctions] = np.arange(len(self._junctions))
@@ -106,7 +110,8 @@ class LongRun:
                     self._lasting_run = History.start(lasting)
                 self._whole_run = self._lasting_run.advance(early).widened(self.whole)
             self._whole_run.advance(steps - _MARGIN)
-        return self._on_all_states(self._whole_run.widened(self.whole).advance(steps))
+        vectors = self._on_all_states(self._whole_run.widened(self.whole).advance(steps))
+        return self._with_unused(vectors, steps)
 
     def occupation(self, steps: int) -> np.ndarray:
         """(states, size, 4) the sum over the times 0 to ``steps``, for ρ_0 alone.
@@ -115,7 +120,7 @@ class LongRun:
         """
         first = self.lasting.restricted(self.lasting.variables % 4 == 0)
         run = History.start(first, again_and_again=True).advance(steps)
-        return self._on_all_states(run.widened(self.whole))
+        return self._with_unused(self._on_all_states(run.widened(self.whole)), 0)
 
     def _on_all_states(self, run: History) -> np.ndarray:
         vectors = np.zeros((self.controller.num_states, self._length))
@@ -128,6 +133,34 @@ class LongRun:
         walsh(vectors)
         vectors /= vectors.shape[1]
         return vectors
+
+    def _with_unused(self, vectors: np.ndarray, steps: int) -> np.ndarray:
+        """Put back the qubits that have only waited, each flipped with its own chance."""
+        if not self._unused:
+            return vectors
+        slots, size = self._problem.slot_noise, self._steps.engine.size
+        strings = 3 << 2 * np.array(self._unused)
+        biases = np.ones(len(strings))
+        for slot, channels in enumerate(slots):
+            for channel in channels:
+                biases *= shrinkage(channel, strings) ** len(range(slot, steps, len(slots)))
+        whole = np.empty((len(vectors), size, 4))
+        distinct, kinds = np.unique(self.sectors, axis=0, return_inverse=True)
+        for kind, sector in enumerate(distinct):
+            bits = (sector[TABLEAU:] == strings[:, None]).argmax(axis=1)
+            chances = (0.5 + biases * (0.5 - (np.arange(size)[:, None] >> bits & 1))).prod(axis=1)
+            rows = kinds.ravel() == kind
+            whole[rows] = vectors[rows].take(self._steps.numbering(sector), 1) * chances[:, None]
+        return whole
+
+
+def _unused_qubits(problem: Problem, controller: Controller) -> list[int]:
+    """Those that no action or correction touches, and whose noise is their own."""
+    used = {problem.data_qubit}
+    used.update(q for a in np.unique(controller.actions) for q in problem.actions[a].qubits)
+    used.update(q for _, q in unpack(np.bitwise_or.reduce(controller.paulis, axis=None)))
+    used.update(q for slot in problem.slot_noise for c in slot if c.qubits[1:] for q in c.qubits)
+    return [qubit for qubit in range(problem.num_qubits) if qubit not in used]
 
 
 def _is_junction(controller: Controller) -> np.ndarray:

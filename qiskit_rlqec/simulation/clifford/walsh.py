@@ -7,6 +7,7 @@ measurement adds two. So any run of gates and waits costs as little as a single 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -43,10 +44,14 @@ class SparseMap(NamedTuple):
 
 
 class WalshSteps:
-    """The steps of one engine as sparse maps, each worked out once."""
+    """The steps of one engine as sparse maps, each worked out once.
 
-    def __init__(self, engine: CliffordEngine) -> None:
-        self.engine = engine
+    The qubits ``left_out`` must stay apart from the others, in 0 or 1. The maps then have only the
+    components that do not involve them, in their usual order.
+    """
+
+    def __init__(self, engine: CliffordEngine, left_out: Sequence[int] = ()) -> None:
+        self.engine, self._apart = engine, sum(3 << 2 * qubit for qubit in left_out)
         self._steps: dict[tuple[bytes, int], tuple[np.ndarray, np.ndarray, list[SparseMap]]] = {}
 
     def step(
@@ -64,12 +69,20 @@ class WalshSteps:
                 factors *= 1 - 4 / 3 * error * (strings >> 2 * qubit & 3 > 0)
         return after, SparseMap(maps[outcome].columns, maps[outcome].weights * factors)
 
+    def numbering(self, sector: np.ndarray) -> np.ndarray:
+        """(size,) each syndrome, or product of generators, less the bits of the qubits left out."""
+        bits = np.flatnonzero(sector[kernels.TABLEAU : -2] & self._apart == 0)
+        whole = np.arange(self.engine.size)
+        return np.asarray((whole[:, None] >> bits & 1) @ (1 << np.arange(len(bits))))
+
     def _outcomes(
         self, sector: np.ndarray, action: int
     ) -> tuple[np.ndarray, np.ndarray, list[SparseMap]]:
         engine, problem = self.engine, self.engine.problem
         (after,), (plan,) = kernels.plan(engine.tables, sector[None], np.array([action]))
         strings = tableau.group_elements(after[None, kernels.TABLEAU :])[0].ravel()
+        kept = strings & self._apart == 0
+        strings = strings[kept]
         error = problem.actions[action].error_channel
         channels = [*problem.slot_noise[sector[kernels.SLOT]], *([error] if error else [])]
         noise = np.ones(len(strings))
@@ -78,14 +91,15 @@ class WalshSteps:
 
         # A term is a set of measured bits. With the component it makes a mask on the plan's image.
         generators, terms = problem.num_qubits - 1, np.arange(engine.outcome_counts[action])
-        components = (np.arange(engine.size)[:, None] | LOGICAL_MASKS << generators).ravel()
+        components = (np.arange(engine.size)[:, None] | LOGICAL_MASKS << generators).ravel()[kept]
         masks = components | terms[:, None] << generators + 2
         pulled = np.zeros_like(masks)
         for variable in range(generators + plan[0]):
             pulled |= _parity(masks & plan[2 + variable]) << variable
         # A term that depends on a random measurement result averages to zero.
         weights = noise * (1 - 2 * _parity(masks & plan[1])) * (pulled < engine.size)
-        columns = (4 * (pulled % engine.size) + np.arange(len(strings)) % 4).astype(np.int32)
+        places = self.numbering(sector)[pulled % engine.size]
+        columns = (4 * places + np.arange(len(strings)) % 4).astype(np.int32)
         readout = (1 - 2 * _parity(terms[:, None] & terms)) @ problem.confusion(action) / len(terms)
         return after, strings, [SparseMap(columns, weights * row[:, None]) for row in readout.T]
 

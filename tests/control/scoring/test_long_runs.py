@@ -55,6 +55,18 @@ def test_a_long_run_equals_stepping(seed):
     np.testing.assert_allclose(*edges, atol=1e-10)
 
 
+def test_qubits_that_only_wait_are_left_out_and_put_back():
+    pairs = [(1, 3), (3, 4), (1, 4)]
+    actions = [(CXGate(), pair) for pair in pairs] + [(Measure(), 4)]
+    noise = Noise.depolarizing([1e-3, 2e-3, 3e-3, 4e-3, 5e-3, 6e-3])
+    problem = Problem(noise, slots=[Slot(actions), Slot(actions, duration=3)], data_qubit=1)
+    controller = Controller.build([1, 2, 3, 4], [[1, -1], [2, -1], [3, -1], [1, 1]])
+    transfer = unfold(CliffordEngine(problem), controller)[0]
+    expected = transfer.run(51, transfer.start())
+    np.testing.assert_allclose(transfer.long_run().vectors(51), expected, atol=1e-14)
+    assert transfer.long_run().whole.length == 4 * 2**2
+
+
 def test_pulse_errors_agree_between_the_engines():
     problem, controller = random_protocol(5)
     totals = []

@@ -58,13 +58,18 @@ class Evaluation:
             base[rows] += returning.reshape(shape)
             return kernels.sweep(self.moves.maps, self.nodes, self.discounts, base, adjoint)
 
-        def remainder(returning: np.ndarray) -> np.ndarray:
-            return returning - swept(np.zeros_like(entering), returning)[1][rows].ravel()
+        def onward(returning: np.ndarray) -> np.ndarray:
+            return swept(np.zeros_like(entering), returning)[1][rows].ravel()
 
-        first = swept(entering.copy(), np.zeros(shape))[1][rows].ravel()
+        # Several sweeps in each of GMRES's steps, which cost more than a sweep does.
+        def remainder(returning: np.ndarray) -> np.ndarray:
+            return returning - onward(onward(onward(onward(returning))))
+
+        once = swept(entering.copy(), np.zeros(shape))[1][rows].ravel()
+        first = once + onward(once + onward(once + onward(once)))
         operator = LinearOperator(2 * first.shape, remainder, dtype=float)
         begin = None if guess is None else guess[rows].ravel()
-        solution, _ = gmres(operator, first, begin, rtol=1e-9, restart=30, maxiter=4)
+        solution, _ = gmres(operator, first, begin, rtol=1e-8, restart=30, maxiter=3)
         return swept(entering.copy(), solution)
 
     def _at_end(self, moves: np.ndarray, beliefs: np.ndarray) -> np.ndarray:

@@ -63,7 +63,9 @@ class MoveIteration:
             return False
         gain = costs[-patience - 1] - costs[-1]
         settled = gain < SETTINGS.tolerance and len(costs) >= SETTINGS.annealing + patience // 2
-        return settled or len(costs) >= SETTINGS.most_iterations
+        return settled or len(costs) >= min(
+            SETTINGS.most_iterations, SETTINGS.most_work / self.moves.size
+        )
 
     def _cost(self, evaluation: Evaluation) -> float:
         return math.log(evaluation.loss) + self.price * evaluation.states

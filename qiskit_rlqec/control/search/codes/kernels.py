@@ -95,6 +95,22 @@ def corrected(chances: np.ndarray, rows: np.ndarray, effects: np.ndarray) -> np.
     return out
 
 
+@kernel(fastmath=True, error_model="numpy")
+def _entropy(chances: np.ndarray) -> float:
+    """-Σ q ln q over the positive entries, with a logarithm that the compiler can vectorise."""
+    total, one = np.float32(0), np.float32(1)
+    for i in range(len(chances)):
+        q = max(chances[i], np.float32(1e-30))
+        # q = 2^e m with m from 0.71 to 1.42, and ln m = 2 artanh((m - 1) / (m + 1)).
+        bits = np.float32(q).view(np.int32)
+        exponent = np.int32(bits - 0x3F3504F3) >> 23
+        m = np.int32(bits - (exponent << 23)).view(np.float32)
+        u = (m - one) / (m + one)
+        series = u * (np.float32(2) + u * u * (np.float32(2 / 3) + u * u * np.float32(0.4)))
+        total -= q * (np.float32(exponent) * np.float32(0.69314718) + series)
+    return float(total)
+
+
 @kernel(error_model="numpy")
 def entropies(maps: MoveMaps, beliefs: np.ndarray, scales: np.ndarray, first: int) -> np.ndarray:
     """(beliefs, moves) the entropy of the error that is left after each move from ``first`` on.
@@ -103,6 +119,7 @@ def entropies(maps: MoveMaps, beliefs: np.ndarray, scales: np.ndarray, first: in
     """
     size, signs = beliefs.shape[1], SIGNS.copy()
     out, work = np.full((len(beliefs), len(maps.counts)), np.inf), np.empty((1, size, 4))
+    chances = np.empty(4 * size, np.float32)
     for b in range(len(beliefs)):
         for move in range(first, len(maps.counts)):
             total = 0.0
@@ -116,12 +133,10 @@ def entropies(maps: MoveMaps, beliefs: np.ndarray, scales: np.ndarray, first: in
                 walsh(work)
                 for s in range(size):
                     p, x = work[0, s, 0], work[0, s, 1] * scales[1]
-                    if p < 1e-8:
-                        continue
                     y, z = work[0, s, 2] * scales[2], work[0, s, 3] * scales[3]
-                    for q in (p + x + y + z, p - x - y + z, p + x - y - z, p - x + y - z):
-                        if q > 1e-8:
-                            total -= q * np.log(np.float32(q) if q < 0.1 else q)
+                    chances[4 * s], chances[4 * s + 1] = p + x + y + z, p - x - y + z
+                    chances[4 * s + 2], chances[4 * s + 3] = p + x - y - z, p - x + y - z
+                total += _entropy(chances)
             out[b, move] = total
     return out
 

@@ -84,7 +84,9 @@ class _Settings:
     # Stop when ``patience`` iterations together lower the cost by less than ``tolerance``.
     patience: int = 40
     tolerance: float = 4e-3
+    # An iteration's time grows with the syndromes: at most so many, or the work divided by those.
     most_iterations: int = 500
+    most_work: int = 30_000
     # The cycle is settled early and by chance. So the best code gets this many starts, and after
     # each of these numbers of iterations the starts that are so far behind the best are dropped.
     starts: int = 2

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 import pytest
 import stim
+from scipy.stats import entropy
 from textbook_codes import FIVE, stim_circuit
 
 from qiskit_rlqec import Noise, Problem, scenarios
@@ -136,3 +137,14 @@ def test_which_problems_suit():
     assert CodeSearch.suits(scenarios.circuit_noise(6))
     assert not CodeSearch.suits(scenarios.bit_flip(num_qubits=6))
     assert not CodeSearch.suits(scenarios.decay())
+
+
+def test_the_entropy_after_a_move_is_shannons():
+    moves, _ = five_qubit_moves(scenarios.circuit_noise())
+    move, outcomes = len(moves.durations) - 1, np.arange(moves.maps.counts[-1])
+    none = 0 * outcomes
+    after = kernels.along(moves.maps, none + move, outcomes, none, moves.start[None], none, False)
+    joint = np.maximum(kernels.to_syndromes(after) @ kernels.SIGNS.T / 4, 0)
+    expected = entropy(joint.ravel()) - entropy(joint.sum(axis=(1, 2)))
+    found = kernels.entropies(moves.maps, moves.start[None], np.ones(4), 0)[0, move]
+    assert found == pytest.approx(expected, rel=1e-3)
