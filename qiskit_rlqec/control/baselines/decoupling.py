@@ -13,8 +13,11 @@ from ..decoding.endings import decode
 from ..scoring.exact import bloch_map
 from ..search.pulse_trains import Train
 from ..search.pulses import PulseSearch, pulses_can_help
-from .baseline import Baseline, DoesNotFit, Kind, scored, strongest
-from .moving import best_qubit
+from .baseline import Baseline, DoesNotFit, Kind, best_overlap, scored, strongest
+from .moving import waits_elsewhere
+
+# The search leaves out the way home, so this many of its best moves are scored in full.
+_MOVES = 2
 
 
 class Decoupled(NamedTuple):
@@ -35,10 +38,10 @@ def decoupled(gates: Gates, objective: str = "information") -> Baseline:
         raise DoesNotFit("pulses cannot change what this noise does")
     bare = _search(problem, idle_controller(problem), objective)
     searches = [("", bare)]
-    moves = [move.controller for move in [best_qubit(gates)] if move.kind is Kind.MOVE]
-    moved = [(" after a move", _search(problem, move, objective)) for move in moves]
-    if moved and (best := min(moved, key=lambda entry: entry[1].loss))[1].loss < bare.loss:
-        searches.append(best)
+    for qubit, move in waits_elsewhere(gates):
+        if (search := _search(problem, move, objective)).loss < bare.loss:
+            searches.append((f" on qubit {qubit}", search))
+    searches[1:] = sorted(searches[1:], key=lambda entry: entry[1].loss)[:_MOVES]
     found = [
         scored(problem, Kind.DECOUPLING, _name(search) + where, controller)
         for where, search in searches
@@ -46,10 +49,7 @@ def decoupled(gates: Gates, objective: str = "information") -> Baseline:
     ]
     if not found:
         raise DoesNotFit("no sequence of pulses beats waiting")
-    if objective == "information" or len(found) == 1:
-        return strongest(found)
-    # The search leaves out the way home, which may cost more than the move gains.
-    return max(found, key=lambda baseline: _overlap(problem, baseline.controller))
+    return strongest(found) if objective == "information" else best_overlap(problem, found)
 
 
 def decoupled_overlap(problem: Problem, qubit: int) -> Decoupled:
@@ -57,7 +57,8 @@ def decoupled_overlap(problem: Problem, qubit: int) -> Decoupled:
     problem = problem.variant(data_qubit=qubit)
     controller = idle_controller(problem)
     if not pulses_can_help(problem):
-        return Decoupled(_overlap(problem, controller), None)
+        program = decode(problem, controller, search=False)
+        return Decoupled(bloch.worst_fidelity(bloch_map(problem, program)), None)
     search = _search(problem, controller, "overlap")
     final = search.engine.bloch_maps(search.maps)
     overlap = bloch.worst_fidelity((bloch.best_rotations(final) @ final).sum(axis=0))
@@ -79,8 +80,3 @@ def _name(search: PulseSearch) -> str:
     if count == 1:
         return "Hahn echo"
     return f"{'CPMG' if search.best.letters == 'X' else 'XY4'} with {count} pulses"
-
-
-def _overlap(problem: Problem, controller: Controller) -> float:
-    program = decode(problem, controller, search=bool(controller.actions.any()), quick=True)
-    return bloch.worst_fidelity(bloch_map(problem, program))

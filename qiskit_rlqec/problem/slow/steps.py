@@ -17,12 +17,12 @@ from typing import NamedTuple
 
 import numpy as np
 import qutip
-from scipy import linalg, sparse
+from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from .. import paulis
-from ..channels import ROUNDING, Channel
-from ..lindblad import Term
+from ..channels import Channel
+from ..lindblad import Term, exponential
 from .variables import HiddenVariable, count_values
 
 # The entries of one joint step that are not zero.
@@ -100,7 +100,8 @@ def evolve(
         generator = sparse.kron(
             sparse.eye_array(count_values(joined)), _lindbladian(terms, qubits, duration)
         ) + duration * _hidden_generator(joined, qubits)
-        channels.append(HiddenChannel(tuple(members), tuple(qubits), _exponential(generator)))
+        ptm = exponential(generator, limit=MAX_JOINT_ENTRIES)
+        channels.append(HiddenChannel(tuple(members), tuple(qubits), ptm))
     return np.flatnonzero(~linked[count:].any(axis=1)).tolist(), tuple(channels)
 
 
@@ -193,28 +194,3 @@ def _hidden_generator(variables: Sequence[HiddenVariable], qubits: list[int]) ->
         part = HiddenChannel((index,), tuple(range(count)), own)
         total += _repeated(own, *placement(part, variables, count))
     return total
-
-
-def _exponential(matrix: sparse.sparray) -> sparse.csr_array:
-    """exp(``matrix``), block by block: most generators couple few components."""
-    generator = sparse.csr_array(matrix)
-    generator.eliminate_zeros()
-    labels = connected_components(generator, directed=False)[1]
-    sizes = np.bincount(labels)
-    if (entries := int(sizes @ sizes)) > MAX_JOINT_ENTRIES:
-        raise ValueError(
-            f"the slow noise and the c_ops and H that do not commute with it make a step of "
-            f"{entries} entries, above the limit of {MAX_JOINT_ENTRIES}"
-        )
-    order = np.argsort(labels, kind="stable")
-    rows, columns, values = [], [], []
-    for size in np.unique(sizes).tolist():
-        members = order[sizes[labels[order]] == size].reshape(-1, size)
-        row, column = np.repeat(members, size, axis=1).ravel(), np.tile(members, size).ravel()
-        blocks = linalg.expm(generator[row, column].reshape(-1, size, size)).ravel()
-        kept = np.abs(blocks) > ROUNDING / 100
-        rows.append(row[kept])
-        columns.append(column[kept])
-        values.append(blocks[kept])
-    places = np.concatenate(rows), np.concatenate(columns)
-    return sparse.csr_array((np.concatenate(values), places), shape=generator.shape)

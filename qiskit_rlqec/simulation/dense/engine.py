@@ -70,6 +70,7 @@ class DenseEngine(Engine):
 
     def _visible(self, maps: Maps) -> np.ndarray:
         """(batch, 4^n, 4) the contiguous sum over the hidden values."""
+        _check_size(maps.vectors, self.size)
         if self.size == self._block:
             return np.ascontiguousarray(maps.vectors)
         return maps.vectors.reshape(len(maps), len(self._chances), self._block, 4).sum(axis=1)
@@ -92,7 +93,7 @@ class DenseEngine(Engine):
         after = (sectors + steps[:, None]) % len(self.problem.slots)
         shift = 2 * self.problem.data_qubit
         return _DenseTransitions(
-            self._pools, after, (chains, paulis, angles, shift, self._survivals)
+            self._pools, self.size, after, (chains, paulis, angles, shift, self._survivals)
         )
 
     def probabilities(self, maps: Maps) -> np.ndarray:
@@ -183,10 +184,11 @@ class _DenseTransitions(Transitions):
     def __init__(
         self,
         pools: tuple[Pool, Pool],
+        size: int,
         sectors: np.ndarray,
         steps: tuple[np.ndarray, np.ndarray, np.ndarray, int, np.ndarray],
     ) -> None:
-        self.sectors, self._pools, self._steps = sectors, pools, steps
+        self.sectors, self._pools, self._size, self._steps = sectors, pools, size, steps
 
     def _accumulate(
         self,
@@ -196,8 +198,15 @@ class _DenseTransitions(Transitions):
         out: np.ndarray,
         adjoint: bool,
     ) -> None:
+        _check_size(vectors, self._size)
         pool = self._pools[adjoint]
         kernels.accumulate(*pool, *self._steps, vectors, sources, targets, out, adjoint)
+
+
+def _check_size(vectors: np.ndarray, size: int) -> None:
+    """The kernels check no bounds, and engines on the same qubits can differ in hidden values."""
+    if vectors.shape[1:] != (size, 4):
+        raise ValueError(f"this engine takes vectors of shape ({size}, 4), got {vectors.shape[1:]}")
 
 
 def _noise_table(problem: Problem) -> tuple[list[Factor], np.ndarray]:

@@ -191,6 +191,15 @@ def test_forms_and_adjoints_agree_with_the_forward_maps():
     )
 
 
+def test_maps_of_an_engine_with_other_hidden_values_are_refused():
+    problem = mixed_problem(0)
+    maps = DenseEngine(problem).start()
+    fast = DenseEngine(problem.variant(slot_noise=problem.slot_noise))
+    for use in (fast.axis_norms, lambda maps: fast.branch(maps, 0)):
+        with pytest.raises(ValueError, match="takes vectors of shape"):
+            use(maps)
+
+
 def test_frames_add_no_pulse_that_undoes_nothing():
     noise = Noise.depolarizing(1e-3, num_qubits=2)
     problem = Problem(noise, [(HGate(), (1,)), (CXGate(), (1, 0))], pulse_error=0.01)
