@@ -47,6 +47,7 @@ _MOST_GATES = 1e7
 _FOR_EVER = 1e5
 # No gate or measurement takes a second, and no dt a millisecond.
 _LONGEST_INSTRUCTION, _LONGEST_DT = 1.0, 1e-3
+_SYMMETRIC = "Where only the mean readout error is known, both directions are taken to have it."
 
 
 class Calibration:
@@ -165,11 +166,13 @@ class Calibration:
         # neither, it was edited or is newer, and it is what the user means.
         current = any(abs(value - mean) <= 0.02 * mean for value in ((up + down) / 2, reported))
         if not (current and 0 <= up <= 1 and 0 <= down <= 1):
-            where = f"both directions of qubit {qubit}'s readout error are taken as {mean:.3g}"
             if self.source.properties is None or self.source.is_file:
-                self.assumptions.append(f"Only their mean is known, so {where}.")
+                self.assumptions += [_SYMMETRIC] * (_SYMMETRIC not in self.assumptions)
             else:
-                self.assume(f"the properties of {self.name} give no matching pair, so {where}")
+                self.assume(
+                    f"the properties of {self.name} give no matching pair, so both directions of "
+                    f"qubit {qubit}'s readout error are taken as {mean:.3g}"
+                )
             up = down = mean
         if up + down > 1 - _LEAST_CONTRAST:
             self.assume(
