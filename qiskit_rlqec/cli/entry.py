@@ -5,11 +5,14 @@ This file imports nothing heavy, so that ``--help`` is instant; ``commands`` doe
 
 from __future__ import annotations
 
+import gc
 import io
 import os
 import sys
 import warnings
 from collections.abc import Sequence
+from importlib import import_module
+from types import ModuleType
 
 from .messages import BAD_USAGE, FAILED, INTERRUPTED, explain, tell
 from .options import make_parser
@@ -29,9 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with termination_as_interrupt(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
-            from . import commands
-
-            status: int = getattr(commands, options.command)(options)
+            status: int = getattr(_import_commands(), options.command)(options)
             sys.stdout.flush()
             return status
     except KeyboardInterrupt:
@@ -46,3 +47,20 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         tell(f"error: {explain(error)}")
         return FAILED
+
+
+def _import_commands() -> ModuleType:
+    """Import the libraries, and keep the garbage collector away from what that makes.
+
+    Those objects live until the end. Searching them while they are made, and again at exit, takes
+    a third of the time of a short command.
+    """
+    name = f"{__package__}.commands"
+    if name not in sys.modules and gc.isenabled():
+        gc.disable()
+        try:
+            import_module(name)
+            gc.freeze()
+        finally:
+            gc.enable()
+    return import_module(name)

@@ -254,7 +254,7 @@ def test_a_memory_keeps_its_echoes(mover):
 
 
 def test_conditionals_with_no_room_get_fewer_rounds():
-    problem = Problem.from_backend(TARGET, [2, 3], 20e-6, conditionals=0, conditional_time=4e-7)
+    problem = Problem.from_backend(TARGET, [2, 3], 20e-6, conditionals=0, conditional_time=8e-7)
     measure = [action.label for action in problem.actions].index("measure 1")
     paulis = [[0, 0], [0, 0], [0, pack([("X", 1)])]]
     policy = Policy(problem, Controller.build([0, 0, measure], [[1, -1], [2, -1], [0, 0]], paulis))
@@ -262,7 +262,7 @@ def test_conditionals_with_no_room_get_fewer_rounds():
     circuit.delay(5000, 2)
     result, used = run(policy, circuit)
     assert used == [(2, 3)] and 0 < result.count_ops()["measure"] < problem.steps // 3
-    assert busy_times(result, TARGET, 1, conditional=100)[2] == 5000
+    assert busy_times(result, TARGET, 1, conditional=200)[2] == 5000
 
 
 def test_one_ancilla_serves_only_one_of_two_delays_at_one_time(plain):
