@@ -1,6 +1,8 @@
 import itertools
 import random
 import signal
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -10,7 +12,7 @@ from qiskit.circuit import Measure
 from qiskit.circuit.library import CXGate, HGate, RXXGate, SwapGate, TGate
 
 from qiskit_rlqec import Noise, Policy, Problem, Slot, baselines, scenarios, train_policy, validate
-from qiskit_rlqec.learning import run
+from qiskit_rlqec.learning import cores, run
 
 
 def train(problem, **options):
@@ -40,15 +42,16 @@ def test_the_main_job_from_training_to_aer(tmp_path):
 
     policy = train(problem, callback=stop_once_ahead)
     assert policy.learned and policy.evaluate().lifetime_gain > bar
-    assert "interrupted" in policy.notes[0]
+    assert policy.was_interrupted and "interrupted" in policy.notes[0]
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     policy.save(tmp_path / "policy.rlqec")
     loaded = Policy.load(tmp_path / "policy.rlqec")
-    assert loaded.evaluate() == policy.evaluate()
+    assert loaded.evaluate() == policy.evaluate() and loaded.was_interrupted
     assert validate(loaded, shots=1500, baselines=False).agrees
 
 
-def test_a_seed_repeats_and_nothing_global_changes():
+def test_a_seed_repeats_on_any_number_of_cores_and_nothing_global_changes(monkeypatch):
+    monkeypatch.setattr(cores, "available_cores", lambda: 2)
     problem = scenarios.correlated_dephasing((1, 4), steps=30)
 
     def snapshot():
@@ -58,7 +61,8 @@ def test_a_seed_repeats_and_nothing_global_changes():
     before, seen = snapshot(), []
     first = train(problem, seed=3, callback=seen.append)
     assert snapshot() == before
-    assert same(first, train(problem, seed=3))
+    with cores.one_core():
+        assert same(first, train(problem, seed=3))
     assert not same(first, train(problem, seed=4))
     assert seen[-1] == first.history[-1] and first.history[-1].lifetime_gain > 1.4
     assert (first.method, first.seed) == ("value-iteration", 3)
@@ -134,6 +138,31 @@ def test_max_states_holds_for_baselines_too(ample_finishing):
     assert policy.controller.num_states <= 5 and policy.evaluate().lifetime_gain > 2
 
 
+def test_a_note_says_what_there_was_no_time_to_compare(monkeypatch):
+    monkeypatch.setattr(run, "FINISHING_SECONDS", -1e6)
+    monkeypatch.setattr(run, "_FINISHING_CPU_SECONDS", 0)
+    policy = train(scenarios.bit_flip(steps=50), time_budget=1e-9)
+    assert policy.name == "idle" and not policy.was_interrupted
+    assert any("no time to compare" in note and "repetition" in note for note in policy.notes)
+
+
+def test_noise_that_destroys_the_state_in_one_step_is_no_crash():
+    noise = Noise.thermal_relaxation(100e-6, 80e-6, num_qubits=2)
+    with pytest.warns(UserWarning, match="dt"):
+        problem = Problem(noise, [(CXGate(), (0, 1))], steps=20)
+    assert train(problem).evaluate().recoverable_information < 1e-12
+
+
+def test_the_default_learner_does_not_import_torch():
+    script = """
+import sys
+from qiskit_rlqec import scenarios, train_policy
+assert train_policy(scenarios.bit_flip(num_qubits=1, steps=3)).weights
+assert "torch" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=300)
+
+
 def test_progress_goes_to_standard_error(capsys):
     train_policy(Problem(Noise.bit_flip([0.01]), steps=5))
     printed = capsys.readouterr()
@@ -144,6 +173,9 @@ def test_progress_goes_to_standard_error(capsys):
     ("options", "message"),
     [
         ({"method": "value_iteration"}, "Did you mean 'value-iteration'"),
+        ({"objective": "fidelity"}, "objective"),
+        ({"objective": "overlap", "method": "natural-gradient"}, "objective='overlap' is for"),
+        ({"start": "policy.rlqec"}, "start must be a Policy"),
         ({"seed": -1}, "seed must be at least 0"),
         ({"seed": 1.5}, "seed must be an integer"),
         ({"time_budget": 0}, "time_budget must be positive"),

@@ -8,16 +8,21 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from devices import make_target
 
-from qiskit_rlqec import scenarios, train_policy
-from qiskit_rlqec.learning import run
+from qiskit_rlqec import Policy, Problem, baselines, scenarios, train_policy
+from qiskit_rlqec.learning import cores, run
+from qiskit_rlqec.learning.objective import Objective, digest
+from qiskit_rlqec.learning.value.value_iteration import ValueIteration
 
+FIXTURES = Path(__file__).parent / "storage"
 PROBLEM = "scenarios.correlated_dephasing((1, 4), steps=30)"
 # The process kills itself at the n-th report, with no chance to clean up.
 VICTIM = f"""
 import itertools, os, signal, sys
 from qiskit_rlqec import scenarios, train_policy
-from qiskit_rlqec.learning import run
+from qiskit_rlqec.learning import cores, run
+cores.available_cores = lambda: 1
 run.CHECKPOINT_SECONDS, count = 0, itertools.count(1)
 def callback(progress):
     if next(count) == int(sys.argv[2]):
@@ -34,7 +39,8 @@ def train(**options):
 @pytest.fixture(scope="module")
 def undisturbed():
     reports = []
-    return train(callback=reports.append), reports
+    with cores.one_core():
+        return train(callback=reports.append), reports
 
 
 def assert_same(policy, expected):
@@ -54,7 +60,8 @@ def test_a_killed_process_resumes_to_the_same_result(tmp_path, undisturbed):
     victim = subprocess.run([sys.executable, "-c", VICTIM, path, str(moment)], timeout=300)
     assert victim.returncode == -signal.SIGKILL
     resumed = []
-    assert_same(train(checkpoint=path, callback=resumed.append), expected)
+    with cores.one_core():
+        assert_same(train(checkpoint=path, callback=resumed.append), expected)
     assert len(resumed) < len(reports)
 
 
@@ -90,9 +97,78 @@ def test_a_full_disk_costs_neither_the_checkpoint_nor_the_run(tmp_path, monkeypa
     assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
 
 
+def test_every_call_advances_however_short_its_budget(tmp_path):
+    problem, path = scenarios.bit_flip(num_qubits=2, steps=10), tmp_path / "run.checkpoint"
+    seen = []
+    with cores.one_core():
+        expected = train_policy(problem, progress=False, callback=seen.append)
+        for _ in seen:
+            policy = train_policy(problem, progress=False, checkpoint=path, time_budget=1e-9)
+            if not any("time budget" in note for note in policy.notes):
+                break
+        else:
+            pytest.fail("it takes more calls than the run has pieces")
+    assert_same(policy, expected)
+
+
+def test_the_search_for_a_code_goes_on_from_any_piece():
+    objective = Objective(scenarios.circuit_noise(5, gate_error=0, steps=60), "information")
+    learners = [ValueIteration(objective, seed=0) for _ in range(2)]
+    for _ in range(5):
+        learners[0].advance()
+    learners[1].restore(learners[0].state())
+    for learner in learners:
+        assert learner.progress(0).stage in ("codes", "controller")
+        for _ in range(30):
+            if "plan" not in learner.results:
+                learner.advance()
+    np.testing.assert_equal(*(learner.state() for learner in learners))
+    assert digest(learners[0].leader[1].controller) == digest(learners[1].leader[1].controller)
+
+
+def test_a_path_from_the_home_folder_is_read_and_never_overwritten(tmp_path, monkeypatch):
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(tmp_path))
+    problem = scenarios.bit_flip(num_qubits=1, steps=3)
+    baselines.idle(problem).save("~/result.rlqec")
+    with pytest.raises(ValueError, match="holds a policy, not a checkpoint"):
+        train_policy(problem, checkpoint="~/result.rlqec", progress=False)
+    assert Policy.load("~/result.rlqec").name == "idle"
+    train_policy(problem, checkpoint="~/run", progress=False)
+    reports = []
+    train_policy(problem, checkpoint="~/run", progress=False, callback=reports.append)
+    assert len(reports) == 1
+
+
 def test_a_checkpoint_of_format_1_goes_on(tmp_path):
-    path = shutil.copy(Path(__file__).parent / "storage" / "checkpoint-v1.rlqec", tmp_path)
+    path = shutil.copy(FIXTURES / "checkpoint-v1.rlqec", tmp_path)
     reports = []
     policy = train(checkpoint=path, callback=reports.append)
-    assert reports[0].iteration > 90 and reports[0].lifetime_gain > 1.4
-    assert policy.history[0].iteration == 10
+    assert reports[0].iteration >= 90 and reports[0].lifetime_gain > 1.4
+    assert policy.history[0].iteration == 10 and reports[-1].iteration > 90
+
+
+def test_a_backend_checkpoint_of_format_1_keeps_its_controller(tmp_path):
+    """The fixture is from before echoes were modelled. Its networks, never read, are left out."""
+    path = shutil.copy(FIXTURES / "backend-checkpoint-v1.rlqec", tmp_path)
+
+    def resume(t1, duration):
+        target, reports = make_target(2, t1=[t1, 500e-6], t2=[20e-6, 500e-6]), []
+        problem = Problem.from_backend(target, [0, 1], duration)
+        train_policy(
+            problem, checkpoint=path, time_budget=1e-9, callback=reports.append, progress=False
+        )
+        return reports[0]
+
+    for other in [(30e-6, 6e-6), (20e-6, 6.1e-6)]:
+        with pytest.raises(ValueError, match="another problem"):
+            resume(*other)
+    assert resume(20e-6, 6e-6).lifetime_gain > 10
+
+
+def test_a_checkpoint_of_format_2_goes_on(tmp_path):
+    """It was written during policy iteration on the first network's controller."""
+    path, reports = shutil.copy(FIXTURES / "checkpoint-v2.rlqec", tmp_path), []
+    train(checkpoint=path, callback=reports.append, time_budget=1e-9)
+    assert (reports[0].stage, reports[0].iteration) == ("controller", 70)
+    assert reports[0].lifetime_gain > 1.05

@@ -1,0 +1,90 @@
+"""The objective, the start, and the stages that serve particular kinds of noise."""
+
+import numpy as np
+import pytest
+from devices import make_target
+from qiskit.circuit.library import CXGate, SwapGate
+from qiskit_aer.noise import depolarizing_error
+
+from qiskit_rlqec import Action, Noise, Policy, Problem, baselines, scenarios, train_policy
+from qiskit_rlqec.control.controller import chain
+from qiskit_rlqec.learning import run
+from qiskit_rlqec.learning.value.value_iteration import ValueIteration
+
+
+def train(problem, **options):
+    return train_policy(problem, progress=False, **options)
+
+
+@pytest.fixture
+def no_networks(monkeypatch):
+    """They take most of the time, and these results do not come from them."""
+    monkeypatch.setattr(ValueIteration, "_train_networks", lambda self: [])
+
+
+def test_a_pulse_that_costs_information_is_sent_only_for_the_overlap(no_networks):
+    problem = Problem(Noise.amplitude_damping([0.004]), steps=20, pulse_error=1e-4)
+    assert train(problem).name == "idle"
+    score = train(problem, objective="overlap").evaluate()
+    # Without the pulse, 1 decays for the whole run. With it, each state does for about half.
+    assert baselines.idle(problem).evaluate().overlap == pytest.approx(np.exp(-0.08))
+    assert score.overlap == pytest.approx(np.exp(-0.04), abs=2e-3)
+    assert score.lifetime_gain < 1
+
+
+def test_the_overlap_breaks_a_tie_in_information(no_networks):
+    score = train(Problem(Noise.amplitude_damping([0.004]), steps=20)).evaluate()
+    assert score.lifetime_gain == pytest.approx(1)
+    assert score.overlap == pytest.approx(np.exp(-0.04), abs=2e-3)
+
+
+def test_a_backend_is_trained_for_the_overlap_by_default(no_networks):
+    problem = Problem.from_backend(make_target(1, t1=1e-4, t2=2e-4), [0], 8e-6, echo=False)
+    default, other = (train(problem, objective=o).evaluate() for o in (None, "information"))
+    assert default.overlap > other.overlap + 0.01
+    assert default.recoverable_information < other.recoverable_information
+
+
+def test_a_code_against_decay_is_found_on_the_true_channel(no_networks):
+    policy = train(scenarios.decay(rate=1e-3, steps=40))
+    # The best code on the twirled noise gains less than 2.
+    assert policy.learned and policy.evaluate().lifetime_gain > 4
+
+
+def test_slow_noise_is_echoed(no_networks):
+    problem = Problem(Noise.telegraph([0.1], 1e-2), steps=40, pulse_error=1e-3)
+    assert train(problem).history[-1].lifetime_gain > 10
+
+
+def test_a_start_from_other_noise_is_improved(no_networks):
+    start = baselines.repetition(scenarios.bit_flip(t_dec=2000, steps=40), parities=2)
+    problem = scenarios.bit_flip(t_dec=300, steps=40)
+    before = Policy(problem, start.controller).evaluate().lifetime_gain
+    policy = train(problem, start=start)
+    assert policy.history[-1].lifetime_gain > 1.05 * before
+    assert f"started from the policy '{start.name}'" in policy.notes[0]
+    assert f"{before:.5g}" in policy.notes[0]
+
+
+@pytest.mark.parametrize("objective", ["information", "overlap"])
+def test_a_run_cut_short_is_no_worse_than_its_start(monkeypatch, objective):
+    monkeypatch.setattr(run, "FINISHING_SECONDS", 1e6)
+    old = Problem(Noise.depolarizing([1e-2, 1e-3]), [(SwapGate(), (0, 1))], steps=20)
+    start = Policy(old, chain(old, [1]), name="mine", learned=False)
+    swap = Action(SwapGate(), (1, 0), error=depolarizing_error(1e-3, 2))
+    problem = Problem(Noise.depolarizing([2e-2, 1e-3]), [(CXGate(), (0, 1)), swap], steps=20)
+    policy = train(problem, start=start, objective=objective, time_budget=1e-9)
+    assert (policy.name, policy.learned) == ("mine", False)
+    assert policy.evaluate() == Policy(problem, chain(problem, [2])).evaluate()
+    assert "Nothing better was found" in str(policy)
+
+
+def test_a_start_that_does_not_fit_is_refused():
+    problem = scenarios.bit_flip(num_qubits=3, steps=10)
+    start = baselines.encode_only(problem)
+    with pytest.raises(ValueError, match="start does not fit this problem: the problem has no"):
+        train(scenarios.bit_flip(num_qubits=2), start=start)
+    with pytest.raises(ValueError, match="start has 3 states, above max_states=2"):
+        train(problem, start=start, max_states=2)
+    with pytest.raises(ValueError, match="start is for method='value-iteration'"):
+        train(problem, start=start, method="natural-gradient")
