@@ -32,13 +32,16 @@ def encoding_subproblems(exact: Engine, others: Sequence[Subproblem]) -> list[Su
     """The engines of ``others`` and the exact one, each idling in the slots that may not adapt.
 
     The twirl hides the codes that suit decay, so encoders are sought on the true noise as well.
+    The search takes a whole wait as one step, which it cannot do with slow noise.
     """
-    fixed = [not slot.adaptive for slot in exact.problem.slots]
-    found = []
+    problem, found = exact.problem, []
+    fixed = [not slot.adaptive for slot in problem.slots]
     for engine in dict.fromkeys([*(other.engine for other in others), exact]):
         allowed = useful_actions(engine)
         allowed[fixed] = np.arange(allowed.shape[1]) == IDLE
-        if engine.size <= SETTINGS.longest_vector:
+        if engine.size <= SETTINGS.longest_vector and not (
+            engine is exact and problem.noise.hidden
+        ):
             found.append(Subproblem(engine, allowed))
     return found
 
