@@ -10,9 +10,7 @@ import stat
 from collections.abc import Iterator
 from pathlib import Path
 
-from ..paths import PathLike, as_path, real_path
-
-__all__ = ["PathLike", "as_path", "check_writable", "write_atomically"]
+from ..paths import PathLike, real_path
 
 
 def write_atomically(path: PathLike, content: bytes, *, overwrite: bool = True) -> None:
