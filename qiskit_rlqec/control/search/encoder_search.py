@@ -89,6 +89,9 @@ def search_encoder(
 ) -> Generator[None, None, Controller]:
     """Search, pausing after each gate, and return the controller that acts and then waits."""
     problem = engine.problem
+    if problem.noise.hidden:
+        # Codes are sought against the fast noise. Pulses are laid over them afterwards.
+        engine = type(engine)(problem.variant(slot_noise=problem.slot_noise))
     gates = allowed & (engine.outcome_counts == 1) & [[s.adaptive] for s in problem.slots]
     gates[:, IDLE] = True
     # A norm on the dense engine takes a diagonalisation.

@@ -188,3 +188,22 @@ class MoveIteration:
         padded = np.zeros((len(nodes.moves), 4))
         padded[: len(failures)] = 0.95 * failures
         self.failures = padded[kept]
+
+
+def stopping_early(moves: Moves, nodes: MoveGraph) -> list[MoveGraph]:
+    """Graphs that count their way along the usual path, and after one of its checks only wait.
+
+    A graph is planned for an end that comes at random. With a known end, the last checks bring
+    more faults than they remove.
+    """
+    path, steps, count = [0], 0, len(nodes.moves)
+    while (steps := steps + moves.durations[nodes.moves[path[-1]]]) < moves.problem.steps:
+        path.append(int(nodes.successors[path[-1], 0]))
+    found = []
+    for length in 1 + np.flatnonzero(nodes.moves[path] >= moves.num_waits):
+        whole = MoveGraph(*(table[[*range(count), *path[:length], 0]] for table in nodes))
+        whole.successors[count:, 0] = np.arange(length + 1) + count + 1
+        whole.moves[-1], whole.effects[-1] = 0, 0
+        whole.successors[-1] = count + length, NO_EDGE, NO_EDGE, NO_EDGE
+        found.append(in_order(whole, count)[0])
+    return found

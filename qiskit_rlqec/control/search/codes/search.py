@@ -19,11 +19,12 @@ from ....problem.problem import IDLE, Problem
 from ...compiling.checks import CheckCompiler
 from ...compiling.gates import Gates
 from ...controller import NO_EDGE, Controller, chain
+from ...scoring.exact import recoverable_information
 from .encoders import EncoderSearch
-from .iteration import MoveIteration
+from .iteration import MoveIteration, stopping_early
 from .moves import MoveGraph, Moves
 from .settings import SETTINGS
-from .targets import encoder_of, error_chances, targets
+from .targets import encoder_of, error_chances, starts_for, targets
 
 
 class _Start(NamedTuple):
@@ -59,9 +60,10 @@ class CodeSearch:
         self._encoders: list[list[int]] = []
         self._beam: EncoderSearch | None = None
         self._starts: list[_Start] = []
-        self._given = None if start is None else encoder_of(problem, start)
-        if self._given and self._is_worth_checking(self._given):
-            self._targets, self._encoders = [], [self._given]
+        if start is not None and (given := encoder_of(problem, start)):
+            moves = Moves(self._compiler, given, np.random.default_rng(0))
+            if moves.has_checks and self._waiting_loss(moves) < self._waiting_loss(None):
+                self._targets, self._encoders = [], [given] * starts_for(moves.size.bit_length())
 
     @staticmethod
     def suits(problem: Problem) -> bool:
@@ -109,13 +111,6 @@ class CodeSearch:
         self._encoders.append(beam.encoder)
         return chain(self.problem, beam.encoder)
 
-    def _moves(self, code: int, seed: int) -> Moves:
-        return Moves(self._compiler, self._encoders[code], np.random.default_rng(seed))
-
-    def _is_worth_checking(self, encoder: list[int]) -> bool:
-        moves = Moves(self._compiler, encoder, np.random.default_rng(0))
-        return moves.has_checks and self._waiting_loss(moves) < self._waiting_loss(None)
-
     def _waiting_loss(self, moves: Moves | None) -> float:
         """What a clean code, or the bare qubit, loses in a typical wait between checks."""
         chance = np.median(error_chances(self.problem).sum(axis=0))
@@ -124,24 +119,24 @@ class CodeSearch:
 
     def _choose_codes(self, rng: np.random.Generator) -> None:
         """Keep a code if it is good, and better than every smaller one, which has more spare."""
-        seeds = rng.integers(2**62, size=(len(self._encoders), SETTINGS.starts)).tolist()
-        kept, bar = [], self._waiting_loss(None)
-        everyone = [self._moves(code, row[0]) for code, row in enumerate(seeds)]
-        for code in np.argsort([moves.size for moves in everyone], kind="stable").tolist():
-            moves = everyone[code]
-            if moves.has_checks and (loss := self._waiting_loss(moves)) < 0.98 * bar:
-                kept.append((code, loss))
-                bar = loss
-        codes = [code for code, loss in kept if loss < SETTINGS.poor_code * bar]
-        for code in codes:
-            small = code == codes[0] and everyone[code].size <= SETTINGS.restarted_size
-            for seed in seeds[code][: None if small else 1]:
-                self._starts.append(self._begin(code, seed))
+        seeds = rng.integers(2**62, size=len(self._encoders)).tolist()
+        starts = [self._begin(code, seed) for code, seed in enumerate(seeds)]
+        sizes = np.array([start.iteration.moves.size for start in starts])
+        losses = np.array([self._waiting_loss(start.iteration.moves) for start in starts])
+        losses[[not start.iteration.moves.has_checks for start in starts]] = np.inf
+        bare = self._waiting_loss(None)
+        self._starts = [
+            start
+            for start, size, loss in zip(starts, sizes, losses, strict=True)
+            if loss < 0.98 * losses[sizes < size].min(initial=bare)
+            and loss < SETTINGS.poor_code * losses.min()
+        ]
         self.done = not self._starts
 
     def _begin(self, code: int, seed: int) -> _Start:
         room = self._max_states - len(self._encoders[code])
-        return _Start(code, seed, MoveIteration(self._moves(code, seed), room))
+        moves = Moves(self._compiler, self._encoders[code], np.random.default_rng(seed))
+        return _Start(code, seed, MoveIteration(moves, room))
 
     def _iterate(self, rng: np.random.Generator) -> Controller | None:
         iterations = [start.iteration for start in self._starts]
@@ -152,7 +147,18 @@ class CodeSearch:
             self._starts = [s for s in self._starts if s.iteration.costs[level - 1] <= bar]
             self._starts = self._starts if margin else self._starts[:1]
         self.done = all(start.iteration.converged for start in self._starts)
-        return self.best() if self.done else None
+        return self._finished() if self.done else None
+
+    def _finished(self) -> Controller:
+        """The best graph. In a short run it may stop checking once that no longer pays."""
+        iteration = min((start.iteration for start in self._starts), key=lambda i: i.now.loss)
+        moves, graphs = iteration.moves, [iteration.now.nodes]
+        if self.problem.steps > SETTINGS.short_run:
+            return moves.controller(graphs[0])
+        graphs += stopping_early(moves, graphs[0])[-SETTINGS.stops :]
+        found = [moves.controller(nodes) for nodes in graphs]
+        found = found[:1] + [c for c in found[1:] if c.num_states <= self._max_states]
+        return max(found, key=lambda controller: recoverable_information(self.problem, controller))
 
     def state(self) -> dict[str, np.ndarray]:
         """All that a new search with the same arguments needs to go on from here."""

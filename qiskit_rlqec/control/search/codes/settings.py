@@ -87,12 +87,15 @@ class _Settings:
     # An iteration's time grows with the syndromes: at most so many, or the work divided by those.
     most_iterations: int = 500
     most_work: int = 30_000
-    # The cycle is settled early and by chance. So the best code gets this many starts, and after
-    # each of these numbers of iterations the starts that are so far behind the best are dropped.
-    starts: int = 2
-    screenings: tuple[tuple[int, float], ...] = ((25, 0.5), (45, 0.1), (70, 0.0))
-    # A code with more syndromes than this is slow, and gets one start.
-    restarted_size: int = 32
+    # The cycle is settled early and by chance. So a code of few qubits gets several starts, and
+    # after each of these numbers of iterations those that are so far behind the best are dropped.
+    starts: int = 3
+    restarted_qubits: int = 5
+    screenings: tuple[tuple[int, float], ...] = ((25, 0.3), (45, 0.06), (70, 0.0))
+    # In a run of up to so many steps, stopping after each of the last few checks is tried. It takes
+    # a state for each step, and in a longer run saves too little.
+    short_run: int = 1000
+    stops: int = 10
     # The numbers in the vectors of all the final controller's states (300 MB).
     most_numbers: int = 40_000_000
 

@@ -24,6 +24,11 @@ def error_chances(problem: Problem) -> np.ndarray:
     return np.asarray(np.maximum(flips.sum(axis=0) / 2 - flips, 0))
 
 
+def starts_for(num_qubits: int) -> int:
+    """How many times a code of this size is searched for and planned."""
+    return SETTINGS.starts if num_qubits <= SETTINGS.restarted_qubits else 1
+
+
 def targets(compiler: CheckCompiler) -> list[Target]:
     """For each size, the qubits for a code: the quietest, leaving good ancillas spare."""
     problem = compiler.gates.problem
@@ -51,7 +56,8 @@ def targets(compiler: CheckCompiler) -> list[Target]:
             checked = vacate or any(readable[q] for q in order if q not in qubits)
             chance = SETTINGS.checked_wait if checked else SETTINGS.unchecked_wait
             wait = min(problem.steps, chance / max(np.median(noise[list(qubits)]), 1e-15))
-            found.append(Target(tuple(sorted(qubits)), max(wait, 1.0), vacate))
+            target = Target(tuple(sorted(qubits)), max(wait, 1.0), vacate)
+            found += [target] * (starts_for(size) if checked else 1)
     return found
 
 
