@@ -193,6 +193,9 @@ class Unencoder:
             parents, tried = np.nonzero(
                 harmless & (~collapses | (actions == filler(self.allowed, now)))
             )
+            if not len(parents):
+                # The slot's fixed measurement would destroy every code in the beam.
+                return None
             after = self._moved(beam[parents], actions[tried])
             needed, rest, leading = judge(after)
             # Idling wins a tie, since it cannot fail.
