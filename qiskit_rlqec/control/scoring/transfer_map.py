@@ -17,10 +17,12 @@ from .long_runs import LongRun
 
 # Below either of these, preparing a long run takes more time than it saves.
 _LONG_STEPS, _LONG_WORK = 400, 2e6
+# What any step costs, in components.
+_STEP_OVERHEAD = 500
 # From this many numbers on, a step is slow enough to be worth skipping the empty states.
 _SPARSE_NUMBERS = 2**19
 # Scoring and decoding each unfold the controller, and can still share one long run.
-_KEPT = threading.local()
+_KEPT, _WORTH_KEEPING = threading.local(), 100
 
 
 class NeedsDenseEngine(Exception):
@@ -99,12 +101,14 @@ class TransferMap:
 
     def is_long(self, steps: int) -> bool:
         """Whether a run from the start is quicker as a ``LongRun`` than step by step."""
-        work = steps * len(self.sources) * self.engine.size
+        work = steps * (len(self.sources) * self.engine.size + _STEP_OVERHEAD)
         return not self.engine.is_universal and steps > _LONG_STEPS and work > _LONG_WORK
 
     def long_run(self) -> LongRun:
-        """The controller as a recurrence. The last one is kept, with the times it has reached."""
+        """The controller as a recurrence. The last large one is kept, with its run so far."""
         engine, controller = cast(CliffordEngine, self.engine), self.controller
+        if controller.num_states < _WORTH_KEEPING:
+            return LongRun(engine, controller, self.sectors)
         tables = *engine.tables, controller.actions, controller.successors, controller.paulis
         key = hash(tuple(table.tobytes() for table in (*tables, self.sectors)))
         kept = getattr(_KEPT, "run", None)
