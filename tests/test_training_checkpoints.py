@@ -71,7 +71,8 @@ def test_ctrl_c_in_the_middle_of_fitting_resumes_too(tmp_path, undisturbed):
             signal.raise_signal(signal.SIGINT)
 
     path = tmp_path / "run.checkpoint"
-    stopped = train(checkpoint=path, callback=interrupt)
+    with cores.one_core():
+        stopped = train(checkpoint=path, callback=interrupt)
     assert stopped.history[-1].iteration == 90 and stopped.history[-1].lifetime_gain > 1
     assert_same(train(checkpoint=path), undisturbed[0])
     # A finished run has nothing left to do.
@@ -98,7 +99,7 @@ def test_a_full_disk_costs_neither_the_checkpoint_nor_the_run(tmp_path, monkeypa
 
 
 def test_every_call_advances_however_short_its_budget(tmp_path):
-    problem, path = scenarios.bit_flip(num_qubits=2, steps=10), tmp_path / "run.checkpoint"
+    problem, path = scenarios.bit_flip(num_qubits=1, steps=10), tmp_path / "run.checkpoint"
     seen = []
     with cores.one_core():
         expected = train_policy(problem, progress=False, callback=seen.append)

@@ -39,7 +39,9 @@ def test_the_overlap_breaks_a_tie_in_information(no_networks):
 
 
 def test_a_backend_is_trained_for_the_overlap_by_default(no_networks):
-    problem = Problem.from_backend(make_target(1, t1=1e-4, t2=2e-4), [0], 8e-6, echo=False)
+    problem = Problem.from_backend(
+        make_target(1, t1=1e-4, t2=2e-4), [0], 8e-6, rounds=2, echo=False
+    )
     default, other = (train(problem, objective=o).evaluate() for o in (None, "information"))
     assert default.overlap > other.overlap + 0.01
     assert default.recoverable_information < other.recoverable_information

@@ -114,7 +114,7 @@ def run(
         ):
             history.append(now)
         figures = f"lifetime gain {now.lifetime_gain:.4g} with {now.num_states} states"
-        monitoring.report(f"{now.iteration} iterations, {figures}")
+        monitoring.report(f"{now.stage} stage, {figures}")
         return now
 
     def must_stop() -> bool:

@@ -64,6 +64,7 @@ class _Settings:
     # Subproblems.
 
     # Past this many qubits the dense engine is too slow to learn on, if the twirl is an option.
+    # If the twirl is far from the truth, one more qubit's worth of vector is allowed.
     most_dense_qubits: int = 3
     # Each choice of actions for the slots that may not adapt costs a network; more are sampled.
     most_schedules: int = 12

@@ -53,6 +53,7 @@ def _engines(exact: Engine) -> list[Engine]:
     if not exact.is_universal or not joins_qubits:
         return [exact]
     large = problem.num_qubits > SETTINGS.most_dense_qubits + (not _twirl_is_close(problem))
+    large |= exact.size > 4 ** (SETTINGS.most_dense_qubits + 1)
     return [CliffordEngine(problem)] + ([] if large else [exact])
 
 
