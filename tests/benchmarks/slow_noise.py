@@ -41,9 +41,10 @@ def mixed(slow=True):
 
 
 def kingston():
+    """Without the default echoes, so that any pulse is the learner's own."""
     from qiskit_ibm_runtime.fake_provider import FakeKingston
 
-    return Problem.from_backend(FakeKingston(), [127, 137], 20e-6)
+    return Problem.from_backend(FakeKingston(), [127, 137], 20e-6, echo=False)
 
 
 # name -> (problem, the figure that is judged, its target)
@@ -51,7 +52,7 @@ ROWS = {
     "echo": (echo, "recoverable_information", 0.9949),
     "sensor": (sensor, "lifetime_gain", 290),
     "mixed": (mixed, "lifetime_gain", None),
-    "kingston": (kingston, "overlap", 0.96),
+    "kingston": (kingston, "overlap", 0.962),
 }
 
 
@@ -77,6 +78,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS))
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--time-budget", type=float, help="seconds; by default there is none")
     arguments = parser.parse_args()
     for row in arguments.rows:
         make, figure, target = ROWS[row]
@@ -90,7 +92,9 @@ def main():
         figures = []
         for seed in range(arguments.seeds):
             began, cpu = time.monotonic(), time.process_time()
-            policy = train_policy(make(), seed=seed, progress=False)
+            policy = train_policy(
+                make(), seed=seed, time_budget=arguments.time_budget, progress=False
+            )
             took = f"{time.monotonic() - began:.0f} s ({time.process_time() - cpu:.0f} s of CPU)"
             figures.append(getattr(show(f"seed {seed}: {policy.name}, {took}", policy), figure))
         wanted = "" if target is None else f"; the target is {target}"
