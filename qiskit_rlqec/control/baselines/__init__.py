@@ -56,6 +56,9 @@ def _five_qubit(gates: Gates, *, checked: bool) -> list[Baseline]:
     problem = gates.problem
     if len(repetition.checks_by_need(problem)) < 2:
         return []
+    # With no ancilla it can only be renewed, and the search for that is slow on the dense engine.
+    if checked and problem.num_qubits == 5 and not problem.is_clifford:
+        return []
     encoder = encode(gates, FIVE_QUBIT)
     bare = twirled_loss(problem, idle_controller(problem))
     alone = twirled_loss(problem, encoder.then_idle(problem))

@@ -45,6 +45,7 @@ class Trial(NamedTuple):
     """A schedule's controller, and its loss -ln R_Q under twirled noise."""
 
     loss: float
+    schedule: Schedule
     transfer: TransferMap
     hopeless: bool = False  # far behind idling, and so not worth much work
 
@@ -136,14 +137,18 @@ def attempt(problem: Problem, schedule: Schedule) -> Trial:
         asked.append(len(maps))
         return engine.actions[maps.slots], memory
 
+    def traced(max_states: int) -> Trial:
+        transfer = trace(engine, rule, tolerance=_TOLERANCE, max_states=max_states)
+        return Trial(_final_loss(transfer), schedule, transfer)
+
     few = _FEW_STATES + 2 * len(engine.actions)
-    trial = _judged(trace(engine, rule, tolerance=_TOLERANCE, max_states=few))
+    trial = traced(few)
     if trial.loss > HOPELESS * twirled_loss(engine.original, idle_controller(problem)):
         return trial._replace(hopeless=True)
     if sum(asked) < few:
         return trial
     many = few + (_MANY_STATES if problem.num_qubits < _LARGE else 2 * _MANY_STATES // 3)
-    return min(trial, _judged(trace(engine, rule, tolerance=_TOLERANCE, max_states=many)), key=loss)
+    return min(trial, traced(many), key=loss)
 
 
 def polish(problem: Problem, trial: Trial) -> Controller:
@@ -173,13 +178,13 @@ def loss(trial: Trial) -> float:
 
 def twirled_loss(problem: Problem, controller: Controller) -> float:
     """-ln R_Q of a Clifford controller under the Pauli twirl of the noise, which is quick."""
-    return _judged(unfold(CliffordEngine(problem), controller)[0]).loss
+    return _final_loss(unfold(CliffordEngine(problem), controller)[0])
 
 
-def _judged(transfer: TransferMap) -> Trial:
+def _final_loss(transfer: TransferMap) -> float:
     maps = Maps(transfer.sectors, transfer.run(transfer.engine.problem.steps))
     kept = transfer.engine.recoverable_information(maps).sum()
-    return Trial(-float(np.log(np.clip(kept, 1e-300, 1))), transfer)
+    return -float(np.log(np.clip(kept, 1e-300, 1)))
 
 
 def _restricted(channel: Channel, qubits: set[int]) -> Channel:

@@ -58,23 +58,32 @@ def flag_protocol(
     options = [_Cycles(engine, encoder, checks, {})]
     if any(check.ancilla in compiler.resets for check in checks.plain):
         options.append(_Cycles(engine, encoder, checks, compiler.resets))
-    first = _first_guess(compiler, checks) if wait is None else wait
-    cycles = min(options, key=lambda option: option.settled(first).rate)
-    if wait is None:
-        length = sum(len(check.circuit) for check in checks.flagged)
+    if wait is not None:
+        return min((cycles.settled(wait) for cycles in options), key=_rate)
+    first, length = _first_guess(compiler, checks), sum(len(c.circuit) for c in checks.flagged)
+    return min((_with_best_wait(cycles, first, length) for cycles in options), key=_rate)
 
-        def wait_of(logarithm: float) -> int:
-            return max(round(math.exp(logarithm)) - length, 0)
 
-        bounds = np.clip([first / 4, 4 * (first + length)], 0, LONGEST_WAIT) + length
-        found = minimize_scalar(
-            lambda logarithm: cycles.build(wait_of(logarithm))[0].rate,
-            bounds=np.log(bounds),
-            options={"xatol": 0.1},
-        )
-        waits = [wait_of(found.x), *([0] if wait_of(found.x) < length else [])]
-        return min(map(cycles.settled, waits), key=lambda protocol: protocol.rate)
-    return cycles.settled(wait)
+def _with_best_wait(cycles: _Cycles, first: int, length: int) -> Protocol:
+    """Brent's method on the logarithm of the period, around the wait ``first``."""
+
+    def wait_of(logarithm: float) -> int:
+        return max(round(math.exp(logarithm)) - length, 0)
+
+    cycles.settled(first)
+    bounds = np.clip([first / 4 - length, 4 * (first + length)], 0, LONGEST_WAIT) + length
+    found = minimize_scalar(
+        lambda logarithm: cycles.build(wait_of(logarithm))[0].rate,
+        bounds=np.log(bounds),
+        options={"xatol": 0.1},
+    )
+    # The search never reaches its bounds, and with perfect gates the best wait is none.
+    waits = [wait_of(found.x), *([0] if wait_of(found.x) < length else [])]
+    return min(map(cycles.settled, waits), key=_rate)
+
+
+def _rate(protocol: Protocol) -> float:
+    return protocol.rate
 
 
 def _first_guess(compiler: CheckCompiler, checks: Round) -> int:

@@ -73,7 +73,7 @@ def fitting(gates: Gates, encoder: Encoder, name: str, rival: float) -> list[Bas
         if loss < HOPELESS * rival:
             return [scored(problem, Kind.CODE, found.name, found.controller)]
         return []
-    renewed = unchecked(problem, encoder, name)[1:] if problem.is_clifford else []
+    renewed = unchecked(problem, encoder, name)[1:]
     return [each for each in renewed if twirled_loss(problem, each.controller) < HOPELESS * rival]
 
 

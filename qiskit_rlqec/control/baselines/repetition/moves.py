@@ -8,7 +8,7 @@ measurement is harmless if the parity that it reads is even on the word.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from itertools import product
 from typing import NamedTuple
 
@@ -48,14 +48,17 @@ class Move(NamedTuple):
 class Moves:
     """The moves of one code, recognised by what the actions do.
 
+    Args:
+        others: The ancillas that use the other operator.
+
     Attributes:
         basis: For each qubit, the letter whose value is its bit.
         moves: Idling comes first.
     """
 
-    def __init__(self, gates: Gates, check: int, odd_one: int | None = None) -> None:
+    def __init__(self, gates: Gates, check: int, others: Collection[int] = ()) -> None:
         self.gates, self.problem, self.check = gates, gates.problem, check
-        self.basis = [check ^ Y * (qubit == odd_one) for qubit in range(self.problem.num_qubits)]
+        self.basis = [check ^ Y * (qubit in others) for qubit in range(self.problem.num_qubits)]
         self.identity = tuple(1 << qubit for qubit in range(self.problem.num_qubits))
         single = (self._recognise((action,)) for action in gates.clifford)
         self.moves = [
@@ -92,7 +95,7 @@ class Moves:
         return flip_chances(waits + errors, self.basis), leaks + flip_chances(errors, others)
 
     def fixed_choices(self) -> list[dict[int, int]]:
-        """Ways to fill the slots that may not adapt: one for each measurement that they offer."""
+        """Ways to fill the slots that may not adapt: one for each measurement, widest first."""
         problem = self.problem
         reading = [a for m in self.moves if m.reads for a in m.circuit]
         offers = {
@@ -107,7 +110,7 @@ class Moves:
         offered = dict.fromkeys(action for actions in offers.values() for action in actions)
         choices = [
             {slot: a if a in actions else actions[0] for slot, actions in offers.items() if actions}
-            for a in offered
+            for a in sorted(offered, key=lambda a: -len(problem.actions[a].measured_qubits))
         ]
         return [c for k, c in enumerate(choices) if c not in choices[:k]] or [{}]
 

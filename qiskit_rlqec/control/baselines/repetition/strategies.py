@@ -11,18 +11,27 @@ from itertools import pairwise
 import numpy as np
 
 from ....problem.problem import Problem
-from ...compiling.gates import Gates, X, Z, mean_flips, qubits_of
-from ..baseline import Baseline, DoesNotFit, Kind, scored, strongest
+from ....simulation.clifford.engine import CliffordEngine
+from ...agents import ControllerAgent
+from ...compiling.gates import Gates, X, Y, Z, mean_flips, qubits_of
+from ...scoring.exact import lifetime_gain
+from ...scoring.sampled import estimate
+from ..baseline import Baseline, DoesNotFit, Kind, idle, scored, strongest
 from ..schedules import Schedule, Trial, attempt, loss, polish, simplified, then_idle
 from .board import Board
 from .cycles import Cycle, find_cycles
 from .moves import Move, Moves
+from .waits import with_best_wait
 
 CHECKS = {"bit-flip": Z, "phase-flip": X}
 MOST_REPEATS = 8
 _MOST_BOARDS = 4
 # A textbook cycle that is not the strongest is listed only if it is this cheap to finish.
 _CHEAP_STATES = 250
+# From this many qubits on, a code that cannot beat idling is not worth the time that it takes.
+_MANY_QUBITS = 6
+# A ceiling is sampled for runs up to this long, from this many histories.
+_LONGEST_SAMPLED_RUN, _HISTORIES = 400, 512
 
 
 def checks_by_need(problem: Problem) -> list[int]:
@@ -62,7 +71,7 @@ class RepetitionCode:
                 f"it needs {max(parities, 3)} code qubits that can each be copied onto one "
                 "measured ancilla, in slots that leave room for that"
             )
-        return self._finished(*min(trials, key=lambda entry: loss(entry[1])))
+        return self._finished(*self._best(trials))
 
     def fitting(self, repeats: int | None = None) -> list[Baseline]:
         """The strongest cycle found, last, after those textbook cycles that are cheap to build."""
@@ -76,9 +85,9 @@ class RepetitionCode:
         searched = self._searched(repeats) if plain or not complete else []
         sizes = (2, 3) if longest == 3 else (longest,) if longest else ()
         options = [self._textbook_trials(size, repeats) for size in sizes]
-        best = [min(trials, key=lambda entry: loss(entry[1])) for trials in options if trials]
+        best = [self._best(trials) for trials in options if trials]
         if searched:
-            found = min(searched, key=lambda entry: loss(entry[1]))
+            found = self._best(searched)
             if all(found[1].loss < 0.998 * trial.loss for _, trial in best):
                 best.append(found)
         best.sort(key=lambda entry: -loss(entry[1]))
@@ -87,22 +96,21 @@ class RepetitionCode:
 
     @cached_property
     def _boards(self) -> list[Board]:
-        """The code itself, and its variants with an ancilla that is measured in the other basis."""
-        problem, codes = self.problem, []
-        for qubit in range(problem.num_qubits):
-            if qubit == problem.data_qubit or _is_one_action(self.code.read(qubit)):
+        """The code itself, and its variants with ancillas that are measured in the other basis."""
+        problem, boards = self.problem, []
+        groups = {tuple(sorted({*action.measured_qubits})) for action in problem.actions} - {()}
+        for ancillas in sorted(groups, key=lambda group: (-len(group), group)):
+            if problem.data_qubit in ancillas or _is_one_action(self.code.read(ancillas[0])):
                 continue
-            if any(action.measured_qubits == (qubit,) for action in problem.actions):
-                code = Moves(self.code.gates, self.code.check, odd_one=qubit)
-                copies = (code.copy(source, qubit) for source in range(problem.num_qubits))
-                if _is_one_action(code.read(qubit)) and any(map(_is_one_action, copies)):
-                    codes.append((code, qubit))
-        boards = [
-            Board(code, fixed)
-            for code, qubit in codes
-            for fixed in code.fixed_choices()
-            if all(qubit in problem.actions[a].measured_qubits for a in fixed.values())
-        ]
+            code = Moves(self.code.gates, self.code.check, others=ancillas)
+            if all(_serves_as_ancilla(code, qubit) for qubit in ancillas):
+                boards += [
+                    Board(code, fixed)
+                    for fixed in code.fixed_choices()
+                    if all(
+                        {*ancillas} <= {*problem.actions[a].measured_qubits} for a in fixed.values()
+                    )
+                ]
         if not boards or all(slot.adaptive for slot in problem.slots):
             boards[:0] = [Board(self.code, fixed) for fixed in self.code.fixed_choices()]
         # A fixed measurement of the data qubit, for one, leaves no way to encode.
@@ -184,20 +192,62 @@ class RepetitionCode:
 
     def _name(self, cycle: str, repeats: int) -> str:
         times = f", measuring {repeats} times" if repeats > 1 else ""
-        return f"{self._prefix}repetition ({cycle}{times})"
+        return cycle + times
 
-    def _finished(self, name: str, trial: Trial) -> Baseline:
-        return scored(self.problem, Kind.REPETITION, name, polish(self.problem, trial))
+    def _best(self, trials: list[tuple[str, Trial]]) -> tuple[str, Trial]:
+        """The best of some cycles, with its best wait."""
+        words, trial = min(trials, key=lambda entry: loss(entry[1]))
+        wait, trial = with_best_wait(self.problem, trial)
+        return words + wait, trial
+
+    def _finished(self, words: str, trial: Trial) -> Baseline:
+        name, controller = f"{self._prefix}repetition ({words})", polish(self.problem, trial)
+        baseline = scored(self.problem, Kind.REPETITION, name, controller)
+        return baseline._replace(notes=_ceiling(self.problem, baseline))
 
 
 def fitting(gates: Gates, *, checked: bool) -> list[Baseline]:
     """The code against the commoner error, or failing that the other; with checks or without."""
-    for check in checks_by_need(gates.problem) if gates.problem.num_qubits >= 3 else ():
+    problem = gates.problem
+    for check in checks_by_need(problem) if problem.num_qubits >= 3 else ():
+        if problem.num_qubits >= _MANY_QUBITS and not problem.device and _must_lose(problem, check):
+            continue
         code = RepetitionCode(gates, check)
         with suppress(DoesNotFit):
             if found := code.fitting() if checked else [code.encode_only()]:
                 return found
     return []
+
+
+def _ceiling(problem: Problem, baseline: Baseline) -> tuple[str, ...]:
+    """What the schedule would gain with no budget of states, if that is over 3% more."""
+    large = problem.num_qubits >= _MANY_QUBITS
+    if not large or not problem.is_clifford or problem.steps > _LONGEST_SAMPLED_RUN:
+        return ()
+    agent = ControllerAgent(problem, baseline.controller)
+    best = estimate(CliffordEngine(problem), agent, seed=0, histories=_HISTORIES, greedy=True)
+    gain = lifetime_gain(baseline.recoverable_information, idle(problem).recoverable_information)
+    if not 1.03 * gain < best.lifetime_gain < math.inf:
+        return ()
+    return (
+        f"With every outcome remembered, the schedule of '{baseline.name}' would gain "
+        f"{best.lifetime_gain:.4g} ± {best.lifetime_gain_error:.2g} (sampled), not {gain:.4g}.",
+    )
+
+
+def _must_lose(problem: Problem, check: int) -> bool:
+    """Whether the errors that no parity sees, on any three qubits, outweigh a bare qubit's."""
+    flips = {letter: mean_flips(problem, letter) for letter in (X, Y, Z)}
+    # An error along the check itself flips the other two letters.
+    unseen = (sum(flips.values()) - 2 * flips[check]) / 2
+    bare = max(rates[problem.data_qubit] for rates in flips.values())
+    return bool(np.sort(unseen)[:3].sum() > bare)
+
+
+def _serves_as_ancilla(code: Moves, qubit: int) -> bool:
+    """Whether one action reads the qubit's bit, and one copies some other bit onto it."""
+    copies = (code.copy(source, qubit) for source in range(code.problem.num_qubits))
+    return _is_one_action(code.read(qubit)) and any(map(_is_one_action, copies))
 
 
 def _is_one_action(move: Move | None) -> bool:
