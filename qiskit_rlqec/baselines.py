@@ -32,6 +32,7 @@ from .control.compiling.codes import read_stabilizers
 from .control.compiling.encoders import Encoder, NoEncoder, find_encoder
 from .control.compiling.gates import Gates
 from .control.controller import idle_controller
+from .learning.objective import OBJECTIVES
 from .policy import Policy
 from .problem import checks
 from .problem.limits import MAX_CLIFFORD_QUBITS
@@ -61,8 +62,8 @@ def fitting(problem: Problem) -> list[Policy]:
 
     Example:
         >>> from qiskit_rlqec import baselines, scenarios
-        >>> [policy.name for policy in baselines.fitting(scenarios.decay())][-1]
-        "Leung's code (encode-only)"
+        >>> [policy.name for policy in baselines.fitting(scenarios.bit_flip(steps=40))][:2]
+        ['idle', 'encode-only']
     """
     return [_policy(problem, baseline) for baseline in library.fitting(_checked(problem))]
 
@@ -200,7 +201,7 @@ def decoupled(problem: Problem, *, objective: str | None = None) -> Policy:
     """
     if objective is None:
         objective = "overlap" if _checked(problem).device else "information"
-    checks.choice("objective", objective, ("information", "overlap"))
+    checks.choice("objective", objective, OBJECTIVES)
     try:
         return _policy(problem, decoupling.decoupled(Gates(_checked(problem)), objective))
     except DoesNotFit:

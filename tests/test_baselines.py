@@ -6,9 +6,11 @@ import pytest
 from qiskit import QuantumCircuit
 from qiskit.circuit import Measure
 from qiskit.circuit.library import CXGate, CZGate, ECRGate, HGate, SGate, SwapGate, SXGate, TGate
+from qiskit.quantum_info import PTM
 from random_problems import clifford_problem, dense_problem
 
-from qiskit_rlqec import Action, Noise, Problem, Slot, baselines, scenarios
+from qiskit_rlqec import Action, Noise, Problem, Slot, baselines, monitoring, scenarios
+from qiskit_rlqec.control.baselines import Kind, survey
 from qiskit_rlqec.control.controller import NO_EDGE, idle_controller
 from qiskit_rlqec.control.scoring.exact import lifetime_gain, recoverable_information
 
@@ -104,6 +106,53 @@ def test_poor_readout_is_met_by_measuring_again():
     chosen = baselines.repetition(problem, parities=3)
     assert "measuring 2 times" in chosen.name
     assert gain(chosen) > 1.03 * gain(baselines.repetition(problem, parities=3, repeats=1))
+
+
+def with_faulty_cx(rate, steps):
+    error = PTM(np.diag([1, *[1 - 1e-3 * 16 / 15] * 15]))
+    actions = [Action(*entry, error=error) for entry in CX] + each(Measure())
+    return Problem(Noise.bit_flip(rate, num_qubits=4), actions, readout_error=2e-3, steps=steps)
+
+
+def test_faulty_checks_wait():
+    policy = baselines.repetition(with_faulty_cx(RATE, 200), parities=3)
+    assert "wait" in policy.name and gain(policy) > 4.04
+
+
+def test_long_waits_are_left_to_the_adaptive_protocol():
+    best = baselines.strongest(with_faulty_cx(5e-5, 5000))
+    assert "adaptive checks" in best.name and gain(best) > 3
+
+
+def test_a_slot_that_reads_two_ancillas_at_once_is_used():
+    xcx = circuit(2, ("h", 0), ("cx", 0, 1), ("h", 0))
+    gates = Slot([(xcx, pair) for pair in [(0, 1), (2, 1), (0, 3), (4, 3)]], duration=0.001)
+    both = QuantumCircuit(2, 2)
+    both.measure([0, 1], [0, 1])
+    noise, singly = Noise.phase_flip(RATE, num_qubits=5), each(Measure(), [1, 3])
+    slots = [gates] * 4 + [Slot([*singly, (both, (1, 3))])]
+    policy = baselines.repetition(Problem(noise, slots=slots, steps=150))
+    (measurement,) = set().union(*actions_by_step(policy)[4::5])
+    assert policy.problem.actions[measurement].measured_qubits == (1, 3) and gain(policy) > 10
+
+
+def test_a_survey_that_is_stopped_says_what_it_left_and_is_completed_later():
+    problem, polls = scenarios.bit_flip(steps=30), itertools.count()
+    with monitoring.stopping_when(lambda: True):
+        assert [baseline.name for baseline in survey(problem).found] == ["idle"]
+    with monitoring.stopping_when(lambda: next(polls) > 400):
+        partial = survey(problem)
+    assert "repetition codes with checks" in partial.skipped and len(partial.found) == 2
+    whole = survey(problem)
+    assert not whole.skipped and whole.found[1].controller is partial.found[1].controller
+    assert whole.found[-1].kind is Kind.REPETITION
+
+
+def test_baselines_follow_an_assignment_of_steps():
+    problem = scenarios.bit_flip(steps=3)
+    assert "3 parities" not in baselines.strongest(problem).name
+    problem.steps = 60
+    assert "3 parities" in baselines.strongest(problem).name
 
 
 def test_five_qubits_get_a_longer_ring():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextvars import Context
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -49,7 +50,9 @@ def scored(problem: Problem, kind: Kind, name: str, controller: Controller) -> B
 def idle(problem: Problem) -> Baseline:
     """The bare data qubit. It is built even after a request to stop, as every gain needs it."""
     controller = idle_controller(problem)
-    return Baseline(Kind.IDLE, "idle", controller, recoverable_information(problem, controller))
+    # An empty context holds no request to stop.
+    information = Context().run(recoverable_information, problem, controller)
+    return Baseline(Kind.IDLE, "idle", controller, information)
 
 
 def strongest(baselines: Sequence[Baseline]) -> Baseline:

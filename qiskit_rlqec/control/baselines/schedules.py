@@ -128,8 +128,11 @@ class _ScheduledEngine(CliffordEngine):
         return step
 
 
-def attempt(problem: Problem, schedule: Schedule) -> Trial:
-    """Follow a schedule of Clifford actions, remembering what the outcomes imply."""
+def attempt(problem: Problem, schedule: Schedule, *, quick: bool = False) -> Trial:
+    """Follow a schedule of Clifford actions, remembering what the outcomes imply.
+
+    ``quick`` keeps to a small budget of states, which is enough to rank similar schedules.
+    """
     engine = _ScheduledEngine(problem, schedule)
     asked: list[int] = []
 
@@ -145,7 +148,7 @@ def attempt(problem: Problem, schedule: Schedule) -> Trial:
     trial = traced(few)
     if trial.loss > HOPELESS * twirled_loss(engine.original, idle_controller(problem)):
         return trial._replace(hopeless=True)
-    if sum(asked) < few:
+    if quick or sum(asked) < few:
         return trial
     many = few + (_MANY_STATES if problem.num_qubits < _LARGE else 2 * _MANY_STATES // 3)
     return min(trial, traced(many), key=loss)

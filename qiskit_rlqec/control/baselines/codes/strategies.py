@@ -77,6 +77,16 @@ def fitting(gates: Gates, encoder: Encoder, name: str, rival: float) -> list[Bas
     return [each for each in renewed if twirled_loss(problem, each.controller) < HOPELESS * rival]
 
 
+def with_long_wait(gates: Gates, encoder: Encoder, name: str, shortest: int) -> list[Baseline]:
+    """A repetition code's adaptive protocol, if its best wait is long but fits in the run."""
+    compiler = CheckCompiler(gates)
+    protocol = flag_protocol(compiler, encoder, find_round(compiler, encoder.code, False))
+    if not shortest < protocol.wait < gates.problem.steps:
+        return []
+    name = f"{name} (adaptive checks, wait {protocol.wait})"
+    return [scored(gates.problem, Kind.REPETITION, name, protocol.controller)]
+
+
 def _checked(
     gates: Gates,
     encoder: Encoder,

@@ -1,7 +1,7 @@
-"""Two codes with their encoders, and the qubits of a problem that suit them.
+"""Well-known codes with their encoders, and the qubits of a problem that suit them.
 
 The five-qubit code corrects any error on one qubit. The four-qubit code of Leung et al., Phys.
-Rev. A 56, 2567 (1997), corrects one decay. Neither encoding is fault tolerant.
+Rev. A 56, 2567 (1997), corrects one decay. No encoding is fault tolerant.
 """
 
 from __future__ import annotations
@@ -21,6 +21,7 @@ from ..baseline import DoesNotFit
 # A gate's name and its qubits.
 Step = tuple[str, *tuple[int, ...]]
 _MOST_CHOICES = 24
+_NUMBERS = {3: "three", 4: "four", 5: "five"}
 
 
 class TextbookCode(NamedTuple):
@@ -46,6 +47,14 @@ FIVE_QUBIT = TextbookCode(
 LEUNG = TextbookCode(
     "Leung's code", ("IIZZ", "ZZII", "XXXX"), (("h", 2), ("cx", 2, 0), ("cx", 0, 1), ("cx", 2, 3))
 )
+_COPYING: tuple[Step, ...] = (("cx", 0, 1), ("cx", 0, 2))
+# By the letter of their parities.
+REPETITION = {
+    Z: TextbookCode("repetition", ("IZZ", "ZZI"), _COPYING),
+    X: TextbookCode(
+        "phase-flip repetition", ("IXX", "XXI"), (*_COPYING, ("h", 0), ("h", 1), ("h", 2))
+    ),
+}
 
 
 def encode(gates: Gates, textbook: TextbookCode) -> Encoder:
@@ -70,15 +79,15 @@ def encode(gates: Gates, textbook: TextbookCode) -> Encoder:
     except NoEncoder:
         pass
     raise DoesNotFit(
-        f"it needs {'five' if size == 5 else 'four'} code qubits that are linked, with gates that "
+        f"it needs {_NUMBERS[size]} code qubits that are linked, with gates that "
         "make H and CX, in adaptive slots"
     )
 
 
 def _choices(problem: Problem, links: set[tuple[int, int]], size: int) -> list[tuple[int, ...]]:
-    """Linked sets of qubits that start with the data qubit, the best first.
+    """Linked sets of qubits that start with the data qubit, the quietest first.
 
-    The best leave measured ancillas that are linked to all of them, and then are the quietest.
+    If some leave a measured ancilla that is linked to all of them, and a flag, only those count.
     """
     data, qubits = problem.data_qubit, range(problem.num_qubits)
     flips = mean_flips(problem, X) + mean_flips(problem, Z)
@@ -94,7 +103,8 @@ def _choices(problem: Problem, links: set[tuple[int, int]], size: int) -> list[t
         return bool(np.linalg.matrix_power(steps, size).all())
 
     sets = ((data, *rest) for rest in combinations([q for q in qubits if q != data], size - 1))
-    return sorted(filter(is_linked, sets), key=rank)[:_MOST_CHOICES]
+    best = sorted(filter(is_linked, sets), key=rank)[:_MOST_CHOICES]
+    return [chosen for chosen in best if rank(chosen)[0] == rank(best[0])[0]]
 
 
 def _realised(gates: Gates, steps: Sequence[Step], places: Sequence[int]) -> Circuit | None:

@@ -17,11 +17,13 @@ from ...compiling.gates import Gates, X, Y, Z, mean_flips, qubits_of
 from ...scoring.exact import lifetime_gain
 from ...scoring.sampled import estimate
 from ..baseline import Baseline, DoesNotFit, Kind, idle, scored, strongest
+from ..codes.strategies import with_long_wait
+from ..codes.textbook import REPETITION, encode
 from ..schedules import Schedule, Trial, attempt, loss, polish, simplified, then_idle
 from .board import Board
 from .cycles import Cycle, find_cycles
 from .moves import Move, Moves
-from .waits import with_best_wait
+from .waits import LONGEST_CYCLE, with_best_wait
 
 CHECKS = {"bit-flip": Z, "phase-flip": X}
 MOST_REPEATS = 8
@@ -208,14 +210,30 @@ class RepetitionCode:
 
 def fitting(gates: Gates, *, checked: bool) -> list[Baseline]:
     """The code against the commoner error, or failing that the other; with checks or without."""
-    problem = gates.problem
-    for check in checks_by_need(problem) if problem.num_qubits >= 3 else ():
-        if problem.num_qubits >= _MANY_QUBITS and not problem.device and _must_lose(problem, check):
-            continue
+    for check in _checks_to_try(gates.problem):
         code = RepetitionCode(gates, check)
         with suppress(DoesNotFit):
-            if found := code.fitting() if checked else [code.encode_only()]:
-                return found
+            if not checked:
+                return [code.encode_only()]
+            if found := code.fitting():
+                return found + _adaptive(gates, check)
+    return []
+
+
+def _checks_to_try(problem: Problem) -> list[int]:
+    """A device's verdict quotes its repetition code even if that must lose."""
+    needed = checks_by_need(problem) if problem.num_qubits >= 3 else []
+    if problem.num_qubits < _MANY_QUBITS or problem.device:
+        return needed
+    return [check for check in needed if not _must_lose(problem, check)]
+
+
+def _adaptive(gates: Gates, check: int) -> list[Baseline]:
+    """Three qubits and adaptive checks, where those should wait longer than a fixed cycle can."""
+    problem, textbook, shortest = gates.problem, REPETITION[check], LONGEST_CYCLE // 2
+    if problem.steps > 2 * LONGEST_CYCLE and any(a.error_channel for a in problem.actions):
+        with suppress(DoesNotFit):
+            return with_long_wait(gates, encode(gates, textbook), textbook.name, shortest)
     return []
 
 

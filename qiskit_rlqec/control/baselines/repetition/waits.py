@@ -27,7 +27,9 @@ def with_best_wait(problem: Problem, trial: Trial) -> tuple[str, Trial]:
         cycle = list(schedule.cycle)
         for place in reversed(places):
             cycle[place:place] = [IDLE] * wait
-        found = attempt(problem, Schedule(schedule.opening, tuple(cycle))) if wait else trial
+        found = (
+            attempt(problem, schedule._replace(cycle=tuple(cycle)), quick=True) if wait else trial
+        )
         return twirled_loss(problem, found.transfer.controller), found
 
     options = []
@@ -41,7 +43,9 @@ def with_best_wait(problem: Problem, trial: Trial) -> tuple[str, Trial]:
         between = [round(best * factor / unit) * unit for factor in (1, 0.75, 1.5)]
         options += [(places, wait, each) for wait in between if wait <= max(longest, 0)]
     places, wait, each = min(options, key=lambda option: tried(*option[:2])[0])
-    return f", wait {wait} before each {each}" * bool(wait), tried(places, wait)[1]
+    if not wait:
+        return "", trial
+    return f", wait {wait} before each {each}", attempt(problem, tried(places, wait)[1].schedule)
 
 
 def _starts(problem: Problem, schedule: Schedule) -> Iterator[int]:
