@@ -236,7 +236,7 @@ class Policy:
         with contextlib.suppress(ValueError):
             program = self.program()
         fields = {name: getattr(self, name) for name in StoredPolicy._fields}
-        return policy_to_bytes(StoredPolicy(**fields | {"program": program}))
+        return policy_to_bytes(StoredPolicy(**fields)._replace(program=program))
 
     @classmethod
     def from_bytes(cls, content: bytes) -> Policy:

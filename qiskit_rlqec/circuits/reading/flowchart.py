@@ -180,10 +180,9 @@ class Flowchart:
             return self._add(_Choose(scope.memory.formula(flow.target), cases, default))
         if isinstance(flow, WhileLoopOp):
             head = self._add(Boundary(END))
-            body = enter(flow.blocks[0], head, loops=True)
-            test = self._add(_Choose(scope.memory.formula(flow.condition), {1: body}, following))
-            self.nodes[head] = Boundary(test)
-            return head
+            test = self._add(_Choose(scope.memory.formula(flow.condition), {1: head}, following))
+            self.nodes[head] = Boundary(enter(flow.blocks[0], test, loops=True))
+            return test
         if isinstance(flow, ForLoopOp):
             values, variable, body = flow.params
             self._check_size(len(values) * max(len(body.data), 1))

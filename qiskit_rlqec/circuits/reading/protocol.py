@@ -145,7 +145,8 @@ class _Explorer:
 
     def _edge(self, place: _Place) -> tuple[int, int]:
         """The Paulis from ``place`` to the next step, and the state that takes that step."""
-        pauli, passed = 0, {}
+        pauli = 0
+        passed: dict[_Place, int] = {}
         while (place := self._settled(place)) not in self.edges:
             part = self.parts[place.part]
             with part.named():

@@ -9,11 +9,7 @@ import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import (
     CircuitInstruction,
-    ControlFlowOp,
-    IfElseOp,
     Store,
-    SwitchCaseOp,
-    WhileLoopOp,
 )
 from qiskit.circuit.classical import expr
 
@@ -21,9 +17,10 @@ from ...control.controller import NO_EDGE, Program, outcome_counts
 from ...control.scoring.transfer_map import possible_states
 from ...problem.problem import Problem
 from . import timeline
+from .blocks import Blocks
 from .steps import assign
 from .waits import countdowns
-from .writer import Code, Writer, extend, flow
+from .writer import Code, Writer, extend
 
 # Aer tries the cases of a switch one by one. Past this many values, a switch picks a switch.
 _WIDEST_SWITCH_BITS = 8
@@ -100,19 +97,21 @@ class _Loop:
             QuantumRegister(problem.num_qubits, "q"), *filter(len, registers)
         )
         self.writer = Writer(problem, self.empty.qubits, list(outcome))
+        self.blocks = Blocks(self.empty, problem.data_qubit)
         self.action = cache(self.writer.action)
 
     def circuit(self) -> QuantumCircuit:
-        body = self._switch(self.state, [([self.numbers[s]], self._case(s)) for s in self.acting])
+        body = self._switch(self.state, (([self.numbers[s]], self._case(s)) for s in self.acting))
         if self.waits:
-            waiting = self._block(_count(self.wait, up=False))
-            body = self._flow(IfElseOp(expr.not_equal(self.wait, 0), waiting, self._block(body)))
+            body = self.blocks.if_else(
+                expr.not_equal(self.wait, 0), _count(self.wait, up=False), body
+            )
         body += self.writer.tick() + self._correct()
         body += _count(self.count, up=True) + self._hand_over()
         # Registers are cleared, so that the circuit can run twice on the same clbits.
         code = self._end_wait() + self._go_to(self.machine.start) + self.pending.assign(0)
         code.append(CircuitInstruction(assign(self.count, 0)))
-        code += self._flow(WhileLoopOp(expr.not_equal(self.count, self.steps), self._block(body)))
+        code += self.blocks.while_loop(expr.not_equal(self.count, self.steps), body)
         last = self.last
         turns = _groups(self.machine.turns[last].tolist(), [self.numbers[s] for s in last])
         cases = [(v, self.writer.rotation(self.machine.rotations[k])) for k, v in turns.items()]
@@ -153,9 +152,9 @@ class _Loop:
             return code + self.pending.assign(number) if number else code
         if edges[:half] == edges[half:]:
             return self._follow(edges[:half])
-        one, zero = (self._block(self._follow(part)) for part in (edges[half:], edges[:half]))
+        one, zero = self._follow(edges[half:]), self._follow(edges[:half])
         bit = self.writer.outcome[half.bit_length() - 1]
-        return self._flow(IfElseOp(expr.lift(bit), one, zero))
+        return self.blocks.if_else(expr.lift(bit), one, zero)
 
     def _correct(self) -> Code:
         if not self.pending.registers:
@@ -164,7 +163,7 @@ class _Loop:
         body = self._switch(self.pending, cases) + self.pending.assign(0)
         # Compared with 0, because Aer inverts a register that is cast to a Boolean.
         due = reduce(expr.logic_or, [expr.not_equal(r, 0) for r in self.pending.registers])
-        return self._flow(IfElseOp(due, self._block(body)))
+        return self.blocks.if_else(due, body)
 
     def _hand_over(self) -> Code:
         if not (handover := self.machine.handover):
@@ -172,8 +171,7 @@ class _Loop:
         entries = _groups(list(self.entries.values()), [self.numbers[s] for s in self.entries])
         cases = [(values, self._go_to(entry)) for entry, values in entries.items()]
         body = cases[0][1] if len(cases) == 1 else self._switch(self.state, cases)
-        block = self._block(body + self._end_wait())
-        return self._flow(IfElseOp(expr.equal(self.count, handover), block))
+        return self.blocks.if_else(expr.equal(self.count, handover), body + self._end_wait())
 
     def _switch(self, number: _Number, cases: Iterable[tuple[list[int], Code]]) -> Code:
         pages: dict[int, list[tuple[list[int], Code]]] = {}
@@ -181,22 +179,11 @@ class _Loop:
             highs, lows = zip(*(divmod(value, number.base) for value in values), strict=True)
             for high, labels in _groups(highs, lows).items():
                 pages.setdefault(high, []).append((labels, code))
-        inner = [([high], self._cases(number.registers[-1], page)) for high, page in pages.items()]
-        return self._cases(number.registers[0], inner) if number.registers[1:] else inner[0][1]
-
-    def _cases(self, register: ClassicalRegister, cases: Iterable[tuple[list[int], Code]]) -> Code:
-        blocks = [(tuple(values), self._block(code)) for values, code in cases if code]
-        # Lifted, because on a bare register Aer's time grows with the square of the cases.
-        return self._flow(SwitchCaseOp(expr.lift(register), blocks)) if blocks else []
-
-    def _block(self, code: Code) -> QuantumCircuit:
-        # Aer runs a block that touches no qubit whatever its condition.
-        if not any(item.qubits for item in code):
-            code = self.writer.barrier([self.writer.problem.data_qubit]) + code
-        return extend(self.empty.copy_empty_like(), code)
-
-    def _flow(self, operation: ControlFlowOp) -> Code:
-        return [flow(self.empty, operation)]
+        low = number.registers[-1]
+        inner = [([high], self.blocks.switch(low, pages.pop(high))) for high in list(pages)]
+        return (
+            self.blocks.switch(number.registers[0], inner) if number.registers[1:] else inner[0][1]
+        )
 
 
 def _count(register: ClassicalRegister, *, up: bool) -> Code:
