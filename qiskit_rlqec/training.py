@@ -28,7 +28,7 @@ from .storage.policies import INTERRUPTED
 
 METHODS = ("value-iteration", "natural-gradient")
 # The share of the time for finishing by which the baselines must be built; decoding gets the rest.
-_BASELINES = 0.75
+_BASELINES = 0.65
 
 
 def train_policy(
