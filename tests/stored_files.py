@@ -95,7 +95,15 @@ def slow_policy():
     noise += Noise.bit_flip([0.002, 0.01])
     problem = Problem(noise, [(CXGate(), (0, 1))], steps=9, pulse_error=[0.003, 0.02])
     controller = Controller.build([1, 0, 0], [[1], [2], [1]], paulis=[[0], [0b0110], [0]])
-    return Policy(problem, controller)
+    return Policy(problem, controller, was_interrupted=True)
+
+
+def device_policy():
+    """The source of device-v2.rlqec: a backend with ZZ, T2*, echoes and a pulse in each round."""
+    from qiskit_ibm_runtime.fake_provider import FakeBoston
+
+    problem = Problem.from_backend(FakeBoston(), [0, 1], 12e-6, t2_star=30e-6, rounds=2)
+    return Policy(problem, Controller.build([0] * 3, [[1, -1], [2, -1], [0, -1]], [[0], [1], [0]]))
 
 
 def split(content):

@@ -69,6 +69,23 @@ def test_saving_a_version_1_file_again_loses_nothing():
     np.testing.assert_equal({key: new[key] for key in old}, old)
 
 
+@pytest.mark.parametrize(
+    ("name", "levels", "expected"),
+    [
+        ("slow-v2", [2, 5], (0.6876943661, 0.8762832976)),
+        ("device-v2", [3, 3], (0.9570414174, 0.9778380519)),
+    ],
+)
+def test_a_version_2_file_keeps_its_content_and_score(name, levels, expected):
+    path = FIXTURES / f"{name}.rlqec"
+    policy = Policy.load(path)
+    assert [variable.levels for variable in policy.problem.noise.hidden] == levels
+    assert policy.was_interrupted == (name == "slow-v2")
+    score = policy.evaluate()
+    assert (score.recoverable_information, score.overlap) == pytest.approx(expected, abs=1e-8)
+    assert policy.to_bytes() == path.read_bytes()
+
+
 def test_slow_noise_and_pulse_errors_come_back_to_the_last_bit():
     policy = stored_files.slow_policy()
     loaded = Policy.from_bytes(policy.to_bytes())

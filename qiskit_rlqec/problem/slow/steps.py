@@ -95,7 +95,8 @@ def evolve(
     for label in dict.fromkeys(labels[:count].tolist()):
         members = np.flatnonzero(labels[:count] == label).tolist()
         joined = [variables[member] for member in members]
-        terms = [term for k in np.flatnonzero(labels[count:] == label) for term in groups[k]]
+        coupled = np.flatnonzero(labels[count:] == label).tolist()
+        terms = [term for k in coupled for term in groups[k]]
         qubits = _support(terms, joined)
         generator = sparse.kron(
             sparse.eye_array(count_values(joined)), _lindbladian(terms, qubits, duration)

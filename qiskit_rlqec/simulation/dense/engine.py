@@ -216,11 +216,11 @@ def _noise_table(problem: Problem) -> tuple[list[Factor], np.ndarray]:
     table = np.zeros((*problem.allowed.shape, 2), dtype=np.int64)
     for slot, allowed in enumerate(problem.allowed):
         # Only a device's echoes depend on the action: they leave out the qubits that it uses.
-        others = np.flatnonzero(allowed).tolist() if problem.is_echoed(slot) else []
-        for action, columns in [(IDLE, slice(None)), *zip(others, others, strict=True)]:
+        others = (1 + np.flatnonzero(allowed[1:])).tolist() if problem.is_echoed(slot) else []
+        for action in [IDLE, *others]:
             if (step := problem.step_noise(slot, action)) not in known:
                 first = len(factors)
                 factors += operators.step_factors(step, problem)
                 known[step] = first, len(factors)
-            table[slot, columns] = known[step]
+            table[slot, slice(None) if action == IDLE else action] = known[step]
     return factors, table

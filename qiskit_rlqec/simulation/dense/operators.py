@@ -5,15 +5,22 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from functools import cache, partial
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
 
-from ...problem.actions import Collapse
+from ...problem.actions import Action, Collapse
 from ...problem.channels import Channel
 from ...problem.problem import Problem
 from ...problem.slow.steps import JointStep, embed, placement
 from ...problem.slow.variables import count_values
+
+# Every score and decoding builds an engine, and problems derived from one another share their
+# actions and channels. So the matrices are kept for as long as those live.
+_OUTCOMES: WeakKeyDictionary[Action, dict[tuple[int, bytes], list[sparse.csr_array]]]
+_EMBEDDED: WeakKeyDictionary[Channel, dict[int, sparse.csr_array]]
+_OUTCOMES, _EMBEDDED = WeakKeyDictionary(), WeakKeyDictionary()
 
 
 class Factor(NamedTuple):
@@ -91,7 +98,9 @@ def noise_factors(channels: Iterable[Channel], num_qubits: int) -> list[sparse.c
     """The channels in order, with neighbours multiplied out wherever that is less work."""
     factors: list[sparse.csr_array] = []
     for channel in channels:
-        factor = embed(channel, num_qubits)
+        if num_qubits not in (known := _EMBEDDED.setdefault(channel, {})):
+            known[num_qubits] = embed(channel, num_qubits)
+        factor = known[num_qubits]
         if factors and max(factor.nnz, factors[-1].nnz) < 8 * 4**num_qubits:
             product = factor @ factors[-1]
             if product.nnz <= factor.nnz + factors[-1].nnz:
@@ -103,7 +112,14 @@ def noise_factors(channels: Iterable[Channel], num_qubits: int) -> list[sparse.c
 
 def outcome_operators(problem: Problem, index: int) -> list[sparse.csr_array]:
     """For each reported outcome of an action: Σ p(reported | true) times the true branch."""
-    action, count = problem.actions[index], problem.num_qubits
+    action, count, confusion = problem.actions[index], problem.num_qubits, problem.confusion(index)
+    known, key = _OUTCOMES.setdefault(action, {}), (count, confusion.tobytes())
+    if key not in known:
+        known[key] = _reported_branches(action, count, confusion)
+    return known[key]
+
+
+def _reported_branches(action: Action, count: int, confusion: np.ndarray) -> list[sparse.csr_array]:
     branches = [sparse.eye_array(4**count, format="csr")]
     for stage in [*action.stages, *([action.error_channel] if action.error_channel else [])]:
         parts = _collapse(stage) if isinstance(stage, Collapse) else [stage]
@@ -112,7 +128,7 @@ def outcome_operators(problem: Problem, index: int) -> list[sparse.csr_array]:
         sparse.csr_array(sum(p * branch for p, branch in zip(column, branches, strict=True) if p))
         if column.any()
         else 0 * branches[0]
-        for column in problem.confusion(index).T
+        for column in confusion.T
     ]
 
 
