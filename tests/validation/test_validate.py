@@ -1,5 +1,7 @@
 import dataclasses
 import functools
+import io
+import sys
 
 import numpy as np
 import pytest
@@ -106,9 +108,10 @@ def test_rare_errors_leave_a_wide_interval_and_enough_digits():
 
 def test_default_shots_follow_the_size_of_the_circuits(policy, monkeypatch):
     monkeypatch.setattr(sampled, "count_passes", lambda problem, test, shots, seed: shots)
+    monkeypatch.setattr(exact, "MAX_EXACT_WORK", 0)
     short, long, longest = (
         validate(policy, steps=steps, baselines=False).estimates[0].shots
-        for steps in (8, 500, 2000)
+        for steps in (4, 500, 2000)
     )
     assert short == 20_000
     assert long / longest == pytest.approx(4, rel=0.15)
@@ -121,6 +124,15 @@ def test_names_stay_text():
     assert "\x1b" not in str(report)
     assert "<b>" not in report._repr_html_()
     assert "&lt;b&gt;" in report._repr_html_()
+
+
+def test_a_report_prints_on_a_windows_code_page(monkeypatch):
+    problem = Problem(Noise.bit_flip(0.1, num_qubits=1), steps=1)
+    report = validate(Policy(problem, idle_controller(problem), name="0→1"), shots=5)
+    stream = io.TextIOWrapper(io.BytesIO(), encoding="cp1252", write_through=True)
+    monkeypatch.setattr(sys, "stdout", stream)
+    print(report)
+    assert b"0->1" in stream.buffer.getvalue()
 
 
 @pytest.mark.parametrize(
