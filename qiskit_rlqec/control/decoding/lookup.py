@@ -10,6 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from ... import monitoring
+from ...problem.limits import MAX_STATES
 from ...problem.problem import IDLE
 from ...simulation import bloch
 from ...simulation.clifford.engine import CliffordEngine
@@ -76,7 +77,9 @@ def lookup_program(
             rotations.append(last)
 
     offset = sum(part.num_states for part in parts)
-    spare = np.array([length - len(way.steps) for way in ways])[exits] * bool(waits)
+    # With no waits to tell them apart, the copies of a state merge, which a huge controller needs.
+    has_room = offset + 2 * np.count_nonzero(exits == NO_EDGE) + _TIMED_STATES < MAX_STATES
+    spare = np.array([length - len(way.steps) for way in ways])[exits] * bool(waits and has_room)
     parts.append(
         _finishing(tables, entering, exits != NO_EDGE, fixes, starts, spare, slots, offset)
     )
@@ -141,7 +144,7 @@ def _cover(
             monitoring.raise_if_stopped()
             monitoring.report(f"un-encoding code {len(found) + 1}")
             way = best_unencoding(
-                transfer, int((labels == label).argmax()), codes[label], unencoder
+                transfer, np.flatnonzero(labels == label), codes[label], unencoder
             )
             found[label] = NO_EDGE if way is None else len(ways)
             ways += [] if way is None else [way]

@@ -180,7 +180,8 @@ class _Renewal:
     def follow(self, edges: _Edges, maps: Maps, state: int, left: int, taken: int) -> None:
         """Continue ``edges`` with the ending's ``state``, which has ``left`` steps to go."""
         engine, ending = self._engine, self._ending
-        if not left:
+        stopping, finishing = self._values(maps[[self._row]], state, left)
+        if stopping >= finishing:
             return self._restore(edges, maps, taken)
         action = int(ending.actions[state])
         # The ending idles only to have a fixed length, which a renewal need not have.
@@ -197,6 +198,26 @@ class _Renewal:
                 after = self._correct(leaving, after, *fix)
                 self.follow(leaving, after, ending.successors[state, outcome], left - 1, taken + 1)
         return None
+
+    def _values(self, maps: Maps, state: int, left: int) -> tuple[float, float]:
+        """The trace of the Bloch matrix if the ending stops here, and the most if it goes on.
+
+        An ending fills its fixed length with steps that gain next to nothing, and cost a renewal
+        an unprotected step each.
+        """
+        engine, ending = self._engine, self._ending
+        now = engine.bloch_maps(maps)
+        stopping = float(np.trace(bloch.best_rotations(now)[0] @ now[0, :, 1:]))
+        if not left or engine.probabilities(maps)[0] <= _IMPOSSIBLE:
+            return stopping, -np.inf
+        action, finishing = int(ending.actions[state]), 0.0
+        is_skipped = action == IDLE and len(self._allowed) == 1
+        for outcome, after in enumerate([maps] if is_skipped else self._branches(maps, action)):
+            after = engine.correct(
+                after, ending.paulis[state, outcome], ending.angles[state, outcome]
+            )
+            finishing += max(self._values(after, ending.successors[state, outcome], left - 1))
+        return stopping, finishing
 
     def _restore(self, edges: _Edges, maps: Maps, taken: int) -> None:
         """Return the other qubits to 0, turn the data qubit back, and end in the first slot."""

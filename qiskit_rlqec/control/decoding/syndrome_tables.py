@@ -49,30 +49,38 @@ class Unencoding(NamedTuple):
 
 
 def best_unencoding(
-    transfer: TransferMap, state: int, code: Code, unencoder: Unencoder
+    transfer: TransferMap, states: np.ndarray, code: Code, unencoder: Unencoder
 ) -> Unencoding | None:
-    """The best of a few un-encodings, judged on the map that first reaches ``state`` and waits."""
-    engine, slot = transfer.engine, int(transfer.sectors[state, 0])
-    path, maps = encoding_path(transfer, state), engine.start()
-    for action in [*transfer.controller.actions[path], *[IDLE] * 32 * len(unencoder.allowed)]:
-        after = engine.branch(maps, action).maps
-        chances = engine.probabilities(after)
-        maps = after[[chances.argmax()]].scaled(1 / chances.max(keepdims=True))
+    """The best of a few un-encodings for ``states``, which all hold ``code``.
+
+    The judges are the maps that reach the nearest and the furthest of them, and then wait a little.
+    The first may lie in the encoder, where there is no syndrome yet.
+    """
+    engine, slot = transfer.engine, int(transfer.sectors[states[0], 0])
+    path, pause = encoding_path(transfer, states[0]), [IDLE] * 32 * len(unencoder.allowed)
+    maps = Maps.join(
+        [
+            _likeliest_map(engine, [*transfer.controller.actions[each], *pause])
+            for each in (path, encoding_path(transfer, states[-1]))
+        ]
+    )
     reads = (_SYNDROME_NUMBERS // engine.size).bit_length() - 1
     tries = int(np.clip(2**10 // engine.size, 2, 8))
     routes = [
         unencoder.route(code, slot, reads=reads, first=undoing_gates(transfer, path)),
         unencoder.route(code, slot, reads=0),
+        unencoder.route(code, slot, reads=reads, spares=True),
         *(unencoder.route(code, slot, reads=reads, seed=seed) for seed in range(tries)),
     ]
 
     def judged(steps: Sequence[Step]) -> tuple[float, Unencoding | None]:
-        """The loss, and the un-encoding."""
+        """The loss, with a small price for each bit that is read; and the un-encoding."""
         monitoring.raise_if_stopped()
-        if (way := _with_forms(engine, maps.sectors, steps, unencoder.allowed)) is None:
+        if (way := _with_forms(engine, maps.sectors[:1], steps, unencoder.allowed)) is None:
             return np.inf, None
-        matrices = way.bloch_matrices(maps.vectors)[0]
-        return round(3 - np.einsum("lij,lji->", _rotations(matrices), matrices), 13), way
+        matrices = way.bloch_matrices(maps.vectors)
+        loss = 3 * len(maps) - np.einsum("mlij,mlji->", _rotations(matrices), matrices)
+        return round(loss * len(way.forms) ** (5 * _WORTH), 13), way
 
     distinct = sorted(dict.fromkeys(tuple(each) for each in routes if each is not None), key=len)
     loss, best = min(map(judged, distinct), key=itemgetter(0), default=(np.inf, None))
@@ -84,9 +92,19 @@ def best_unencoding(
         pause = [Step(filler(unencoder.allowed, slot + place + k), False) for k in range(1, slots)]
         if len(best.forms) < _MOST_REPEATED:
             other, way = judged([*steps[: place + 1], *pause, *steps[place:]])
-            if way is not None and other < loss * (1 - 10 * _WORTH):
+            if way is not None and other < loss:
                 loss, best = other, way
     return best
+
+
+def _likeliest_map(engine: Engine, actions: Sequence[int]) -> Maps:
+    """The normalised map after ``actions``, each with its likeliest outcome."""
+    maps = engine.start()
+    for action in actions:
+        after = engine.branch(maps, action).maps
+        chances = engine.probabilities(after)
+        maps = after[[chances.argmax()]].scaled(1 / chances.max(keepdims=True))
+    return maps
 
 
 def _with_forms(

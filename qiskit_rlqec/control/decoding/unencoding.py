@@ -98,7 +98,14 @@ class Unencoder:
         self._to_readout = _gathering_costs(count, links, sorted(readable))
 
     def route(
-        self, code: Code, slot: int, *, reads: int, first: Sequence[int] = (), seed: int = 0
+        self,
+        code: Code,
+        slot: int,
+        *,
+        reads: int,
+        first: Sequence[int] = (),
+        spares: bool = False,
+        seed: int = 0,
     ) -> list[Step] | None:
         """Steps from ``slot`` on that bring the state to the data qubit, if the search finds any.
 
@@ -107,13 +114,14 @@ class Unencoder:
             slot: The slot of the first step.
             reads: The most stabilisers to measure on the way.
             first: Gates to begin with, each as soon as a slot allows it.
+            spares: Also measure the qubits that are no part of the code. They hold a syndrome if
+                the controller was about to read them.
             seed: It breaks ties.
         """
         rng, steps = np.random.default_rng(seed), list[Step]()
         rows = [code.logical_x, code.logical_z, *code.stabilisers]
-        # A stabiliser on one qubit is a spare qubit, and says nothing about the state.
         group = span(code.stabilisers)
-        known = group[paulis.weight(group) == 1].tolist()
+        known = [] if spares else group[paulis.weight(group) == 1].tolist()
 
         def take(actions: Sequence[int]) -> None:
             nonlocal rows, known

@@ -8,6 +8,7 @@ from qiskit.circuit.library import CXGate, CZGate, HGate, SGate, SwapGate
 from random_problems import clifford_problem, dense_problem, random_controller, scripted_controller
 
 from qiskit_rlqec import Action, Noise, Problem, Slot, monitoring, scenarios
+from qiskit_rlqec.control.controller import NO_EDGE, Controller, outcome_counts
 from qiskit_rlqec.control.decoding.endings import decode
 from qiskit_rlqec.control.scoring import exact
 
@@ -111,3 +112,28 @@ def test_a_decoding_that_is_told_to_stop_returns_nothing():
     problem = scenarios.bit_flip(num_qubits=3, t_dec=1e4)
     with monitoring.stopping_when(lambda: True), pytest.raises(monitoring.Stopped):
         decode(problem, scripted_controller(problem, ["CX 0→1", "CX 0→2"]))
+
+
+def scheduled_controller(problem, seed):
+    """Random, but true to the slots: three states in each, and one action in a fixed slot."""
+    rng, slots = np.random.default_rng(seed), len(problem.slots)
+    actions = []
+    for slot, allowed in zip(problem.slots, problem.allowed, strict=True):
+        drawn = rng.choice(np.flatnonzero(allowed), 3) * (rng.random(3) < 0.7)
+        actions += list(drawn) if slot.adaptive else [drawn[0]] * 3
+    counts = outcome_counts(problem)
+    following = (np.arange(3 * slots)[:, None] // 3 + 1) % slots * 3
+    successors = following + rng.integers(3, size=(3 * slots, counts.max()))
+    exists = np.arange(counts.max()) < counts[actions, None]
+    return Controller.build(actions, np.where(exists, successors, NO_EDGE))
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("noise", [Noise.bit_flip, Noise.amplitude_damping])
+def test_any_controller_on_a_schedule_gets_an_ending_that_obeys_it(noise, seed):
+    gates = Slot([(CXGate(), (0, 1)), (CXGate(), (1, 0)), (CZGate(), (1, 2)), (HGate(), 1)])
+    slots = [gates] * (1 + seed % 3) + [Slot([(Measure(), 1), (Measure(), 2)])]
+    problem = Problem(noise(1e-3, num_qubits=3), slots=slots, steps=9 + 4 * seed)
+    controller = scheduled_controller(problem, seed)
+    plain = overlap(problem, controller, search=False)
+    assert overlap(problem, controller, quick=True) >= plain - 1e-12

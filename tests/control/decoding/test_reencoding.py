@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from flag_controller import ENCODER
 from random_problems import scripted_controller
 
 from qiskit_rlqec import Noise, Problem, Slot, baselines, scenarios
@@ -44,3 +45,15 @@ def test_nothing_is_proposed_where_a_renewal_cannot_pay():
     problem = scenarios.bit_flip(steps=100)
     assert not proposals(problem, chain(problem, []))
     assert not proposals(problem, baselines.repetition(problem).controller)
+
+
+def test_a_run_may_end_at_any_point_of_a_renewal():
+    problem = scenarios.circuit_noise(5, gate_error=1e-5, idle_error=1e-4, steps=1000)
+    renewed = proposals(problem, scripted_controller(problem, ENCODER))[0]
+    state, period = renewed.successors[0, 0], 1
+    while state:
+        state, period = renewed.successors[state, 0], period + 1
+    for steps in range(2 * period - 9, 2 * period + 30, 6):
+        score = exact.score(problem, decode(problem, renewed, steps, quick=True))
+        # A perfect decoder loses half as much as R_Q, and the last steps are unprotected.
+        assert (1 + score.recoverable_information) / 2 - score.overlap < 20 * 1e-4
