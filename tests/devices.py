@@ -105,6 +105,16 @@ def reporting(target, zz=None, entries=None, name="toy"):
     return backend
 
 
+def with_conditional_time(circuit, conditional=CONDITIONAL):
+    """A delay before each if for the time that a device spends on it, which Aer does not count."""
+    result = circuit.copy_empty_like()
+    for item in circuit.data:
+        if item.name == "if_else":
+            result.delay(conditional, item.qubits)
+        result.append(item, copy=False)
+    return result
+
+
 def aer_estimate(circuit, backend, qubit, *, shots, seed=0):
     """The worst-case fidelity of ``qubit`` under Aer's model of the backend, and its error bar.
 

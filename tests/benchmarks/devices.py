@@ -17,7 +17,13 @@ from pathlib import Path
 # In front of this script's own folder: both have a devices.py.
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from devices import TargetBackend, aer_estimate, make_target, with_preparation
+from devices import (
+    TargetBackend,
+    aer_estimate,
+    make_target,
+    with_conditional_time,
+    with_preparation,
+)
 from qiskit.circuit import Measure
 from qiskit.circuit.library import CXGate
 
@@ -68,7 +74,8 @@ def on_device(policy, backend, options):
     qubit = circuit.metadata["data_qubit"]
     # Without a measurement one shot gives the exact density matrix.
     shots = options.shots if circuit.num_clbits else 1
-    estimate, error = aer_estimate(circuit, backend, qubit, shots=shots, seed=options.seed)
+    timed = with_conditional_time(circuit)
+    estimate, error = aer_estimate(timed, backend, qubit, shots=shots, seed=options.seed)
     print(f"Aer's model of the backend: O_Q = {estimate:.4f} ± {error:.4f} (6 x {shots} shots)")
     return circuit
 

@@ -15,6 +15,7 @@ from devices import (
     make_target,
     schedule,
     teleporting_policy,
+    with_conditional_time,
     with_preparation,
 )
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, qasm3, qpy, transpile
@@ -179,7 +180,9 @@ def test_delays_respect_the_alignment():
 
 def test_aers_own_model_of_the_backend_gives_the_exact_score(policy):
     circuit = policy.to_circuit(backend=TARGET)
-    estimate, error = aer_estimate(circuit, TargetBackend(TARGET), 2, shots=400)
+    estimate, error = aer_estimate(
+        with_conditional_time(circuit), TargetBackend(TARGET), 2, shots=400
+    )
     assert 0.8 < policy.evaluate().overlap < 0.9 and error < 0.01
     assert estimate == pytest.approx(policy.evaluate().overlap, abs=4 * error)
 
