@@ -3,8 +3,9 @@
 The search runs backwards, from the code to the bare data qubit. It is a beam search over blocks
 of two-qubit gates, which compares circuits of equal depth by a weight enumerator: the sum of x^c
 over the stabilisers and logical operators, where c counts the gates that would shrink that one
-string to a single qubit along the links. The sum is greatest when nothing is entangled. If the
-beam stalls, a greedy elimination frees one qubit after another.
+string to a single qubit along the links. The sum is greatest when nothing is entangled. Circuits
+in which fewer errors would defeat the code get a small bonus. If the beam stalls, a greedy
+elimination frees one qubit after another.
 """
 
 from __future__ import annotations
@@ -21,6 +22,7 @@ from ...simulation.clifford.tableau import lightest_cause
 from ...simulation.compilation import kernel
 from ..controller import Controller, chain
 from .codes import Code, products, read_stabilizers
+from .exposure import Exposure
 from .gates import Circuit, Gates, Strings, X, Z, gathered, on, qubits_of
 from .links import Block, find_blocks, gathering_costs, spanning_sets
 from .slots import lay_out
@@ -29,8 +31,10 @@ __all__ = ["Encoder", "NoEncoder", "encoder_for", "find_encoder", "signed"]
 
 # The x of the weight enumerator.
 _BASE = 0.25
-# What a single-qubit gate costs, in the logarithm of the enumerator.
-_PRICE_OF_GATE = 0.01
+# What an error that would defeat the code costs, in the logarithm of the enumerator.
+_PRICE_OF_EXPOSURE = 0.002
+# This many of the encoders that are found get their gates reordered.
+_FINALISTS = 32
 # The beam's width is this divided by the size of the group, within the bounds that follow.
 _WORK, _NARROWEST, _WIDEST = 2**17, 16, 256
 
@@ -75,7 +79,7 @@ def encoder_for(problem: Problem, stabilizers: Any) -> Encoder:
 
 
 def find_encoder(gates: Gates, code: Code) -> Encoder:
-    """An encoder with few two-qubit gates, and then few others. It measures nothing."""
+    """An encoder with few two-qubit gates, and then few chances to err. It measures nothing."""
     everyone = list(range(gates.problem.num_qubits))
     needed = sum(1 << qubit for qubit in {*code.qubits, gates.problem.data_qubit})
     linked = int(spanning_sets(gates, everyone)[needed])
@@ -88,7 +92,7 @@ def find_encoder(gates: Gates, code: Code) -> Encoder:
     for mask in dict.fromkeys([linked, 2 ** len(everyone) - 1]):
         search = _Search(gates, code, qubits_of(mask))
         if found := list(search.by_beam()) or list(search.by_elimination()):
-            return signed(gates, code, min(found, key=search.cost))
+            return signed(gates, code, search.best(found))
     raise NoEncoder(
         "no encoder was found for the stabilizers among the problem's Clifford gates; H, S and "
         "CX or CZ on linked qubits are always enough"
@@ -116,15 +120,24 @@ class _Node(NamedTuple):
 
     circuit: Circuit
     strings: Strings
+    exposure: float = 0.0
 
-    def behind(self, block: Block) -> _Node:
+    def behind(self, block: Block, exposure: float = 0.0) -> _Node:
         first, second = block.pair
         strings = []
         for string in self.strings:
             local = gathered(string, block.pair)
             change = local ^ block.preimages[local]
             strings.append(string ^ (change & 3) << 2 * first ^ (change >> 2) << 2 * second)
-        return _Node(block.circuit + self.circuit, tuple(strings))
+        return _Node(block.circuit + self.circuit, tuple(strings), exposure)
+
+
+class _Beam(NamedTuple):
+    """Nodes of one depth; and (nodes, blocks) the score and exposure with each block in front."""
+
+    nodes: list[_Node]
+    scores: np.ndarray
+    exposures: np.ndarray
 
 
 class _Search:
@@ -135,6 +148,7 @@ class _Search:
         self.blocks = find_blocks(gates, qubits)
         spare = [on(Z, qubit) for qubit in qubits if qubit not in code.qubits]
         self.root = _Node((), (*code.stabilizers, *spare, *code.logicals()))
+        self.exposure = Exposure(gates, list(qubits), self.root.strings)
         spanning = spanning_sets(gates, qubits)
         self.terms = _BASE ** np.array([gathering_costs(spanning, r) for r in (None, self.data)])
         self.pairs, self.pair_of = np.unique(
@@ -146,9 +160,10 @@ class _Search:
             np.array([list(block.preimages) for block in self.blocks], dtype=np.int64), 2
         )
 
-    def cost(self, circuit: Circuit) -> tuple[int, int]:
-        """The numbers of two-qubit gates and of all gates."""
-        return sum(len(self.gates.problem.actions[k].qubits) > 1 for k in circuit), len(circuit)
+    def best(self, circuits: list[Circuit]) -> Circuit:
+        """The least exposed of some encoders of equal depth, with its gates in a good order."""
+        finalists = map(self.exposure.reordered, circuits[:_FINALISTS])
+        return min(finalists, key=lambda circuit: (self.exposure.total(circuit), len(circuit)))
 
     def by_beam(self) -> Iterator[Circuit]:
         """The encoders of the least depth at which the beam finds any."""
@@ -158,14 +173,16 @@ class _Search:
         count = len(self.qubits)
         width = int(np.clip(_WORK >> count + 1, _NARROWEST, _WIDEST))
         depths = np.array([block.depth for block in self.blocks])
-        extras = np.array([len(block.circuit) for block in self.blocks]) - depths
-        beams: list[tuple[list[_Node], np.ndarray]] = []
+        lengths = np.array([len(block.circuit) for block in self.blocks])
+        beams: list[_Beam] = []
         beam, seen, best, stalled = [self.root], set[bytes](), -np.inf, 0
         while self.blocks and stalled < count + 2:
             monitoring.raise_if_stopped()
-            singles = np.array([len(node.circuit) - len(beams) for node in beam])
+            # The 1 makes a step count even where no error in it would defeat the code.
+            rows = [n.exposure + lengths * (1 + self.exposure.at(n.strings)) for n in beam]
+            exposures = np.reshape(rows, (len(beam), len(depths)))
             sums = np.reshape([self._enumerators(node) for node in beam], (len(beam), len(depths)))
-            beams.append((beam, np.log(sums) - _PRICE_OF_GATE * (singles[:, None] + extras)))
+            beams.append(_Beam(beam, np.log(sums) - _PRICE_OF_EXPOSURE * exposures, exposures))
             beam, top = self._next_beam(beams, depths, width, seen)
             if found := [circuit for node in beam for circuit in self._completed(node)]:
                 yield from found
@@ -181,14 +198,14 @@ class _Search:
 
     def _next_beam(
         self,
-        beams: list[tuple[list[_Node], np.ndarray]],
+        beams: list[_Beam],
         depths: np.ndarray,
         width: int,
         seen: set[bytes],
     ) -> tuple[list[_Node], float]:
         """The best new nodes that are one deeper than the last beam, and the best score."""
         columns = []
-        for back, (_, scores) in enumerate(reversed(beams[-depths.max() :]), start=1):
+        for back, (_, scores, _) in enumerate(reversed(beams[-depths.max() :]), start=1):
             rows, blocks = np.nonzero(np.broadcast_to(depths == back, scores.shape))
             columns.append((scores[rows, blocks], np.full(len(rows), back), rows, blocks))
         scores, backs, rows, blocks = map(np.concatenate, zip(*columns, strict=True))
@@ -198,7 +215,8 @@ class _Search:
         ranks = np.arange(len(order)) - np.searchsorted(levels[order], levels[order])
         beam, top = [], -np.inf
         for k in order[ranks < 2 + width // 32][: 8 * width].tolist():
-            node = beams[-backs[k]][0][rows[k]].behind(self.blocks[blocks[k]])
+            nodes, _, exposures = beams[-backs[k]]
+            node = nodes[rows[k]].behind(self.blocks[blocks[k]], exposures[rows[k], blocks[k]])
             if (key := np.sort(products(node.strings[:-2])).tobytes()) not in seen:
                 seen.add(key)
                 beam.append(node)

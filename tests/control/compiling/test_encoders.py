@@ -9,6 +9,8 @@ from textbook_codes import FIVE, STEANE, SURFACE, stim_circuit
 from qiskit_rlqec import Noise, Problem, Slot, scenarios
 from qiskit_rlqec.control.compiling import encoders
 from qiskit_rlqec.control.compiling.encoders import encoder_for
+from qiskit_rlqec.control.controller import idle_controller
+from qiskit_rlqec.control.scoring.exact import lifetime_gain, recoverable_information
 from qiskit_rlqec.problem import paulis
 
 
@@ -41,6 +43,13 @@ def random_code(count, seed):
 @pytest.mark.parametrize(("labels", "most"), [(FIVE, 6), (STEANE, 9), (SURFACE, 9)])
 def test_textbook_codes_take_few_two_qubit_gates(labels, most):
     assert checked(scenarios.circuit_noise(len(labels[0]) + 1), labels) <= most
+
+
+def test_the_encoder_leaves_few_chances_for_a_fatal_error():
+    # A search that counts only gates gains under 5 here.
+    problem = scenarios.circuit_noise(5, gate_error=0, steps=200)
+    controllers = encoder_for(problem, FIVE).then_idle(problem), idle_controller(problem)
+    assert lifetime_gain(*(recoverable_information(problem, c) for c in controllers)) > 8
 
 
 @pytest.mark.parametrize("seed", range(6))
