@@ -11,13 +11,10 @@ from ...problem import checks
 from ...problem.problem import Problem
 from ..hardware.rules import check_ibm_rules
 from .loop import loop_circuit
-from .steps import MAX_TERMS, Plan, TooManyTerms, plan
+from .steps import Plan, TooManyTerms, plan
 from .unrolled import unrolled_circuit
 
 STYLES = ("if_test", "loop", "ibm")
-# With no style given, a run of more steps than this is written out only if it has this few terms.
-# One near MAX_TERMS would take minutes and gigabytes.
-_LONG_RUN, _TERMS_OF_LONG_RUN = 500, 2_000_000
 # Steps times states. Past this, a controller with feedback is not even worth counting terms for.
 _HOPELESS = 10_000_000
 
@@ -57,9 +54,7 @@ def _plan_if_small(problem: Problem, program: Program) -> Plan | None:
     if measures and program.steps * controller.num_states > _HOPELESS:
         return None
     try:
-        return plan(
-            problem, program, _TERMS_OF_LONG_RUN if program.steps > _LONG_RUN else MAX_TERMS
-        )
+        return plan(problem, program)
     except TooManyTerms:
         return None
 

@@ -75,18 +75,18 @@ class TooManyTerms(ValueError):
     """Written out step by step, the program's logic would be too large."""
 
 
-def plan(problem: Problem, program: Program, most_terms: int = MAX_TERMS) -> Plan:
+def plan(problem: Problem, program: Program) -> Plan:
     """Work out the classical logic of every step."""
     machine = timeline.join(program)
     layers: list[Controller] = []
     terms, count_terms = 0, cache(_terms)
     for layer in timeline.layers_backwards(machine, program.steps):
         terms += count_terms(layer, layers[-1]) if layers else 0
-        if terms > most_terms:
+        if terms > MAX_TERMS:
             raise TooManyTerms(
                 f"written out step by step, {program.controller.num_states} states and "
                 f"{program.steps} steps need a number of terms of classical logic above the limit "
-                f"of {most_terms:.0e}; use style='loop', fewer steps, or a lower max_states"
+                f"of {MAX_TERMS:.0e}; use style='loop', fewer steps, or a lower max_states"
             )
         layers.append(layer)
     layers.reverse()
