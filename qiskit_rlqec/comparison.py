@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from . import monitoring
-from .control.baselines import Survey
+from .control.baselines import Survey, strongest
 from .control.controller import Controller
 from .control.scoring.exact import NO_LOSS
 from .control.search.settings import SETTINGS
@@ -55,7 +55,7 @@ class Comparison:
             for b in survey.found
         )
         self._baselines = sorted(others, key=lambda baseline: baseline.candidate.loss)
-        self._decoded = True
+        self._decoded, self._strongest = True, strongest(survey.found)
 
     @property
     def is_complete(self) -> bool:
@@ -103,6 +103,7 @@ class Comparison:
             notes += self._shortfall(winner or self._learned)
             if winner is not None and not winner.learned:
                 notes.append(f"This is the baseline '{winner.name}', not learned.")
+        notes += [f"On the strongest baseline: {note}" for note in self._strongest.notes]
         if self._skipped:
             notes.append(f"There was no time to compare it with {_listed(self._skipped)}.")
         if not self._decoded:
