@@ -11,13 +11,12 @@ from weakref import WeakKeyDictionary
 from ... import monitoring
 from ...problem.problem import Problem
 from ..compiling.gates import Gates
-from ..controller import idle_controller
 from . import decoupling, dephasing, moving, trees
 from .baseline import Baseline, DoesNotFit, Kind, idle, strongest
 from .codes import strategies as codes
 from .codes.textbook import FIVE_QUBIT, LEUNG, encode
 from .repetition import strategies as repetition
-from .schedules import HOPELESS, twirled_loss
+from .schedules import HOPELESS, idle_loss, twirled_loss
 
 __all__ = ["Baseline", "Kind", "Survey", "fitting", "strongest", "survey"]
 
@@ -60,7 +59,7 @@ def _five_qubit(gates: Gates, *, checked: bool) -> list[Baseline]:
     if checked and problem.num_qubits == 5 and not problem.is_clifford:
         return []
     encoder = encode(gates, FIVE_QUBIT)
-    bare = twirled_loss(problem, idle_controller(problem))
+    bare = idle_loss(problem)
     alone = twirled_loss(problem, encoder.then_idle(problem))
     if checked:
         return codes.fitting(gates, encoder, FIVE_QUBIT.name, min(bare, alone))

@@ -146,7 +146,7 @@ def attempt(problem: Problem, schedule: Schedule, *, quick: bool = False) -> Tri
 
     few = _FEW_STATES + 2 * len(engine.actions)
     trial = traced(few)
-    if trial.loss > HOPELESS * twirled_loss(engine.original, idle_controller(problem)):
+    if trial.loss > HOPELESS * idle_loss(engine.original):
         return trial._replace(hopeless=True)
     if quick or sum(asked) < few:
         return trial
@@ -182,6 +182,11 @@ def loss(trial: Trial) -> float:
 def twirled_loss(problem: Problem, controller: Controller) -> float:
     """-ln R_Q of a Clifford controller under the Pauli twirl of the noise, which is quick."""
     return _final_loss(unfold(CliffordEngine(problem), controller)[0])
+
+
+def idle_loss(problem: Problem) -> float:
+    """``twirled_loss`` of the bare data qubit."""
+    return twirled_loss(problem, idle_controller(problem))
 
 
 def _final_loss(transfer: TransferMap) -> float:

@@ -99,6 +99,8 @@ def read_stabilizers(stabilizers: Any, num_qubits: int) -> Code:
             f"stabilizers must leave one logical qubit, but {len(kept)} independent ones on "
             f"{size} qubits leave {size - len(kept)}"
         )
+    if not kept:
+        raise ValueError("stabilizers must hold a Pauli other than the identity")
     strings = tuple(_string(read[index]) for index in kept)
     return Code(tuple(range(size)), strings, tuple(1 - int(read[index].phase) for index in kept))
 

@@ -84,6 +84,7 @@ def test_gates_that_are_not_all_cliffords_and_wait_for_their_slots():
         (["ZZZZZ"], ValueError, "the problem has 4"),
         ([Pauli("iZZ")], ValueError, "Hermitian"),
         (["zz"], ValueError, "label of I, X, Y and Z"),
+        (["I"], ValueError, "other than the identity"),
         ([], ValueError, "at least 1"),
         ("ZZ", TypeError, "must be a list"),
         ([3], TypeError, "Qiskit Pauli"),
