@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
+from .. import monitoring
 from ..baselines import fitting
 from ..control.controller import idle_controller
 from ..control.scoring import exact as scoring
@@ -72,7 +73,8 @@ def information(policy: Policy, *, baselines: bool | Sequence[Policy] = True) ->
     kept, lost = figure.subplots(1, 2, sharex=True)
     entries, any_loss = [], False
     for shown, colour in [(policy, BLUE), *others]:
-        steps, values = scoring.information_curve(shown.problem, shown.controller)
+        with monitoring.phase("following R_Q through a run"):
+            steps, values = scoring.information_curve(shown.problem, shown.controller)
         style = {"lw": 2.2, "zorder": 3} if shown is policy else {"lw": 1.3, "ls": "--"}
         (line,) = kept.plot(steps, values, color=colour, **style)
         lossy = 1 - values > scoring.NO_LOSS

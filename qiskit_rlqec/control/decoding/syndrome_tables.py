@@ -57,10 +57,10 @@ def best_unencoding(
     The first may lie in the encoder, where there is no syndrome yet.
     """
     engine, slot = transfer.engine, int(transfer.sectors[states[0], 0])
-    path, pause = encoding_path(transfer, states[0]), [IDLE] * 32 * len(unencoder.allowed)
+    path, wait = encoding_path(transfer, states[0]), [IDLE] * 32 * len(unencoder.allowed)
     maps = Maps.join(
         [
-            _likeliest_map(engine, [*transfer.controller.actions[each], *pause])
+            _likeliest_map(engine, [*transfer.controller.actions[each], *wait])
             for each in (path, encoding_path(transfer, states[-1]))
         ]
     )
