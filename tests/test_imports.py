@@ -59,7 +59,40 @@ def test_the_top_level_has_no_cycle_either(imports):
     assert order.index("problem") < order.index("policy") < order.index("cli")
 
 
+def module_imports():
+    """What each module imports, as the names of modules."""
+    paths = {
+        ".".join(p.relative_to(PACKAGE.parent).with_suffix("").parts): p
+        for p in PACKAGE.rglob("*.py")
+    }
+    found = {}
+    for module, path in paths.items():
+        names = set(
+            imported(ast.parse(path.read_text(encoding="utf-8")), module.rpartition(".")[0])
+        )
+        names |= {name.rpartition(".")[0] for name in names - paths.keys()}
+        found[module] = (names | {f"{name}.__init__" for name in names}) & paths.keys() - {module}
+    return found
+
+
+@pytest.mark.parametrize("folder", ["control", "learning", "circuits", "simulation"])
+def test_subfolders_have_no_cycle(folder):
+    graph = defaultdict(set)
+    for module, names in module_imports().items():
+        parts = [name.split(".") for name in (module, *names)]
+        inside = [p[2] if p[1] == folder and len(p) > 3 else None for p in parts]
+        if inside[0]:
+            graph[inside[0]] |= set(inside[1:]) - {inside[0], None}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) >= 3
+
+
 def test_no_learner_imports_a_baseline(imports):
+    searches = [
+        names
+        for module, names in module_imports().items()
+        if ".baselines" not in module and ".control." in module
+    ]
+    assert not [name for names in searches for name in names if ".baselines" in name]
     assert [name for name in imports["learning"] if "baselines" in name.split(".")] == []
 
 

@@ -156,7 +156,7 @@ def _by_squaring(
     transfer: TransferMap, vectors: np.ndarray
 ) -> Callable[[np.ndarray, int], np.ndarray] | None:
     """A way to take 2^k steps at once, if the states that are still in use are few."""
-    used = vectors.any(axis=(1, 2))
+    used = np.asarray(vectors.any(axis=(1, 2)))
     while not used[ahead := transfer.targets[used[transfer.sources]]].all():
         used[ahead] = True
     size = vectors.shape[1]

@@ -129,10 +129,10 @@ class LongRun:
         for junction, state, delay, path in self._paths():
             if self._numbers[state] == NO_EDGE:
                 vectors[state] = path(run.values.take(now[junction] - delay))
-        vectors = vectors.reshape(len(vectors), -1, 4)
-        walsh(vectors)
-        vectors /= vectors.shape[1]
-        return vectors
+        shaped = vectors.reshape(len(vectors), -1, 4)
+        walsh(shaped)
+        shaped /= shaped.shape[1]
+        return shaped
 
     def _with_unused(self, vectors: np.ndarray, steps: int) -> np.ndarray:
         """Put back the qubits that have only waited, each flipped with its own chance."""

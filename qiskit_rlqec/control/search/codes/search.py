@@ -89,7 +89,8 @@ class CodeSearch:
         if len(self._encoders) < len(self._targets):
             found = self._search_encoders(rng)
         elif not self._starts:
-            found = self._choose_codes(rng)
+            self._choose_codes(rng)
+            found = None
         else:
             found = self._iterate(rng)
         self._pieces += 1
