@@ -74,6 +74,32 @@ def store(_: Any, array: Any, row: Any, value: Any) -> Any:
     return types.void(array, types.int64, FOUR), generate
 
 
+def _place(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    first = _address(context, builder, kind, array, index.type(0))
+    element = builder.gep(builder.bitcast(first, _VECTOR.element.as_pointer()), [index])
+    return builder.bitcast(element, _VECTOR.as_pointer())
+
+
+@intrinsic
+def load_from(_: Any, array: Any, index: Any) -> Any:
+    """``array.ravel()[index : index + 4]``, with no check of bounds."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_place(context, builder, array, *args), align=8)
+
+    return FOUR(array, types.int64), generate
+
+
+@intrinsic
+def store_from(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """The reverse of ``load_from``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _place(context, builder, array, *args[:2]), align=8)
+
+    return types.void(array, types.int64, FOUR), generate
+
+
 @intrinsic
 def repeat(_: Any, value: Any) -> Any:
     """One number four times."""

@@ -88,10 +88,10 @@ def best_unencoding(
         return best
     # A misread syndrome makes a false correction, so a second reading may be worth its steps.
     for place in reversed([k for k, step in enumerate(best.steps) if step.reads]):
-        steps, slots = best.steps, len(unencoder.allowed)
-        pause = [Step(filler(unencoder.allowed, slot + place + k), False) for k in range(1, slots)]
+        before, after, slots = best.steps[: place + 1], best.steps[place:], len(unencoder.allowed)
+        rest = [Step(filler(unencoder.allowed, slot + place + k), False) for k in range(1, slots)]
         if len(best.forms) < _MOST_REPEATED:
-            other, way = judged([*steps[: place + 1], *pause, *steps[place:]])
+            other, way = judged([*before, *rest, *after])
             if way is not None and other < loss:
                 loss, best = other, way
     return best

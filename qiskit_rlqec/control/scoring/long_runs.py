@@ -67,12 +67,13 @@ class LongRun:
             if (target := int(self._numbers[state])) != NO_EDGE:
                 rows, columns, weights = merged_terms(path.columns, path.weights)
                 terms = rows + target * length, columns + source * length, weights
-                found.append(((source, target, delay), *terms))
+                found.append(((source, target, delay), *terms, np.full(len(rows), delay, np.int32)))
         found.sort(key=lambda entry: entry[0][1])
         paths, *tables = zip(*found, strict=True)
-        bounds = np.cumsum([0, *map(len, tables[0])])
+        order = np.argsort(np.concatenate(tables[0]), kind="stable")
+        in_order = (np.concatenate(table)[order] for table in tables)
         variables = np.arange(len(self._junctions) * length)
-        return Recurrence(length, variables, np.array(paths), bounds, *map(np.concatenate, tables))
+        return Recurrence(length, variables, np.array(paths), *in_order)
 
     @cached_property
     def _lasting(self) -> tuple[Recurrence, int]:

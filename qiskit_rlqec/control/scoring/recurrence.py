@@ -7,13 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ...simulation.compilation import kernel
+from ...simulation.intrinsics import add_product, load_from, repeat, store_from
 
 # Steps that are taken together, which fills the processor's vector lanes.
 _BLOCK = 32
+# The kernel works on so many times at once, and may run past a block's end by almost as many.
+_LANES = 16
 
 
 class Recurrence(NamedTuple):
-    """x[rows](t) += weights x[columns](t - delay), with the terms grouped by path.
+    """x[rows](t) += weights x[columns](t - delays), with the terms sorted by row.
 
     At time 0 the variables of the first junction are 1, and all others 0.
 
@@ -22,22 +25,16 @@ class Recurrence(NamedTuple):
         variables: Their numbers: the junction times ``length``, plus the component.
         paths: (paths, 3) the junction it comes from, the one it leads to, and its delay. They are
             sorted by the second.
-        bounds: Path p has the terms ``bounds[p]:bounds[p + 1]``.
         rows, columns: Positions in ``variables``.
     """
 
     length: int
     variables: np.ndarray
     paths: np.ndarray
-    bounds: np.ndarray
     rows: np.ndarray
     columns: np.ndarray
     weights: np.ndarray
-
-    @property
-    def delays(self) -> np.ndarray:
-        """The delay of each term."""
-        return np.repeat(self.paths[:, 2].astype(np.int32), np.diff(self.bounds))
+    delays: np.ndarray
 
     def restricted(self, kept: np.ndarray) -> Recurrence:
         """The recurrence among the variables for which ``kept`` is true."""
@@ -45,10 +42,10 @@ class Recurrence(NamedTuple):
         renamed = (np.cumsum(kept) - 1).astype(np.int32)
         return self._replace(
             variables=self.variables[kept],
-            bounds=np.searchsorted(terms, self.bounds),
             rows=renamed[self.rows[terms]],
             columns=renamed[self.columns[terms]],
             weights=self.weights[terms],
+            delays=self.delays[terms],
         )
 
 
@@ -65,23 +62,33 @@ class History:
         np.maximum.at(longest, paths[:, 0], paths[:, 2])
         self._entries = np.searchsorted(paths[:, 1], np.arange(len(longest) + 1))
         self._depths = longest[recurrence.variables // recurrence.length]
-        self.now, self.time = np.cumsum(self._depths + _BLOCK) - _BLOCK - 1, 0
-        self.values, self._fed = np.zeros((self._depths + _BLOCK).sum()), 0
+        sizes = self._depths + _BLOCK + _LANES
+        self.now, self.time = np.cumsum(sizes) - _BLOCK - _LANES - 1, 0
+        self.values, self._is_fed = np.zeros(sizes.sum()), False
 
     @classmethod
     def start(cls, recurrence: Recurrence, *, again_and_again: bool = False) -> History:
         """Time 0. A start that is added in every step gives the sum of the values over time."""
         history = cls(recurrence)
         first = int(np.count_nonzero(recurrence.variables < recurrence.length))
-        history.values[history.now[:first]], history._fed = 1, first * again_and_again
+        history.values[history.now[:first]], history._is_fed = 1, again_and_again
         return history
 
     def advance(self, time: int) -> History:
         """Go on to ``time``, unless that has passed."""
-        if time > self.time:
-            layout = self._entries, self.now, self._depths
-            _advance(*self.recurrence[2:], *layout, self._fed, self.values, time - self.time)
-            self.time = time
+        # The four operators never mix, and one at a time is likelier to fit the cache.
+        for operator in range(4 if time > self.time else 0):
+            own = self.recurrence.variables % 4 == operator
+            length, variables, paths, rows, columns, weights, delays = self.recurrence.restricted(
+                own
+            )
+            firsts = np.searchsorted(variables, length * np.arange(len(self._entries)))
+            bounds = np.searchsorted(rows, np.arange(len(variables) + 1, dtype=rows.dtype))
+            now, fed = self.now[own], firsts[1] * self._is_fed
+            terms = bounds, (now[columns] + 1 - delays).astype(np.int32), weights
+            layout = self._entries, firsts, now, self._depths[own]
+            _advance(paths, *terms, *layout, fed, self.values, time - self.time)
+        self.time = max(time, self.time)
         return self
 
     def widened(self, recurrence: Recurrence) -> History:
@@ -112,14 +119,14 @@ def merged_terms(columns: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, 
     return found[0, :count].copy(), found[1, :count].copy(), values[:count].copy()
 
 
-@kernel(fastmath={"contract"})
+@kernel()
 def _advance(
     paths: np.ndarray,
     bounds: np.ndarray,
-    rows: np.ndarray,
-    columns: np.ndarray,
+    pasts: np.ndarray,
     weights: np.ndarray,
     entries: np.ndarray,
+    firsts: np.ndarray,
     now: np.ndarray,
     depths: np.ndarray,
     fed: int,
@@ -130,9 +137,6 @@ def _advance(
     clocks = np.zeros(len(entries) - 1, np.int64)
     for done in range(0, steps, _BLOCK):
         block, waiting, hurry = min(_BLOCK, steps - done), len(clocks), False
-        for variable in range(fed):
-            for t in range(block):
-                values[now[variable] + 1 + t] = 1
         clocks.fill(0)
         while waiting:
             before = waiting
@@ -145,25 +149,30 @@ def _advance(
                 # Part of a block is slow, and is needed only in a loop that is shorter than one.
                 if until == clock or (until < block and not hurry):
                     continue
-                count = np.uint64(until - clock)
-                for path in range(entries[junction], entries[junction + 1]):
-                    back = paths[path, 2]
-                    for term in range(bounds[path], bounds[path + 1]):
-                        out = np.uint64(now[np.uint32(rows[term])] + 1 + clock)
-                        past = np.uint64(now[np.uint32(columns[term])] + 1 + clock - back)
-                        weight = weights[term]
-                        for t in range(count):
-                            values[out + t] += weight * values[past + t]
+                # Times past ``until`` get wrong values, which are written again before any use.
+                for row in range(firsts[junction], firsts[junction + 1]):
+                    for t in range(clock, until, _LANES):
+                        a = b = c = d = repeat(1.0 * (row < fed))
+                        for term in range(bounds[row], bounds[row + 1]):
+                            past, weight = (
+                                pasts[np.uint64(term)] + t,
+                                repeat(weights[np.uint64(term)]),
+                            )
+                            a = add_product(a, weight, load_from(values, past))
+                            b = add_product(b, weight, load_from(values, past + 4))
+                            c = add_product(c, weight, load_from(values, past + 8))
+                            d = add_product(d, weight, load_from(values, past + 12))
+                        out = now[row] + 1 + t
+                        store_from(values, out, a)
+                        store_from(values, out + 4, b)
+                        store_from(values, out + 8, c)
+                        store_from(values, out + 12, d)
                 clocks[junction] = until
                 waiting -= until == block
             hurry = waiting == before
         for variable in range(len(now)):
-            depth = np.uint64(depths[variable])
-            first = np.uint64(now[variable] + 1) - depth
-            for t in range(depth):
-                values[first + t] = values[first + t + np.uint64(block)]
-            for t in range(np.uint64(block)):
-                values[first + depth + t] = 0
+            for place in range(now[variable] + 1 - depths[variable], now[variable] + 1, 4):
+                store_from(values, place, load_from(values, place + block))
 
 
 @kernel()

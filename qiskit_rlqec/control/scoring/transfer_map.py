@@ -22,7 +22,7 @@ _STEP_OVERHEAD = 500
 # From this many numbers on, a step is slow enough to be worth skipping the empty states.
 _SPARSE_NUMBERS = 2**19
 # Scoring and decoding each unfold the controller, and can still share one long run.
-_KEPT, _WORTH_KEEPING = threading.local(), 100
+_KEPT, _MOST_KEPT, _WORTH_KEEPING = threading.local(), 3, 100
 
 
 class NeedsDenseEngine(Exception):
@@ -105,17 +105,17 @@ class TransferMap:
         return not self.engine.is_universal and steps > _LONG_STEPS and work > _LONG_WORK
 
     def long_run(self) -> LongRun:
-        """The controller as a recurrence. The last large one is kept, with its run so far."""
+        """The controller as a recurrence. The last few large ones are kept, with their runs."""
         engine, controller = cast(CliffordEngine, self.engine), self.controller
         if controller.num_states < _WORTH_KEEPING:
             return LongRun(engine, controller, self.sectors)
         tables = *engine.tables, controller.actions, controller.successors, controller.paulis
         key = hash(tuple(table.tobytes() for table in (*tables, self.sectors)))
-        kept = getattr(_KEPT, "run", None)
-        if kept is None or kept[0] != key:
-            _KEPT.run = kept = None
-            _KEPT.run = kept = key, LongRun(engine, controller, self.sectors)
-        return kept[1]
+        runs: dict[int, LongRun] = vars(_KEPT).setdefault("runs", {})
+        runs[key] = runs.pop(key, None) or LongRun(engine, controller, self.sectors)
+        while len(runs) > _MOST_KEPT:
+            del runs[next(iter(runs))]
+        return runs[key]
 
     def history(self, steps: int, vectors: np.ndarray | None = None) -> Iterator[np.ndarray]:
         """The vectors now and after each of ``steps`` steps."""
