@@ -24,6 +24,7 @@ from devices import (
     with_conditional_time,
     with_preparation,
 )
+from exact_devices import native_overlap
 from qiskit.circuit import Measure
 from qiskit.circuit.library import CXGate
 
@@ -123,7 +124,9 @@ def biased_device(bias, **options):
 
 def biased(options):
     target, problem = biased_device(options.bias)
-    on_device(trained(f"bias-{options.bias:g}", problem, options), TargetBackend(target), options)
+    policy = trained(f"bias-{options.bias:g}", problem, options)
+    on_device(policy, TargetBackend(target), options)
+    print(f"the native circuit, followed exactly: O_Q = {native_overlap(policy, target):.4f}")
 
 
 def line(options):
@@ -135,6 +138,7 @@ def line(options):
         actions = (problem.actions[action] for action in set(strategy.controller.actions))
         print(f"the {name} measures", [a.measured_qubits for a in actions if a.measured_qubits])
     on_device(policy, TargetBackend(target), options)
+    print(f"the native circuit, followed exactly: O_Q = {native_overlap(policy, target):.4f}")
 
 
 def echo(options):

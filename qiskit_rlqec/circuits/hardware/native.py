@@ -22,6 +22,7 @@ from ..styles import timeline
 from ..styles.export import warn_of_broken_rules
 from ..styles.steps import plan
 from ..styles.writer import extend
+from .native_blocks import merge_gate_slots
 from .native_history import history_plan
 from .native_steps import Certain, NativeStep, NativeWriter
 
@@ -97,7 +98,11 @@ def native_circuit(
 
     With ``length``, the longest steps are stretched or cut so that it takes that many dt.
     """
-    planned, bits = history_plan(problem, program) or (plan(problem, program), [0] * program.steps)
+    lengths = _slot_lengths(problem, device, program.steps, length)
+    # The pattern's last gate slot has room for the rotation. After any other, it comes on top.
+    ends_as_usual = (program.steps + 1) % len(problem.slots) == 0
+    named, program, spans, blocks = merge_gate_slots(problem, program)
+    planned, bits = history_plan(named, program) or (plan(named, program), [0] * program.steps)
     places = device.qubits if physical else range(problem.num_qubits)
     register = QuantumRegister(device.num_qubits if physical else problem.num_qubits, "q")
     circuit = QuantumCircuit(register, *planned.registers, name="memory")
@@ -105,13 +110,22 @@ def native_circuit(
     writer = NativeWriter(problem, planned, native_gates(device), [register[k] for k in places])
     layers = timeline.layers(timeline.join(program), program.steps)[:-1]
     certain = map(cache(lambda layer: _certain(layer, problem.num_qubits)), layers)
-    steps = list(map(cache(writer.step), planned.steps, bits, certain))
+    single = cache(writer.step)
+    steps = [
+        writer.merged(step, choices, [lengths[k] for k in span]) if choices else single(step, *rest)
+        for step, span, choices, *rest in zip(
+            planned.steps, spans, blocks, bits[: program.steps], certain, strict=True
+        )
+    ]
     rotation = writer.rotation()
 
-    slots = _slot_lengths(problem, device, steps, length)
-    waits = [k for k in range(program.steps) if not problem.slots[k % len(problem.slots)].adaptive]
-    # The pattern's last gate slot has room for the rotation. After any other, it comes on top.
-    ends_as_usual = (program.steps + 1) % len(problem.slots) == 0
+    slots = [sum(lengths[k] for k in span) for span in spans]
+    if problem.device is None:
+        slots = [max(time, step.least) for time, step in zip(slots, steps, strict=True)]
+    elif not problem.device.guessed_timing:
+        _check_times(steps, slots, spans)
+    kinds = (problem.slots[span.start % len(problem.slots)] for span in spans)
+    waits = [k for k, slot in enumerate(kinds) if not slot.adaptive]
     inside = length is not None or ends_as_usual or slots[-1] >= steps[-1].least + rotation.length
     turning = rotation.length if problem.device and inside else 0
     times = _borrow([*slots[:-1], slots[-1] - turning], steps, waits)
@@ -131,24 +145,25 @@ def native_circuit(
     return extend(circuit, rotation.code)
 
 
-def _slot_lengths(
-    problem: Problem, device: Device, steps: Sequence[NativeStep], length: int | None
-) -> list[int]:
+def _slot_lengths(problem: Problem, device: Device, steps: int, length: int | None) -> list[int]:
     """The time that the problem gives each step, in the device's dt."""
-    slots = [_slot_length(problem, step, device) for step in range(len(steps))]
+    slots = [_slot_length(problem, step, device) for step in range(steps)]
     if problem.device is None:
-        slots = [max(time, step.least) for time, step in zip(slots, steps, strict=True)]
-    elif length is not None:
+        return slots
+    if length is not None:
         slots = _stretch(slots, length, device.alignment)
     elif problem.device.dt != device.dt or problem.device.alignment % device.alignment:
         # Slots that were rounded one by one no longer add up.
-        whole = sum(map(problem.step_duration, range(len(steps)))) / device.dt
+        whole = sum(map(problem.step_duration, range(steps))) / device.dt
         slots = _stretch(slots, math.floor(whole + 1e-6), device.alignment)
-    for index, (step, time) in enumerate(zip(steps, slots, strict=True)):
-        need = step.least - step.logic
-        if time < need and not (problem.device and problem.device.guessed_timing):
-            raise TooShort(f"step {index} needs {need} dt, but has {time}")
     return slots
+
+
+def _check_times(steps: Sequence[NativeStep], slots: Sequence[int], spans: Sequence[range]) -> None:
+    for step, time, span in zip(steps, slots, spans, strict=True):
+        if time < (need := step.least - step.logic - step.turning):
+            which = f"step {span[0]}" if len(span) == 1 else f"steps {span[0]} to {span[-1]}"
+            raise TooShort(f"the gates of {which} need {need} dt, but have {time}")
 
 
 def _certain(layer: Controller, num_qubits: int) -> Certain:

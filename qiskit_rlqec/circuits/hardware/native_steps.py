@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitInstruction, Delay, IfElseOp, Qubit
 from qiskit.circuit.classical import expr
 
+from ...problem import paulis
 from ...problem.actions import Action, Operation
 from ...problem.devices.echoes import echo_pulses
 from ...problem.devices.native_gates import NativeGates
@@ -18,6 +19,7 @@ from ...problem.problem import Problem
 from ..styles.stages import needs_relay, stages
 from ..styles.steps import Condition, Plan, Step
 from ..styles.writer import Code, Writer, extend
+from .native_blocks import Block
 
 _Options = Sequence[tuple[Condition, Iterable[Operation]]]
 
@@ -41,11 +43,15 @@ class Certain(NamedTuple):
 
 
 class NativeStep(NamedTuple):
-    """A step but for its wait, which comes between the two parts and is at least ``latency``."""
+    """A step but for its wait, which comes between the two parts and is at least ``latency``.
+
+    A step of merged gate slots may hold the last rotation, which then adds ``turning`` dt to it.
+    """
 
     action: Timed
     correction: Timed
     latency: int
+    turning: int = 0
 
     @property
     def least(self) -> int:
@@ -102,13 +108,47 @@ class NativeWriter:
             for item in part.code + self.wait(longest - part.length, [qubit])
         ]
         correction = [
-            Timed(self.writer.tick() + [CircuitInstruction(store) for store in step.stores], 0),
+            self._tick(step),
             self._choose(turns, exhaustive=certain.angle),
             Timed(code, longest, longest - max(part.length - part.logic for part in side_by_side)),
         ]
         return NativeStep(
             _chain(parts), _chain(correction), self.gates.device.feed_forward * measures
         )
+
+    def merged(self, step: Step, blocks: Mapping[int, Block], slots: Sequence[int]) -> NativeStep:
+        """One choice among ``blocks``, in which each step has its slot, and its correction last."""
+        chosen = [blocks[name] for _, name in step.actions]
+        branches: list[list[Operation]] = [[] for _ in chosen]
+        turning = 0
+        for index, slot in enumerate(slots):
+            actions, corrections = [], []
+            for action, angle, string in (block.steps[index] for block in chosen):
+                actions.append(self.gates.translate(self.problem.actions[action].operations))
+                flips = (self.writer.pauli(*factor) for factor in paulis.unpack(string))
+                corrections.append(self._native(self.writer.angle(angle), *flips))
+            busy = self._longest(actions)
+            length = max(slot, busy + self._longest(corrections))
+            if index == len(slots) - 1:
+                for correction, block in zip(corrections, chosen, strict=True):
+                    correction += self._native(self.writer.rotation(block.rotation))
+                turning = max(busy + self._longest(corrections) - length, 0)
+            end = self._longest(corrections)
+            for branch, first, second in zip(branches, actions, corrections, strict=True):
+                branch += self.gates.padded(first, self.everyone, length + turning - end)
+                branch += self.gates.padded(second, self.everyone, end)
+        conditions = [condition for condition, _ in step.actions]
+        choice = self._branch(conditions, branches, self.everyone, exhaustive=True, bit=0)
+        return NativeStep(choice, self._tick(step), 0, turning)
+
+    def _tick(self, step: Step) -> Timed:
+        return Timed(self.writer.tick() + [CircuitInstruction(store) for store in step.stores], 0)
+
+    def _native(self, *parts: Code) -> list[Operation]:
+        return [gate for part in parts for gate in self.gates.translate(self._operations(part))]
+
+    def _longest(self, branches: Iterable[Iterable[Operation]]) -> int:
+        return max(map(self.gates.length, branches), default=0)
 
     def echoed(self, step: Step, first_bit: int, slot: int, length: int, latency: int) -> Timed:
         """The action of a long slot and the wait after it, in ``length`` dt.
@@ -180,7 +220,7 @@ class NativeWriter:
         Each is padded to the longest on all the qubits that any of them uses. The rest of
         ``qubits`` wait outside the branches, through the conditionals' own time too.
         """
-        length = max(map(self.gates.length, branches), default=0)
+        length = self._longest(branches)
         exhaustive = exhaustive or any(condition is None for condition in conditions)
         if not branches or (exhaustive and len(set(map(_spelling, branches))) == 1):
             only = branches[0] if branches else ()

@@ -24,7 +24,7 @@ from .native_gates import NativeGates, native_gates, pulse_error
 USUAL_CONDITIONAL_DT = 24
 # Each round adds conditions to the circuit, and IBM limits how many a job may have.
 _USUAL_ROUNDS = 30
-# One to choose a slot's action and one for its correction.
+# A round needs one for each of its branches and corrections, and longer rounds have more of both.
 _USUAL_CONDITIONALS_A_SLOT = 2
 # No qubit lives this long, so a longer time is in the wrong unit.
 _LONGEST = 1.0

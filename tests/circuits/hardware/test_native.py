@@ -18,6 +18,7 @@ from devices import (
     with_conditional_time,
     with_preparation,
 )
+from exact_devices import native_bloch_map
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, qasm3, qpy, transpile
 from qiskit.circuit import Measure
 from qiskit.circuit.library import CXGate
@@ -31,6 +32,7 @@ from qiskit_rlqec.circuits.hardware import native
 from qiskit_rlqec.circuits.hardware.native_history import history_plan
 from qiskit_rlqec.control.controller import Controller, Program, idle_controller
 from qiskit_rlqec.control.decoding.endings import decode
+from qiskit_rlqec.control.scoring.exact import bloch_map
 from qiskit_rlqec.problem.paulis import pack
 
 # Aer leaves out relaxation during a measurement, so a long T1 keeps the two models comparable.
@@ -185,6 +187,37 @@ def test_aers_own_model_of_the_backend_gives_the_exact_score(policy):
     )
     assert 0.8 < policy.evaluate().overlap < 0.9 and error < 0.01
     assert estimate == pytest.approx(policy.evaluate().overlap, abs=4 * error)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_merged_gate_slots_do_what_the_program_does(seed, logic):
+    target = make_target(t1=1.0, t2=1.0, gate_error=0.0, pulse_error=0.0, readout_error=0.2)
+    policy = random_policy(target, seed, rounds=3)
+    found = native_bloch_map(policy.problem, policy.to_circuit(backend=target), target)
+    assert np.abs(found).max() > 0.1
+    assert found == pytest.approx(bloch_map(policy.problem, policy.program()), abs=1e-5)
+
+
+def test_no_conditional_takes_its_time_in_the_middle_of_a_check(logic):
+    """The state is copied to a poor qubit and back, and an outcome decides when it comes back."""
+    target = make_target(2, t1=1.0, t2=[1.0, 10e-6], pulse_error=0.0, readout_error=0.3)
+    # With gates this short, the approximations in their errors hide nothing.
+    for name in ("sx", "x", "cz"):
+        for on in target[name]:
+            target.update_instruction_properties(name, on, InstructionProperties(DT, 0.0))
+    problem = Problem.from_backend(target, [0, 1], 30e-6, gate_slots=3, rounds=2)
+    known = [action.label for action in problem.actions]
+    start, copy = ["idle", "idle", "idle", "measure 1"], "CX 0→1"
+    labels = [*start, copy, copy, "idle", copy, "idle", copy, "measure 1", "idle"]
+    successors = [[following, -1] for following in (1, 2, 3, 4, 5, 6, 10, 8, 9, 10, 11, 11)]
+    successors[3], successors[10] = [4, 7], [11, 11]
+    controller = Controller.build([known.index(label) for label in labels], successors)
+    program = decode(problem, controller, search=False)
+    circuit = native.to_backend(problem, program, target)
+    model = bloch_map(problem, program)
+    assert 0.99 < model[0, 1] < 0.999
+    # One conditional between the two CX would cost 1e-2.
+    assert native_bloch_map(problem, circuit, target) == pytest.approx(model, abs=1e-3)
 
 
 def test_aers_model_counts_a_delay_inside_a_branch_once():

@@ -134,10 +134,15 @@ def test_aer_gives_the_echoed_circuit_the_same_score():
     assert policy.evaluate().overlap == pytest.approx(estimate, abs=1e-4)
 
 
-def test_raising_feed_forward_costs_before_a_round_drops_out():
-    def score(latency):
-        options = {"feed_forward": latency, "t2_star": {0: 30e-6}}
+@pytest.mark.parametrize(
+    ("option", "times"),
+    [("feed_forward", (600e-9, 620e-9, 700e-9)), ("conditional_time", (96e-9, 100e-9, 116e-9))],
+)
+def test_with_slow_noise_slower_feedback_costs_before_a_round_drops_out(option, times):
+    def score(time):
+        options = {option: time, "t2_star": {0: 30e-6}}
         problem = Problem.from_backend(make_target(), [0, 1], 20e-6, rounds=4, **options)
         return Policy(problem, repeating(problem, "measure 1")).evaluate().recoverable_information
 
-    assert score(600e-9) > score(620e-9) + 1e-4 > score(700e-9) + 1e-3
+    usual, slower, slowest = map(score, times)
+    assert usual > slower + 1e-4 > slowest + 1e-3
