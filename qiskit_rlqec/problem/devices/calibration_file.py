@@ -16,7 +16,7 @@ from qiskit.transpiler import InstructionProperties, Target
 
 from ...paths import as_path
 from ..checks import printable
-from .calibration_csv import LINK_GATES, Figures, Gate, read_csv
+from .csv_files.calibration_csv import LINK_GATES, Figures, Gate, read_csv
 
 
 class _Clock(NamedTuple):

@@ -9,8 +9,8 @@ import pytest
 from calibration_files import NEW, NEW_NAME, NEW_TABLE, OLD
 
 from qiskit_rlqec import Problem
-from qiskit_rlqec.problem.devices.calibration_csv import read_csv
 from qiskit_rlqec.problem.devices.calibration_file import read_calibration
+from qiskit_rlqec.problem.devices.csv_files.calibration_csv import read_csv
 from qiskit_rlqec.storage.problems import fingerprint
 
 

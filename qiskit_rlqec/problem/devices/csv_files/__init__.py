@@ -1,0 +1,1 @@
+"""Readers of the calibration CSV, also after a spreadsheet has saved it."""
