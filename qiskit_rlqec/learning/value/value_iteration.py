@@ -98,22 +98,20 @@ class ValueIteration(StagedLearner):
 
     def _renew_encoders(self) -> list[Job]:
         """Decode and encode again from time to time, which needs no checks and no spare qubit."""
-        jobs: list[Job] = []
-        for k, (engine, _) in enumerate(self._encoding_subproblems):
-            if encoder := self.results.get(f"encoder {k}"):
-                context = self.context.on(engine)
-                search = search_reencoding(context.objective.problem, encoder.controller)
-                jobs.append(Search(context, f"renewed encoder {k}", "re-encoding", search))
-        return jobs
+        jobs: dict[str, Job] = {}
+        for name, engine, encoder in self._encoders():
+            context = self.context.on(engine)
+            search = search_reencoding(context.objective.problem, encoder.controller)
+            job = Search(context, f"renewed {name}", "re-encoding", search)
+            jobs.setdefault(digest(encoder.controller), job)
+        return list(jobs.values())
 
     def _improve_encoders(self) -> list[Job]:
         """Policy iteration from each encoder, which can add the first checks."""
         return [
             job
-            for k, (engine, _) in enumerate(self._encoding_subproblems)
-            for job in self._improving(
-                f"improved encoder {k}", engine, self.results.get(f"encoder {k}"), _USUAL
-            )
+            for name, engine, encoder in self._encoders()
+            for job in self._improving(f"improved {name}", engine, encoder, _USUAL)
         ]
 
     def _add_pulses(self) -> list[Job]:
@@ -148,8 +146,7 @@ class ValueIteration(StagedLearner):
     def _train_networks(self) -> Sequence[Job]:
         """Fit value networks, trace them and improve the traces; repeated while that gains."""
         plan, problem = self.results.get("plan"), self.problem
-        rivals = [self.results.get(f"encoder {k}") for k in range(len(self._encoding_subproblems))]
-        bar = min(rival.cost for rival in [self.objective.idle, *filter(None, rivals)])
+        bar = min([self.objective.idle.cost, *(found.cost for *_, found in self._encoders())])
         small = problem.num_qubits <= SETTINGS.most_qubits_beside_a_plan
         cheap = small and problem.steps <= SETTINGS.horizon
         # Where planning has found what single steps did not, a network finds no more.
@@ -183,6 +180,12 @@ class ValueIteration(StagedLearner):
         if self._has_plan and (long or states > SETTINGS.most_planned_states):
             return []
         return [Improvement(self.context.on(engine), name, engine, candidate.controller, passes)]
+
+    def _encoders(self) -> Iterator[tuple[str, Engine, Candidate]]:
+        """Each encoder that has been found, with its name and the engine that found it."""
+        for k, (engine, _) in enumerate(self._encoding_subproblems):
+            if encoder := self.results.get(f"encoder {k}"):
+                yield f"encoder {k}", engine, encoder
 
     @property
     def _has_plan(self) -> bool:
