@@ -174,7 +174,7 @@ class Policy:
             backend: Write the circuit in this backend's native gates, on the physical qubits
                 that the policy was trained for.
         """
-        from .circuits.styles.export import STYLES, to_circuit
+        from .circuits.export import STYLES, to_circuit
 
         if style is not None:
             checks.choice("style", style, STYLES)

@@ -177,7 +177,7 @@ def _add_scenario(parser: argparse.ArgumentParser, *, several: bool) -> None:
         ("--feed-forward", seconds, "TIME", "from a measurement to a gate (default: 600ns)"),
         ("--gate-slots", int, "N", "gates in a round (default: 2 for each qubit after the first)"),
         ("--conditional-time", seconds, "TIME", "what one conditional adds to a step"),
-        ("--conditionals", int, "N", "how many conditionals a step has room for"),
+        ("--conditionals", int, "N", "how many conditionals a round has room for"),
         ("--rounds", int, "N", "default: as many as fit, up to 30"),
     ]
     for name, reader, metavar, text in scalars:

@@ -12,8 +12,8 @@ from qiskit import QuantumCircuit
 
 from .. import monitoring
 from ..baselines import fitting
+from ..circuits.export import STYLES, build
 from ..circuits.reading.flowchart import TooLarge
-from ..circuits.styles.export import STYLES, build
 from ..control.scoring.exact import Score, bloch_map
 from ..policy import Policy
 from ..problem import checks

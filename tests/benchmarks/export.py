@@ -9,8 +9,8 @@ import time
 from pathlib import Path
 
 from qiskit_rlqec import Policy, baselines, check_ibm_rules, validate
+from qiskit_rlqec.circuits.export import STYLES, build
 from qiskit_rlqec.circuits.hardware.rules import count_broadcasts
-from qiskit_rlqec.circuits.styles.export import STYLES, build
 from qiskit_rlqec.circuits.styles.steps import TooManyTerms
 
 

@@ -15,7 +15,7 @@ from functools import partial
 from pathlib import Path
 
 from qiskit_rlqec import Policy, baselines, scenarios
-from qiskit_rlqec.circuits.styles.export import STYLES, build
+from qiskit_rlqec.circuits.export import STYLES, build
 from qiskit_rlqec.control.decoding.endings import decode
 from qiskit_rlqec.control.scoring.exact import score
 

@@ -17,7 +17,7 @@ from qiskit.quantum_info import Kraus, SuperOp
 from random_problems import clifford_problem, dense_problem
 
 from qiskit_rlqec import Noise, Policy, Problem, Slot, baselines, scenarios, validate
-from qiskit_rlqec.circuits.styles.export import STYLES, build
+from qiskit_rlqec.circuits.export import STYLES, build
 from qiskit_rlqec.control.controller import chain
 from qiskit_rlqec.control.scoring.exact import bloch_map, edge_visits
 from qiskit_rlqec.validation import exact

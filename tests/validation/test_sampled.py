@@ -12,8 +12,8 @@ from qiskit_aer import AerSimulator
 from random_problems import clifford_problem, dense_problem, scripted_controller
 
 from qiskit_rlqec import Noise, Policy, Problem, baselines, scenarios, validate
+from qiskit_rlqec.circuits.export import STYLES, build
 from qiskit_rlqec.circuits.styles import loop
-from qiskit_rlqec.circuits.styles.export import STYLES, build
 from qiskit_rlqec.circuits.styles.writer import extend
 from qiskit_rlqec.control.scoring.exact import bloch_map
 from qiskit_rlqec.simulation.bloch import worst_fidelity

@@ -19,12 +19,12 @@ from ...problem.devices.device import Device
 from ...problem.devices.native_gates import native_gates
 from ...problem.problem import Problem
 from ..styles import timeline
-from ..styles.export import warn_of_broken_rules
 from ..styles.steps import plan
 from ..styles.writer import extend
 from .native_blocks import merge_gate_slots
 from .native_history import history_plan
 from .native_steps import Certain, NativeStep, NativeWriter
+from .rules import warn_of_broken_rules
 
 # A step this long is not in seconds, but in some unit of the problem's own.
 LONGEST_STEP_IN_SECONDS = 0.01

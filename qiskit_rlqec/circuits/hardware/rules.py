@@ -6,6 +6,7 @@ aliased registers its table of OpenQASM 3 features.
 
 from __future__ import annotations
 
+import warnings
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -121,6 +122,17 @@ def check_ibm_rules(circuit: QuantumCircuit) -> list[Violation]:
         )
         violations.append(Violation("broadcasts", message))
     return violations
+
+
+def warn_of_broken_rules(circuit: QuantumCircuit, stacklevel: int) -> None:
+    """Warn of what ``check_ibm_rules`` finds; ``stacklevel`` counts from the caller."""
+    if violations := check_ibm_rules(circuit):
+        warnings.warn(
+            "an IBM device may refuse this circuit. "
+            + " ".join(violation.message for violation in violations)
+            + " Fewer steps or a smaller controller (max_states) will need less.",
+            stacklevel=stacklevel + 1,
+        )
 
 
 def _aliased_registers(circuit: QuantumCircuit) -> list[Violation]:

@@ -16,8 +16,8 @@ from ...problem.actions import Operation, Slot
 from ...problem.checks import warn
 from ...problem.devices.native_gates import native_gates
 from ...problem.limits import MAX_STEPS
+from ..export import to_circuit
 from ..hardware.native import LONGEST_STEP_IN_SECONDS, TooShort, native_circuit
-from ..styles.export import to_circuit
 
 if TYPE_CHECKING:
     from ...policy import Policy

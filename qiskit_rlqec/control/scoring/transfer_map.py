@@ -112,7 +112,7 @@ class TransferMap:
         tables = *engine.tables, controller.actions, controller.successors, controller.paulis
         key = hash(tuple(table.tobytes() for table in (*tables, self.sectors)))
         runs: dict[int, LongRun] = vars(_KEPT).setdefault("runs", {})
-        runs[key] = runs.pop(key, None) or LongRun(engine, controller, self.sectors)
+        runs[key] = runs.pop(key) if key in runs else LongRun(engine, controller, self.sectors)
         while len(runs) > _MOST_KEPT:
             del runs[next(iter(runs))]
         return runs[key]

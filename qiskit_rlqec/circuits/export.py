@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import warnings
-
 from qiskit import QuantumCircuit
 
-from ...control.controller import Program, outcome_counts
-from ...problem import checks
-from ...problem.problem import Problem
-from ..hardware.rules import check_ibm_rules
-from .loop import loop_circuit
-from .steps import Plan, TooManyTerms, plan
-from .unrolled import unrolled_circuit
+from ..control.controller import Program, outcome_counts
+from ..problem import checks
+from ..problem.problem import Problem
+from .hardware.rules import warn_of_broken_rules
+from .styles.loop import loop_circuit
+from .styles.steps import Plan, TooManyTerms, plan
+from .styles.unrolled import unrolled_circuit
 
 STYLES = ("if_test", "loop", "ibm")
 # Steps times states. Past this, a controller with feedback is not even worth counting terms for.
@@ -57,14 +55,3 @@ def _plan_if_small(problem: Problem, program: Program) -> Plan | None:
         return plan(problem, program)
     except TooManyTerms:
         return None
-
-
-def warn_of_broken_rules(circuit: QuantumCircuit, stacklevel: int) -> None:
-    """Warn of what ``check_ibm_rules`` finds; ``stacklevel`` counts from the caller."""
-    if violations := check_ibm_rules(circuit):
-        warnings.warn(
-            "an IBM device may refuse this circuit. "
-            + " ".join(violation.message for violation in violations)
-            + " Fewer steps or a smaller controller (max_states) will need less.",
-            stacklevel=stacklevel + 1,
-        )

@@ -13,9 +13,9 @@ from qiskit.quantum_info import Kraus
 from random_problems import clifford_problem, dense_problem, random_controller, scripted_controller
 
 from qiskit_rlqec import Action, Noise, Policy, Problem, Slot, check_ibm_rules, scenarios
+from qiskit_rlqec.circuits.export import STYLES, build, to_circuit
 from qiskit_rlqec.circuits.hardware.rules import count_broadcasts
 from qiskit_rlqec.circuits.styles import loop
-from qiskit_rlqec.circuits.styles.export import STYLES, build, to_circuit
 from qiskit_rlqec.control.controller import Controller, Program, concatenate, idle_controller
 from qiskit_rlqec.control.scoring.exact import bloch_map
 
