@@ -46,10 +46,14 @@ class Comparison:
     """
 
     def __init__(
-        self, objective: Objective, learned: Candidate, start: Contender | None, survey: Survey
+        self,
+        objective: Objective,
+        learned: Sequence[Candidate],
+        start: Contender | None,
+        survey: Survey,
     ) -> None:
         self._objective, self._start, self._skipped = objective, start, survey.skipped
-        self._learned = Contender(learned)
+        self._learned, *self._runners_up = map(Contender, learned)
         self._idle, *others = (
             Contender(Candidate(b.controller, b.recoverable_information), b.name, learned=False)
             for b in survey.found
@@ -66,7 +70,7 @@ class Comparison:
         objective, best = self._objective, self._idle
         fitting = [b for b in self._baselines if b.candidate.controller.num_states <= max_states]
         # Ties go to the first, and the likeliest winner may spare the others their decoding.
-        ranked = [self._learned, *fitting]
+        ranked = [self._learned, *self._runners_up, *fitting]
         ranked.sort(key=lambda c: c.candidate.loss * (1 - SETTINGS.tie * c.learned))
         try:
             for contender in ranked:

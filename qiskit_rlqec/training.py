@@ -129,7 +129,7 @@ def train_policy(
         winner, complete = Contender(learner.best), False
         try:
             with clock.finishing(_BASELINES):
-                comparison = Comparison(exported, learner.best, origin, survey(problem))
+                comparison = Comparison(exported, learner.finalists, origin, survey(problem))
             with clock.finishing(1.0):
                 chosen = comparison.winner(max_states or MAX_STATES) if default else None
                 notes = comparison.notes(chosen)

@@ -31,6 +31,11 @@ class Learner(ABC):
         """Whether ``state`` holds the last piece of work. If not, that would be done again."""
         return True
 
+    @property
+    def finalists(self) -> list[Candidate]:
+        """``best``, and whatever else a thorough decoding might show to be better."""
+        return [self.best]
+
     @abstractmethod
     def advance(self) -> None:
         """Do the next piece of work, of about a second or less. It may raise ``Stopped``."""

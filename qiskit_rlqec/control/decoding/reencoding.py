@@ -8,6 +8,7 @@ and no stabiliser checks, so it also suits codes against decay.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -30,6 +31,8 @@ _SPACING = 1.12
 _EXPOSED_STEPS = 6
 # The most states between the end of the wait and the next encoding.
 _MOST_STATES = 4000
+# The ending is repeated in every period, so on short vectors it is worth a thorough search.
+_THOROUGH_SIZE = 256
 # An outcome that is less likely than this is treated like the likeliest one.
 _IMPOSSIBLE = 1e-12
 # What I, X, Y and Z do to a Bloch vector.
@@ -73,7 +76,8 @@ def search_reencoding(problem: Problem, controller: Controller) -> Iterator[Cont
     if guess == len(found) - 1:
         return
     maps, waits = Maps.join(found), waits[: len(found)]
-    program = decode(problem, controller, int(waits[guess]) + 8 * slots, quick=True)
+    quick = not engine.is_universal or engine.size > _THOROUGH_SIZE
+    program = decode(problem, controller, int(waits[guess]) + 8 * slots, quick=quick)
     entry, lag = int(program.entry[origins[state]]), (-program.ending_steps) % slots
     yield None
     if entry == NO_EDGE or not program.ending_steps:
@@ -94,7 +98,18 @@ def search_reencoding(problem: Problem, controller: Controller) -> Iterator[Cont
         period = -(-(problem.steps + overhead - program.ending_steps) // max(count, 1))
         wait = -(-int(period - overhead) // slots) * slots + lag - encoder.num_states
         if count > 1 and 0 < wait < MAX_STATES - _MOST_STATES - encoder.num_states:
-            yield _cycle(problem, encoder, wait, renewal.controller())
+            yield (cycle := _cycle(problem, encoder, wait, renewal.controller()))
+            if engine.is_universal and 2 * cycle.num_states <= MAX_STATES:
+                yield _alternating(problem, cycle)
+
+
+def _alternating(problem: Problem, cycle: Controller) -> Controller:
+    """The cycle with the state flipped in every other period, so that 0 and 1 share the decay."""
+    count, closing = cycle.num_states, cycle.successors == 0
+    flipped = replace(cycle, paulis=cycle.paulis ^ closing * on(X, problem.data_qubit))
+    states = np.arange(count)
+    halves = np.where(states > 0, states, count), np.where(states > 0, states + count, 0)
+    return concatenate([flipped.select(states, renamed) for renamed in halves])
 
 
 def _encoder(controller: Controller) -> Controller | None:

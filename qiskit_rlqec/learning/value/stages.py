@@ -63,6 +63,10 @@ class StagedLearner(Learner):
         return min([*found, ("idle", self.objective.idle)], key=lambda entry: entry[1].cost)
 
     @property
+    def finalists(self) -> list[Candidate]:
+        return [self.best, self.leader[1]] if self.objective.name == "overlap" else [self.best]
+
+    @property
     def resumable(self) -> bool:
         job = None if self._scheduler is None else self._scheduler.current
         return job is None or job.resumable

@@ -179,6 +179,9 @@ class ValueIteration(StagedLearner):
             return []
         if self._has_plan and (long or states > SETTINGS.most_planned_states):
             return []
+        # It looks only a little way into a long run, which is not worth minutes of dense steps.
+        if long and engine.is_universal and is_large(engine, useful_actions(engine), states):
+            return []
         return [Improvement(self.context.on(engine), name, engine, candidate.controller, passes)]
 
     def _encoders(self) -> Iterator[tuple[str, Engine, Candidate]]:
