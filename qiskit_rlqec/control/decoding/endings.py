@@ -54,7 +54,7 @@ def decode(
         )
     if search and not quick and overlap is not None and 2 * overlap - 1 < 1 - _FAILURE:
         kept = recoverable_information(problem, controller, total)
-        if 2 * overlap - 1 < kept - _FAILURE:
+        if max(2 * overlap - 1, 0) < kept - _FAILURE:
             warnings.warn(
                 f"the controller keeps R_Q = {kept:.4f}, but the best decoding found reaches only "
                 f"O_Q = {overlap:.4f}. The problem's actions may offer no short way back to qubit "
