@@ -234,6 +234,7 @@ class Policy:
         program = None
         # A controller that cannot be decoded is still worth keeping; using it will say why.
         with contextlib.suppress(ValueError):
+            self.program().ending.check(self.problem)
             program = self.program()
         fields = {name: getattr(self, name) for name in StoredPolicy._fields}
         return policy_to_bytes(StoredPolicy(**fields)._replace(program=program))

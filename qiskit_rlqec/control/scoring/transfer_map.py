@@ -235,7 +235,8 @@ def ignoring_impossible(
         total = sum(transfer.history(steps, vectors), np.zeros_like(vectors))
     arrivals = Maps(transfer.step.sectors, transfer.step.apply(total, transfer.sources))
     chances: np.ndarray = np.zeros(transfer.controller.successors.shape)
-    chances[transfer.sources, transfer.outcomes] = transfer.engine.probabilities(arrivals)
+    # Rounding can leave a chance below the zero of an edge that does not exist.
+    chances[transfer.sources, transfer.outcomes] = transfer.engine.probabilities(arrivals).clip(0)
     impossible = (chances < 1e-15 * chances.max(axis=1, keepdims=True)) & (
         transfer.controller.successors != NO_EDGE
     )

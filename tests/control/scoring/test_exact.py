@@ -11,6 +11,7 @@ from qiskit_rlqec import scenarios
 from qiskit_rlqec.control.controller import idle_controller
 from qiskit_rlqec.control.decoding.endings import decode
 from qiskit_rlqec.control.scoring import exact
+from qiskit_rlqec.control.scoring.transfer_map import ignoring_impossible, unfold
 from qiskit_rlqec.simulation.dense.engine import DenseEngine
 from qiskit_rlqec.simulation.engine import Maps
 
@@ -98,3 +99,10 @@ def test_idle_overlap_is_the_bare_qubit():
     score = exact.score(problem, decode(problem, idle_controller(problem), search=False))
     assert 2 * score.overlap - 1 == pytest.approx(np.exp(-1 / 3))
     assert score.lifetime_gain == 1
+
+
+def test_a_chance_that_rounds_below_zero_keeps_its_edge():
+    problem = scenarios.decay(2)
+    transfer = unfold(DenseEngine(problem), idle_controller(problem))[0]
+    controller = ignoring_impossible(transfer, 3, -1e-20 * transfer.start())
+    assert controller.successors.tolist() == [[0, -1]]
