@@ -19,7 +19,7 @@ from . import container
 from .atomic import write_atomically
 from .fields import Field
 from .history import read_history, write_history
-from .problems import read_problem, write_problem
+from .problems import read_outline, read_problem, write_problem
 
 
 def save_checkpoint(
@@ -51,7 +51,8 @@ def load_checkpoint(
         root = Field(container.unpack("checkpoint", container.read(path)))
         saved_problem, saved_options = root["problem"].mapping(), root["options"].mapping()
         history, state = read_history(root["history"]), root["state"].named_arrays()
-        given = write_problem(problem)
+        given = {**write_problem(problem), "actions": _effects(problem)}
+        saved_problem = {**saved_problem, "actions": _effects(read_outline(root["problem"]))}
         is_format_1 = "objective" not in saved_options
         if is_format_1 and problem.device is not None and not _same(saved_problem, given):
             earlier = read_problem(root["problem"])
@@ -80,6 +81,14 @@ def plain_options(options: Mapping[str, Any]) -> dict[str, Any]:
         else value
         for key, value in sorted(options.items())
     }
+
+
+def _effects(problem: Problem) -> list[dict[str, Any]]:
+    """The actions as they are read today, with rounded gates repaired, and without their labels.
+
+    A label decides nothing, and Qiskit names an unnamed circuit anew each time it is built.
+    """
+    return [{**action, "label": None} for action in write_problem(problem)["actions"]]
 
 
 def _same_backend(earlier: Problem, problem: Problem) -> bool:
@@ -117,9 +126,9 @@ def _same(saved: Any, given: Any) -> bool:
             return False
         return all(_same(saved[key], given[key]) for key in given)
     if isinstance(given, list | tuple):
-        if not isinstance(saved, list) or len(saved) != len(given):
+        if not isinstance(saved, list | tuple) or len(saved) != len(given):
             return False
         return all(map(_same, saved, given))
     if isinstance(given, np.ndarray):
         return isinstance(saved, np.ndarray) and np.array_equal(saved, given)
-    return not isinstance(saved, np.ndarray | list | dict) and bool(saved == given)
+    return not isinstance(saved, np.ndarray | list | tuple | dict) and bool(saved == given)

@@ -5,10 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
+from qiskit import QuantumCircuit
+from qiskit.circuit.library import UnitaryGate
 from stored_files import FIXTURES
 
-from qiskit_rlqec import scenarios
+from qiskit_rlqec import Noise, Problem, scenarios
 from qiskit_rlqec.learning.progress import Progress
+from qiskit_rlqec.problem.readers import instructions
 from qiskit_rlqec.storage.checkpoints import load_checkpoint, save_checkpoint
 
 
@@ -50,6 +53,35 @@ def test_a_round_trip_is_exact(path):
 def test_another_problem_is_refused(path, change, part):
     with pytest.raises(ValueError, match=f"another problem .it differs in {part}"):
         load_checkpoint(path, scenarios.bit_flip(num_qubits=2, **change), OPTIONS)
+
+
+def with_gate(gate):
+    return Problem(Noise.bit_flip([1e-2]), [(gate, 0)])
+
+
+def unnamed_gate(angle):
+    circuit = QuantumCircuit(1)
+    circuit.ry(angle, 0)
+    return circuit.to_gate()
+
+
+def test_a_gate_that_qiskit_names_anew_is_the_same_action(path):
+    first, second = with_gate(unnamed_gate(0.3)), with_gate(unnamed_gate(0.3))
+    assert first.actions[1].label != second.actions[1].label
+    save_checkpoint(path, first, OPTIONS, HISTORY, STATE)
+    assert load_checkpoint(path, second, OPTIONS)[0] == HISTORY
+    with pytest.raises(ValueError, match="differs in actions"):
+        load_checkpoint(path, with_gate(unnamed_gate(0.3 + 1e-12)), OPTIONS)
+
+
+def test_a_rounded_gate_that_was_saved_unrepaired_is_the_same_action(path, monkeypatch):
+    gate = UnitaryGate(0.707107 * np.array([[1, 1], [1, -1]]))
+    with monkeypatch.context() as format_1:
+        format_1.setattr(instructions, "_UNITARY", 1.0)
+        earlier = with_gate(gate)
+    assert earlier.actions[1].key != with_gate(gate).actions[1].key
+    save_checkpoint(path, earlier, OPTIONS, HISTORY, STATE)
+    assert load_checkpoint(path, with_gate(gate), OPTIONS)[0] == HISTORY
 
 
 @pytest.mark.parametrize(
