@@ -10,7 +10,6 @@ from itertools import permutations
 from pathlib import Path
 
 import numpy as np
-from depolarizing_problem import depolarizing_problem
 from qiskit.circuit import Measure
 from qiskit.circuit.library import CXGate
 from qiskit.quantum_info import PTM
@@ -19,7 +18,8 @@ from qiskit_rlqec import Action, Noise, Problem, baselines, monitoring, scenario
 from qiskit_rlqec.control.baselines import fitting
 from qiskit_rlqec.control.scoring.exact import lifetime_gain
 
-sys.path.append(str(Path(__file__).parents[1]))
+sys.path.append(str(Path(__file__).parents[1] / "support"))
+from depolarizing_problem import depolarizing_problem
 from textbook_codes import FIVE, STEANE, SURFACE
 
 

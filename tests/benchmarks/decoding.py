@@ -4,14 +4,13 @@ import sys
 import time
 from pathlib import Path
 
-from depolarizing_problem import depolarizing_problem
-
 from qiskit_rlqec import Problem, Slot, baselines, monitoring, scenarios
 from qiskit_rlqec.control.decoding.endings import decode
 from qiskit_rlqec.control.decoding.reencoding import search_reencoding
 from qiskit_rlqec.control.scoring.exact import score
 
-sys.path.insert(0, str(Path(__file__).parents[1]))
+sys.path.insert(0, str(Path(__file__).parents[1] / "support"))
+from depolarizing_problem import depolarizing_problem
 from flag_controller import ENCODER
 from random_problems import scripted_controller
 

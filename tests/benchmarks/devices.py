@@ -15,7 +15,7 @@ import time
 from pathlib import Path
 
 # In front of this script's own folder: both have a devices.py.
-sys.path.insert(0, str(Path(__file__).parents[1]))
+sys.path.insert(0, str(Path(__file__).parents[1] / "support"))
 
 from devices import (
     TargetBackend,

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from qiskit_rlqec import Policy, scenarios
 
-sys.path.insert(0, str(Path(__file__).parents[1]))
+sys.path.insert(0, str(Path(__file__).parents[1] / "support"))
 import flag_protocol  # noqa: E402
 
 TARGET = 500

@@ -22,7 +22,6 @@ from pathlib import Path
 
 import engines
 import qutip
-from depolarizing_problem import depolarizing_problem
 from qiskit.circuit import Measure
 from qiskit.circuit.library import CCXGate, CXGate, HGate
 from threadpoolctl import threadpool_limits
@@ -31,7 +30,8 @@ from qiskit_rlqec import Noise, Problem, baselines, scenarios, train_policy
 from qiskit_rlqec.control.controller import outcome_counts
 from qiskit_rlqec.control.scoring.exact import edge_visits
 
-sys.path.insert(0, str(Path(__file__).parents[1]))
+sys.path.insert(0, str(Path(__file__).parents[1] / "support"))
+from depolarizing_problem import depolarizing_problem  # noqa: E402
 from textbook_codes import STEANE, SURFACE  # noqa: E402
 
 

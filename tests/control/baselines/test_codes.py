@@ -3,7 +3,7 @@ import itertools
 import numpy as np
 import pytest
 import stim
-from benchmarks.depolarizing_problem import depolarizing_problem
+from depolarizing_problem import depolarizing_problem
 from qiskit.circuit import Measure
 from qiskit.circuit.library import CXGate, CZGate, HGate
 from textbook_codes import FIVE, STEANE, SURFACE, stim_circuit

@@ -19,7 +19,7 @@ from qiskit_rlqec.control.controller import Controller, Program
 from qiskit_rlqec.learning.progress import Progress
 from qiskit_rlqec.problem.devices.device import Device, Native
 
-FIXTURES = Path(__file__).parent / "storage"
+FIXTURES = Path(__file__).parents[1] / "storage"
 
 
 def weak_channel(size, seed):
