@@ -35,10 +35,19 @@ _PASSES = 2
 _BRIEFLY = 0.05
 
 
-def pulses_can_help(problem: Problem) -> bool:
-    """Whether a Pauli pulse can change what the noise does. It cannot under Pauli noise."""
-    channels = (channel for slot in problem.slot_noise for channel in slot)
-    matters = bool(problem.noise.hidden) or not all(channel.is_pauli for channel in channels)
+def pulses_can_help(problem: Problem, negligible: float = 0.0) -> bool:
+    """Whether Pauli pulses can change what the noise does in a run by more than ``negligible``.
+
+    They change only the signs of the entries off the diagonal of its Pauli transfer matrices.
+    """
+    in_a_round = sum(
+        np.linalg.norm(channel.ptm - np.diag(np.diag(channel.ptm)), ord=1)
+        for slot in problem.slot_noise
+        for channel in slot
+        if not channel.is_pauli
+    )
+    rounds = math.ceil(problem.steps / len(problem.slots))
+    matters = bool(problem.noise.hidden or in_a_round * rounds > negligible)
     return matters and problem.steps > 1 and problem.num_qubits <= MAX_DENSE_QUBITS
 
 

@@ -116,7 +116,7 @@ class ValueIteration(StagedLearner):
 
     def _add_pulses(self) -> list[Job]:
         """Lay echo pulses over the best few controllers: a code may win only once it has them."""
-        if not pulses_can_help(self.problem):
+        if not pulses_can_help(self.problem, SETTINGS.least_gain * self.leader[1].loss):
             return []
         jobs: dict[str, Job] = {}
         for controller, _ in [self.objective.idle, *self._best_without_pulses()]:

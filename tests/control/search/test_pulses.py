@@ -9,7 +9,7 @@ from qiskit_rlqec.control.controller import chain, idle_controller
 from qiskit_rlqec.control.scoring.exact import recoverable_information
 from qiskit_rlqec.control.scoring.transfer_map import unfold
 from qiskit_rlqec.control.search.pulse_trains import Frames, Timing, Train, even_timings
-from qiskit_rlqec.control.search.pulses import PulseSearch, search_pulses
+from qiskit_rlqec.control.search.pulses import PulseSearch, pulses_can_help, search_pulses
 from qiskit_rlqec.simulation.dense.engine import DenseEngine
 
 
@@ -32,6 +32,14 @@ def test_pulses_change_nothing_but_the_frame_under_pauli_noise(make, seed):
     engine = DenseEngine(problem)
     ends = [unfold(engine, each)[0].run(12).sum(axis=0) for each in (controller, pulsed)]
     np.testing.assert_allclose(*ends, atol=1e-12)
+
+
+def test_pulses_can_change_no_more_than_the_decay_in_a_run():
+    # Beside much dephasing, 1 decays with a chance of 100 steps / T1 = 1e-4.
+    problem = Problem(Noise.thermal_relaxation([1e6], [50.0]), steps=100)
+    assert pulses_can_help(problem, 0.99e-4) and not pulses_can_help(problem, 1.01e-4)
+    assert not pulses_can_help(Problem(Noise.depolarizing([1e-2])))
+    assert pulses_can_help(Problem(Noise.telegraph([0.1], 1e-2)), 1.0)
 
 
 @pytest.mark.parametrize("timing", [Timing((4,), None), Timing((1,), 2), Timing((3,), 6)])
