@@ -9,10 +9,14 @@ from qiskit.circuit.library import CZGate
 from qiskit.quantum_info import PTM, Kraus, Operator, PauliLindbladMap, PauliList, SuperOp
 from qiskit.quantum_info import random_quantum_channel as random_channel
 from qiskit_aer import noise as aer
-from qiskit_ibm_runtime.results.noise_learner import PauliLindbladError
 
 from qiskit_rlqec import Action, Noise, Problem, baselines
 from qiskit_rlqec.problem.readers.channels import read_channel
+
+try:
+    from qiskit_ibm_runtime.results.noise_learner import PauliLindbladError
+except ImportError:  # Where the oldest supported runtime keeps it.
+    from qiskit_ibm_runtime.utils.noise_learner_result import PauliLindbladError
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 TERMS = [("IIX", 0.01), ("IZY", 0.02), ("IXX", 0.03), ("ZIY", 0.04), ("III", 0.5), ("XII", 0)]
