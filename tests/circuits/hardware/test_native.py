@@ -108,7 +108,7 @@ def test_conditionals_that_do_not_fit_lengthen_the_circuit_with_a_warning_that_m
     tight = random_policy(target, 0, duration=7.5e-6, conditionals=0)
     with pytest.warns(UserWarning, match="longer than its problem") as caught:
         circuit = tight.to_circuit(backend=target)
-    message = str(caught[0].message)
+    message = str(caught.pop(UserWarning).message)
     excess = busy_times(circuit, target, 1)[0] * DT - 7.5e-6
     assert f"takes {excess * 1e6:.3g} µs longer" in message
     count = int(re.search(r"conditionals=(\d+)", message)[1])

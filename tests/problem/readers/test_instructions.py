@@ -47,6 +47,7 @@ def test_a_rounded_gate_is_repaired_and_a_wrong_one_refused():
         Action(qutip.Qobj(0.7 * np.array([[1, 1], [1, -1]])), 0)
 
 
+@pytest.mark.skipif(not hasattr(ibm, "MeasureReset"), reason="this runtime has no MeasureReset")
 def test_ibms_instructions_mean_what_their_plain_forms_do():
     by_hand, nested = QuantumCircuit(1, 1), QuantumCircuit(1, 1)
     by_hand.measure(0, 0)
