@@ -66,7 +66,7 @@ def search_pulses(
     search = PulseSearch(problem, controller, objective, max_states)
     for qubits in search.exposed_sets():
         yield from search.space(Train(search.timings[0], qubits))
-    if search.best is None:
+    if search.best is None and not _commutes_with_z(problem):
         # Z pulses are free, and echo what X pulses cannot: noise along X.
         yield from search.space(Train(search.timings[0], search.exposed_sets()[0], "Z"))
     for _ in range(_PASSES):
@@ -159,7 +159,8 @@ class PulseSearch:
                 continue
             self._tried.add(frames.tobytes())
             maps = yield from self._run(frames)
-            if (loss := self._loss(maps)) >= self.loss * (1 - _WORTH) - NO_LOSS:
+            bar = self.loss * (1 - _WORTH) - NO_LOSS
+            if (loss := self._loss(maps, bar)) >= bar:
                 continue
             if result := self._frames.overlaid(self._controller, train, self._max_states):
                 self.best, self.result, self.loss, self.maps = train, result, loss, maps
@@ -184,14 +185,30 @@ class PulseSearch:
                 yield
         return occupied(plain, vectors)[1]
 
-    def _loss(self, maps: Maps) -> float:
+    def _loss(self, maps: Maps, bar: float = math.inf) -> float:
+        """The loss; or less than that, but at least ``bar``."""
         engine = self.engine
         if self._objective == "information":
+            # The search for the worst direction is dear, and the axes alone rule out most trains.
+            on_axes = -math.log(np.clip(engine.axis_norms(maps).min(axis=1).sum(), 1e-300, 1))
+            if on_axes >= bar:
+                return on_axes
             return -math.log(np.clip(engine.recoverable_information(maps).sum(), 1e-300, 1))
         # The Bloch map that a decoder would give if it could read each axis at its best. For a
         # qubit on its own that is the true one; decoding each candidate would take far longer.
         readings = engine.norm_gradients(maps)[:, :, 1:]
         return 1 - bloch.worst_fidelity(np.einsum("bsj,bsk->jk", readings, maps.vectors))
+
+
+def _flips(strings: np.ndarray) -> np.ndarray:
+    """For each Pauli string, the low bit of each qubit on which it has X or Y."""
+    return (strings ^ strings >> 1) & LOW_BITS
+
+
+def _commutes_with_z(problem: Problem) -> bool:
+    """Whether the noise is the same with a Z on any qubit before it and after it."""
+    entries = (np.nonzero(channel.ptm) for slot in problem.slot_noise for channel in slot)
+    return not any(_flips(rows ^ columns).any() for rows, columns in entries)
 
 
 def _exposure(problem: Problem, controller: Controller) -> np.ndarray:
@@ -201,8 +218,7 @@ def _exposure(problem: Problem, controller: Controller) -> np.ndarray:
     """
     engine = DenseEngine(problem.variant(slot_noise=problem.slot_noise))
     transfer = unfold(engine, controller)[0]
-    strings = np.arange(engine.size)
-    flips = ((strings ^ strings >> 1) & LOW_BITS)[:, None] >> 2 * np.arange(problem.num_qubits) & 1
+    flips = _flips(np.arange(engine.size))[:, None] >> 2 * np.arange(problem.num_qubits) & 1
     steps = min(problem.steps, 400)
     total = np.zeros(problem.num_qubits)
     for step, vectors in enumerate(transfer.history(steps)):
