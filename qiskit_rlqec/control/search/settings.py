@@ -20,6 +20,8 @@ class _Settings:
     decoding_slack: float = 1.2
     # Pulses are laid over this many of the best controllers; each costs dozens of dense runs.
     pulsed: int = 2
+    # So many large controllers are improved at length, side by side; their order is partly luck.
+    leaders: int = 2
 
     # What is too large.
 
@@ -51,9 +53,9 @@ class _Settings:
     behind: float = 0.02
     # A controller is large if states x vector size x actions passes this. Policy iteration finds
     # only the nearest optimum, so a small one gets several starts. A large one gets one start, and
-    # must gain ``least_large_gain`` for its subproblem to go on.
+    # must gain ``least_large_gain`` for its subproblem to go on; less comes cheaper afterwards.
     large: int = 50_000
-    least_large_gain: float = 1e-2
+    least_large_gain: float = 5e-2
     # Each further start is traced at a temperature that is higher by this, so that it differs.
     start_temperature: float = 0.02
     # Two starts, or two networks, whose costs differ by less have found the same optimum.
@@ -113,7 +115,7 @@ class _Settings:
     # are random, so one iteration without a gain says little.
     patience: int = 5
     tolerance: float = 5e-4
-    # The patience of the last two runs, on the best controller alone, which can afford more.
+    # The patience of the last runs, on the best controllers alone, which can afford more.
     polish_patience: tuple[int, int] = (10, 3)
     # The evaluations spent on finding which of an iteration's changes are good.
     trials: int = 6

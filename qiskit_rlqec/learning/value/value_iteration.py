@@ -74,8 +74,9 @@ class ValueIteration(StagedLearner):
             self._add_pulses,
             self._train_networks,
             self._add_pulses,
+            self._improve_leaders,
             self._polish,
-            self._add_pulses,
+            self._add_pulses_again,
         ]
 
     def _plan_checks(self) -> list[Job]:
@@ -119,19 +120,15 @@ class ValueIteration(StagedLearner):
         if not pulses_can_help(self.problem, SETTINGS.least_gain * self.leader[1].loss):
             return []
         jobs: dict[str, Job] = {}
-        for controller, _ in [self.objective.idle, *self._best_without_pulses()]:
+        best = [
+            result
+            for drafts in (False, True)
+            for _, result in self._best(SETTINGS.pulsed, drafts=drafts, pulsed=False)
+        ]
+        for controller, _ in [self.objective.idle, *best]:
             name = f"{_PULSES} {digest(controller)}"
             jobs[name] = Search(self.context, name, "pulses", self._with_pulses(controller))
         return [job for name, job in jobs.items() if name not in self.results]
-
-    def _best_without_pulses(self) -> Iterator[Candidate]:
-        for drafts in (False, True):
-            found = {
-                digest(result.controller): result
-                for name, result in self.results.items()
-                if result and (name in self.drafts) == drafts and not name.startswith(_PULSES)
-            }
-            yield from sorted(found.values(), key=lambda result: result.cost)[: SETTINGS.pulsed]
 
     def _with_pulses(self, controller: Controller) -> Iterator[Controller | None]:
         problem, objective, most = self.problem, self.objective.name, self.context.max_states
@@ -156,17 +153,34 @@ class ValueIteration(StagedLearner):
             else self.rounds.running
         )
 
+    def _improve_leaders(self) -> list[Job]:
+        """Large controllers go on gaining for long, and the runner-up often ends ahead."""
+        if self._has_plan or self.problem.steps > SETTINGS.horizon:
+            return []
+        engine = self._subproblems[0].engine if self._only_twirled else self._exact
+        drafts, exact = self.context.on(engine).drafts, engine is self._exact
+        passes = [Pass(True, SETTINGS.polish_patience[0], SETTINGS.tolerance)]
+        return [
+            job
+            for name, result in self._best(SETTINGS.leaders, drafts=drafts, pulsed=exact)
+            if self._is_large(result)
+            for job in self._improving(f"{name}, improved", engine, result, passes)
+        ]
+
     def _polish(self) -> list[Job]:
         """Longer policy iteration on the true problem, at last for the very end of the run."""
-        (name, leader), exact = self.leader, self._exact
-        twirled = any(engine is not exact for engine, _ in self._subproblems)
-        dear = twirled and self.problem.num_qubits > SETTINGS.most_dense_qubits
-        if dear or is_large(exact, useful_actions(exact), leader.controller.num_states):
+        name, leader = self.leader
+        if self._only_twirled or self._is_large(leader):
             passes = [Pass(True, *_BRIEFLY), Pass(False, *_BRIEFLY)]
         else:
             patience, tolerance = SETTINGS.polish_patience, SETTINGS.tolerance
             passes = [Pass(True, patience[0], tolerance), Pass(False, patience[1], tolerance)]
-        return self._improving(f"{name}, polished", exact, leader, passes)
+        return self._improving(f"{name}, polished", self._exact, leader, passes)
+
+    def _add_pulses_again(self) -> list[Job]:
+        """Polishing changes a controller too little for pulses to begin to pay."""
+        paid = any(result for name, result in self.results.items() if name.startswith(_PULSES))
+        return self._add_pulses() if paid else []
 
     def _improving(
         self, name: str, engine: Engine, candidate: Candidate | None, passes: Sequence[Pass]
@@ -184,6 +198,16 @@ class ValueIteration(StagedLearner):
             return []
         return [Improvement(self.context.on(engine), name, engine, candidate.controller, passes)]
 
+    def _best(self, count: int, *, drafts: bool, pulsed: bool) -> list[tuple[str, Candidate]]:
+        """The distinct results of the lowest cost, with their names; with pulses or without."""
+        found = {
+            digest(result.controller): (name, result)
+            for name, result in self.results.items()
+            if result and (name in self.drafts) == drafts
+            if pulsed or not name.startswith(_PULSES)
+        }
+        return sorted(found.values(), key=lambda entry: entry[1].cost)[:count]
+
     def _encoders(self) -> Iterator[tuple[str, Engine, Candidate]]:
         """Each encoder that has been found, with its name and the engine that found it."""
         for k, (engine, _) in enumerate(self._encoding_subproblems):
@@ -197,6 +221,15 @@ class ValueIteration(StagedLearner):
         return bool(
             plan and plan.cost < self.objective.idle.cost and self._measures(plan.controller)
         )
+
+    @property
+    def _only_twirled(self) -> bool:
+        """Whether the true problem is too dear for more than a little policy iteration."""
+        twirled = any(engine is not self._exact for engine, _ in self._subproblems)
+        return twirled and self.problem.num_qubits > SETTINGS.most_dense_qubits
+
+    def _is_large(self, candidate: Candidate) -> bool:
+        return is_large(self._exact, useful_actions(self._exact), candidate.controller.num_states)
 
     def _measures(self, controller: Controller) -> bool:
         return bool(outcome_counts(self.problem)[controller.actions].max() > 1)
