@@ -58,6 +58,24 @@ def test_slow_noise_is_echoed(no_networks):
     assert train(problem).history[-1].lifetime_gain > 10
 
 
+@pytest.mark.parametrize("t1, searched", [(1e3, True), (1e8, False)])
+def test_pulses_are_sought_only_if_they_could_matter(no_networks, t1, searched):
+    reports = []
+    train(Problem(Noise.thermal_relaxation([t1], [100.0]), steps=10), callback=reports.append)
+    assert any(report.stage == "pulses" for report in reports) == searched
+
+
+@pytest.mark.parametrize("large", [False, True])
+def test_a_large_leader_is_improved_at_length(no_networks, monkeypatch, large):
+    for stage in ("_improve_start", "_search_encoders", "_polish"):
+        monkeypatch.setattr(ValueIteration, stage, lambda self: [])
+    monkeypatch.setattr(ValueIteration, "_is_large", lambda self, candidate: large)
+    problem = scenarios.bit_flip(t_dec=300, steps=60)
+    start = baselines.repetition(problem, parities=2)
+    gain = train(problem, start=start).history[-1].lifetime_gain
+    assert (gain > 1.01 * start.evaluate().lifetime_gain) == large
+
+
 def test_a_start_from_other_noise_is_improved(no_networks):
     start = baselines.repetition(scenarios.bit_flip(t_dec=2000, steps=40), parities=2)
     problem = scenarios.bit_flip(t_dec=300, steps=40)

@@ -178,7 +178,7 @@ class ValueIteration(StagedLearner):
         return self._improving(f"{name}, polished", self._exact, leader, passes)
 
     def _add_pulses_again(self) -> list[Job]:
-        """Polishing changes a controller too little for pulses to begin to pay."""
+        """Policy iteration changes a controller too little for pulses to begin to pay."""
         paid = any(result for name, result in self.results.items() if name.startswith(_PULSES))
         return self._add_pulses() if paid else []
 
