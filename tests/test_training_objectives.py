@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from devices import make_target
-from qiskit.circuit.library import CXGate, SwapGate
+from qiskit.circuit.library import CXGate, SwapGate, iSwapGate
 from qiskit_aer.noise import depolarizing_error
 
 from qiskit_rlqec import Action, Noise, Policy, Problem, baselines, scenarios, train_policy
@@ -74,6 +74,17 @@ def test_a_large_leader_is_improved_at_length(no_networks, monkeypatch, large):
     start = baselines.repetition(problem, parities=2)
     gain = train(problem, start=start).history[-1].lifetime_gain
     assert (gain > 1.01 * start.evaluate().lifetime_gain) == large
+
+
+def test_a_leader_with_a_gate_that_the_twirl_lacks_is_kept(no_networks, monkeypatch):
+    for stage in ("_improve_start", "_search_encoders"):
+        monkeypatch.setattr(ValueIteration, stage, lambda self: [])
+    monkeypatch.setattr(ValueIteration, "_is_large", lambda self, candidate: True)
+    actions = [(CXGate(), (0, 1)), (iSwapGate().power(0.5), (0, 3))]
+    problem = Problem(Noise.depolarizing([1e-2, 1e-2, 1e-2, 1e-5]), actions, steps=12)
+    start = Policy(problem, chain(problem, [2, 2]))
+    kept = train(problem, start=start).evaluate().recoverable_information
+    assert kept >= start.evaluate().recoverable_information > 0.98
 
 
 def test_a_start_from_other_noise_is_improved(no_networks):

@@ -185,8 +185,11 @@ class ValueIteration(StagedLearner):
     def _improving(
         self, name: str, engine: Engine, candidate: Candidate | None, passes: Sequence[Pass]
     ) -> list[Job]:
-        """The job that improves ``candidate``; none if it is too large for that to be quick."""
+        """The job that improves ``candidate``; none if ``engine`` cannot do that quickly."""
         if candidate is None or engine.size > SETTINGS.longest_vector:
+            return []
+        # The twirl has only the Clifford gates.
+        if not engine.allowed.any(axis=0)[candidate.controller.actions].all():
             return []
         states, long = candidate.controller.num_states, self.problem.steps > SETTINGS.horizon
         if states * engine.size > SETTINGS.most_components:
