@@ -189,7 +189,7 @@ class ValueIteration(StagedLearner):
         if candidate is None or engine.size > SETTINGS.longest_vector:
             return []
         # The twirl has only the Clifford gates.
-        if not engine.allowed.any(axis=0)[candidate.controller.actions].all():
+        if not engine.allowed[:, candidate.controller.actions].any(axis=0).all():
             return []
         states, long = candidate.controller.num_states, self.problem.steps > SETTINGS.horizon
         if states * engine.size > SETTINGS.most_components:
