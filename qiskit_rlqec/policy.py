@@ -12,7 +12,7 @@ import numpy as np
 
 from . import monitoring
 from .control.controller import Controller, Program
-from .control.decoding.endings import decode
+from .control.recovery.endings import decode
 from .control.scoring.error_rate import error_rate
 from .control.scoring.exact import Score, score
 from .learning.progress import Progress

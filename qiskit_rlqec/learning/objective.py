@@ -11,7 +11,7 @@ import math
 from typing import NamedTuple
 
 from ..control.controller import Controller, idle_controller
-from ..control.decoding.endings import decode
+from ..control.recovery.endings import decode
 from ..control.scoring.exact import NO_LOSS, bloch_map, lifetime_gain, recoverable_information
 from ..control.search.settings import SETTINGS
 from ..problem.problem import Problem

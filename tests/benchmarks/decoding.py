@@ -5,8 +5,8 @@ import time
 from pathlib import Path
 
 from qiskit_rlqec import Problem, Slot, baselines, monitoring, scenarios
-from qiskit_rlqec.control.decoding.endings import decode
-from qiskit_rlqec.control.decoding.reencoding import search_reencoding
+from qiskit_rlqec.control.recovery.endings import decode
+from qiskit_rlqec.control.recovery.reencoding import search_reencoding
 from qiskit_rlqec.control.scoring.exact import score
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "support"))

@@ -16,7 +16,7 @@ from pathlib import Path
 
 from qiskit_rlqec import Policy, baselines, scenarios
 from qiskit_rlqec.circuits.export import STYLES, build
-from qiskit_rlqec.control.decoding.endings import decode
+from qiskit_rlqec.control.recovery.endings import decode
 from qiskit_rlqec.control.scoring.exact import score
 
 

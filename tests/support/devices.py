@@ -16,7 +16,7 @@ from qiskit_aer.noise import NoiseModel
 
 from qiskit_rlqec import Policy, Problem
 from qiskit_rlqec.control.controller import Controller
-from qiskit_rlqec.control.decoding.endings import decode
+from qiskit_rlqec.control.recovery.endings import decode
 from qiskit_rlqec.problem.paulis import pack
 from qiskit_rlqec.simulation.bloch import worst_fidelity
 

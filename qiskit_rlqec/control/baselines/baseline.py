@@ -11,7 +11,7 @@ from ... import monitoring
 from ...problem.problem import Problem
 from ...simulation import bloch
 from ..controller import Controller, idle_controller
-from ..decoding.endings import decode
+from ..recovery.endings import decode
 from ..scoring.exact import NO_LOSS, bloch_map, recoverable_information
 
 

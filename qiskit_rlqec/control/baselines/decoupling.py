@@ -9,7 +9,7 @@ from ...problem.problem import Problem
 from ...simulation import bloch
 from ..compiling.gates import Gates
 from ..controller import Controller, idle_controller
-from ..decoding.endings import decode
+from ..recovery.endings import decode
 from ..scoring.exact import bloch_map
 from ..search.pulse_trains import Train
 from ..search.pulses import PulseSearch, pulses_can_help

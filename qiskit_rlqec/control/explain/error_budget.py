@@ -15,7 +15,7 @@ from ...problem.slow.variables import HiddenVariable
 from ...simulation import bloch
 from ...simulation.engine import Engine, Maps
 from ..controller import NO_EDGE, Controller, Program, idle_controller
-from ..decoding.endings import decode
+from ..recovery.endings import decode
 from ..scoring.exact import bloch_map, on_exact_engine
 from ..scoring.transfer_map import hand_over, occupied, unfold
 

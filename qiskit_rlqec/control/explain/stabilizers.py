@@ -13,7 +13,7 @@ from ...problem.problem import Problem
 from ...simulation.clifford.engine import CliffordEngine
 from ...simulation.clifford.kernels import TABLEAU
 from ..compiling.gates import Z, on
-from ..decoding.unencoding import pulled_back, span
+from ..recovery.unencoding import pulled_back, span
 
 # Stabiliser generators in echelon form, then logical X and Z. None where the code is not known.
 Tableau = tuple[int, ...] | None

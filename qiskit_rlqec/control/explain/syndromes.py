@@ -14,7 +14,7 @@ from ...problem import paulis
 from ...simulation.clifford.engine import CliffordEngine
 from ...simulation.engine import Maps
 from ..compiling.gates import Z, on
-from ..decoding.unencoding import span
+from ..recovery.unencoding import span
 from .stabilizers import entangling, spare_qubits
 from .stretches import CHECK, Stretch, StretchReader
 from .words import outcome_words

@@ -28,7 +28,7 @@ from functools import cached_property
 import numpy as np
 
 from ...control.controller import Controller, outcome_counts
-from ...control.decoding.reencoding import search_reencoding
+from ...control.recovery.reencoding import search_reencoding
 from ...control.search.action_masks import useful_actions
 from ...control.search.codes import CodeSearch
 from ...control.search.encoder_search import search_encoder

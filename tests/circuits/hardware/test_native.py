@@ -31,7 +31,7 @@ from qiskit_rlqec import Noise, Policy, Problem, Slot, check_ibm_rules, scenario
 from qiskit_rlqec.circuits.hardware import native
 from qiskit_rlqec.circuits.hardware.native_history import history_plan
 from qiskit_rlqec.control.controller import Controller, Program, idle_controller
-from qiskit_rlqec.control.decoding.endings import decode
+from qiskit_rlqec.control.recovery.endings import decode
 from qiskit_rlqec.control.scoring.exact import bloch_map
 from qiskit_rlqec.problem.paulis import pack
 

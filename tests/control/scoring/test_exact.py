@@ -9,7 +9,7 @@ from random_problems import (
 
 from qiskit_rlqec import scenarios
 from qiskit_rlqec.control.controller import idle_controller
-from qiskit_rlqec.control.decoding.endings import decode
+from qiskit_rlqec.control.recovery.endings import decode
 from qiskit_rlqec.control.scoring import exact
 from qiskit_rlqec.control.scoring.transfer_map import ignoring_impossible, unfold
 from qiskit_rlqec.simulation.dense.engine import DenseEngine

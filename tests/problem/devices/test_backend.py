@@ -34,7 +34,7 @@ from qiskit_aer.noise import NoiseModel
 from random_problems import scripted_controller
 
 from qiskit_rlqec import Policy, Problem
-from qiskit_rlqec.control.decoding.endings import decode
+from qiskit_rlqec.control.recovery.endings import decode
 from qiskit_rlqec.problem.devices.device import Device
 from qiskit_rlqec.problem.devices.native_gates import native_gates
 

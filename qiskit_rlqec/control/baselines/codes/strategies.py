@@ -12,7 +12,7 @@ from ...compiling.checks import CheckCompiler
 from ...compiling.encoders import Encoder
 from ...compiling.gates import Gates
 from ...controller import Controller
-from ...decoding.reencoding import search_reencoding
+from ...recovery.reencoding import search_reencoding
 from ..baseline import Baseline, DoesNotFit, Kind, scored, strongest
 from ..schedules import HOPELESS, attempt, polish, repeated, twirled_loss
 from .flags import flag_protocol

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import stim
 from flag_controller import ENCODER, flag_protocol
+from qiskit_rlqec.control.decoding import lookup
 from random_problems import scripted_controller
 
 from qiskit_rlqec import Policy, Problem, scenarios
-from qiskit_rlqec.control.decoding import lookup
-from qiskit_rlqec.control.decoding.endings import decode
+from qiskit_rlqec.control.recovery.endings import decode
 from qiskit_rlqec.control.scoring import exact
 from qiskit_rlqec.control.scoring.transfer_map import possible_states
 

@@ -9,7 +9,7 @@ from random_problems import clifford_problem, dense_problem, random_controller, 
 
 from qiskit_rlqec import Action, Noise, Problem, Slot, monitoring, scenarios
 from qiskit_rlqec.control.controller import NO_EDGE, Controller, outcome_counts
-from qiskit_rlqec.control.decoding.endings import decode
+from qiskit_rlqec.control.recovery.endings import decode
 from qiskit_rlqec.control.scoring import exact
 
 LEUNG = ["H 2", "CX 2→0", "CX 0→1", "CX 2→3"]

@@ -5,8 +5,8 @@ from random_problems import scripted_controller
 
 from qiskit_rlqec import Noise, Problem, Slot, baselines, scenarios
 from qiskit_rlqec.control.controller import chain
-from qiskit_rlqec.control.decoding.endings import decode
-from qiskit_rlqec.control.decoding.reencoding import search_reencoding
+from qiskit_rlqec.control.recovery.endings import decode
+from qiskit_rlqec.control.recovery.reencoding import search_reencoding
 from qiskit_rlqec.control.scoring import exact
 
 
