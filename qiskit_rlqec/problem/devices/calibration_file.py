@@ -15,7 +15,7 @@ from qiskit.providers import BackendV2, Options, QubitProperties
 from qiskit.transpiler import InstructionProperties, Target
 
 from ...paths import as_path
-from ..checks import printable
+from ..checks import printable, warn
 from .csv_files.calibration_csv import LINK_GATES, Figures, Gate, read_csv
 
 
@@ -53,6 +53,8 @@ def read_calibration(source: Any) -> CalibratedBackend:
         figures = read_csv(path)
     except ValueError as error:
         raise ValueError(printable(f"cannot read the calibration {path}: {error}")) from None
+    for doubt in figures.doubts:
+        warn(printable(f"the calibration {path} may be cut short: {doubt}"))
     return CalibratedBackend(figures, lists_resets=False)
 
 
@@ -80,6 +82,7 @@ class CalibratedBackend(BackendV2):  # type: ignore[misc]
             f"The calibration gives no dt; instructions are taken to start every {clock.alignment} "
             f"dt of {clock.dt * 1e9:.3g} ns, which fits its durations best.",
             "The calibration does not list control flow; the device is taken to run if_else.",
+            *(f"The calibration may be cut short: {doubt}." for doubt in figures.doubts),
             *_add_pulse_lengths(gates, clock),
             *([] if lists_resets else _add_resets(gates)),
         ]

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import warnings
 
 import numpy as np
 import pytest
@@ -139,6 +140,9 @@ def test_random_figures_come_back_in_any_locale(file, seed):
         (NEW.replace('"300.5"', "300,5"), "line 2 has more cells"),
         (NEW + NEW.splitlines()[1], "line 6 lists qubit 0 a second time"),
         (NEW.replace('\n"2"', '\n"99999999"'), "not a qubit's number"),
+        (NEW[:-3], "cut short: line 5 ends inside quotes"),
+        (NEW[:-6], "cut short: line 5 has 14 of the 15 cells"),
+        (OLD + "3", "cut short: line 5 has 1 of the 12 cells"),
         (NEW.replace("No", "\x1b[2J"), r"\\x1b\[2J' is neither"),
     ],
     ids=lambda value: value[:30] if isinstance(value, str) and "\n" not in value else "",
@@ -146,3 +150,33 @@ def test_random_figures_come_back_in_any_locale(file, seed):
 def test_a_damaged_file_is_refused_with_the_cause(file, content, cause):
     with pytest.raises(ValueError, match=f"cannot read the calibration .*toy.*: .*{cause}"):
         read_calibration(file(content))
+
+
+@pytest.mark.parametrize("whole", [NEW, as_csv(NEW_TABLE), OLD], ids=["quoted", "plain", "old"])
+def test_no_cut_changes_a_figure_in_silence(file, whole):
+    expected = str(read_calibration(file(whole)).target)
+    # Once a row is whole, only a link can show that more were to come.
+    for end in range(whole.index("2200" if "2200" in whole else "1_2:"), len(whole)):
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always")
+            try:
+                backend = read_calibration(file(whole[:end]))
+            except ValueError:
+                continue
+        if said:
+            assert "may be cut short" in str(said[0].message)
+            assert "may be cut short" in " ".join(backend.assumptions)
+        else:
+            assert str(backend.target) == expected, whole[:end]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_whole_file_needs_no_last_line_ending(file):
+    for whole in (NEW, OLD):
+        assert read_calibration(file(whole.rstrip())).num_qubits == whole.count("\n") - 1
+
+
+def test_a_huge_file_is_read_no_further_than_it_can_hold_qubits(file):
+    rows = OLD.partition("\n")[0] + "\n" + "0,1\n" * 20_000
+    with pytest.raises(ValueError, match="line 3 lists qubit 0 a second time"):
+        read_calibration(file(rows + '"a quote that is never reached'))

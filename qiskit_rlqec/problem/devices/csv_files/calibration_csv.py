@@ -9,6 +9,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -77,6 +78,7 @@ class Figures:
         gates: Each instruction but measurement, by its name and qubits.
         faulty: The qubits that are marked as not operational.
         general: IBM's records of figures that belong to no one qubit, such as ZZ couplings.
+        doubts: Signs that the file is not whole, to warn of.
     """
 
     name: str
@@ -84,6 +86,7 @@ class Figures:
     gates: dict[tuple[str, tuple[int, ...]], Gate] = field(default_factory=dict)
     faulty: set[int] = field(default_factory=set)
     general: list[Any] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list, compare=False)
 
 
 class _Column(NamedTuple):
@@ -96,27 +99,38 @@ class _Column(NamedTuple):
 
 def read_csv(path: Path) -> Figures:
     """The figures in the file. A ValueError gives the cause, and the line if there is one."""
-    rows = spreadsheet.read_rows(path, lambda cells: {"qubit", "T1"} <= set(map(_meaning, cells)))
-    if not rows:
+    lines = spreadsheet.read_rows(path, lambda cells: {"qubit", "T1"} <= set(map(_meaning, cells)))
+    if (header := next(lines, None)) is None:
         raise ValueError(
             "no line is a header with the columns 'Qubit' and 'T1 (us)', as in the calibration CSV "
             "that IBM's platform gives"
         )
-    header, *rows = rows
-    # A row with one cell is a note.
-    rows = [row for row in rows if sum(map(bool, row.cells)) > 1 and row.cells != header.cells]
+    # One row more than there can be qubits must hold a fault, so the rest need not be read.
+    listed = (row for row in lines if not _is_note(row) and row.cells != header.cells)
+    rows = list(islice(listed, MAX_LISTED_QUBITS + 1))
     if not rows:
         raise ValueError("it has a header, but no qubits")
     table = _Table(header, rows)
     # The platform calls the file ibm_kingston_calibrations_<time>.csv.
     name = re.search(r"(?<![a-z])(ibmq?)[_ -]((?:\d+_)?(?!calib)[a-z]+)", path.stem.lower())
     figures = Figures("_".join(name.groups()) if name else "")
+    figures.doubts += table.check_end(rows)
     for row in rows:
         table.add(row, figures)
+    if unlisted := sorted({q for _, qubits in figures.gates for q in qubits} - set(figures.qubits)):
+        named = ", ".join(map(str, unlisted[:5])) + ", ..." * (len(unlisted) > 5)
+        figures.doubts.append(f"links lead to qubits that have no row ({named}) and are left out")
     links = [gate for (kind, _), gate in figures.gates.items() if kind in LINK_GATES]
     if len(rows) > 1 and all(gate.error == 1 for gate in links):
         raise ValueError("no link has both an error below 1 and a length")
     return figures
+
+
+def _is_note(row: Row) -> bool:
+    """Whether a row has only one cell, which is not the start of a row that was cut short."""
+    return sum(map(bool, row.cells)) == 1 and not (
+        row.unended and row.cells[0].lstrip("Qq").isdigit()
+    )
 
 
 class _Table:
@@ -125,7 +139,9 @@ class _Table:
     def __init__(self, header: Row, rows: list[Row]) -> None:
         self.columns = _columns(header.cells)
         self.width = max(k + 1 for k, cell in enumerate(header.cells) if cell)
-        self.mark = spreadsheet.decimal_mark(cell for row in rows for cell in row.cells)
+        self.mark = spreadsheet.decimal_mark(
+            self._cell(r, key) for r in rows for key in self.columns
+        )
         links = {
             "CZ error, ECR error or CNOT error": LINK_GATES,
             "Gate length (ns)": ["link_length"],
@@ -133,6 +149,29 @@ class _Table:
         needed = {**_NEEDED, **(links if len(rows) > 1 else {})}
         if missing := [name for name, keys in needed.items() if not set(keys) & set(self.columns)]:
             raise ValueError(f"it has no column {', and no column '.join(map(repr, missing))}")
+
+    def check_end(self, rows: list[Row]) -> list[str]:
+        """Refuse a last row that was cut short, and return the doubt if it may have been."""
+        *others, last = rows
+        if len(last.cells) < self.width:
+            fault = f"line {last.line} has {len(last.cells)} of the {self.width} cells"
+            # Some spreadsheets leave out the empty cells at the end of a row.
+            if last.unended and all(len(row.cells) >= self.width for row in others):
+                raise ValueError(f"it is cut short: {fault}")
+            return [f"{fault}, and no line ending"] * last.unended
+
+        def last_figure(row: Row) -> str:
+            return "".join(row.cells[self.width - 1 : self.width]).rpartition(":")[2]
+
+        is_used = any(column.place == len(last.cells) - 1 for column in self.columns.values())
+        if (
+            last.unended
+            and not last.quoted
+            and is_used
+            and last_figure(last) not in map(last_figure, others)
+        ):
+            return [f"it ends in {last.cells[-1][-40:]!r} on line {last.line}, with no line ending"]
+        return []
 
     def add(self, row: Row, figures: Figures) -> None:
         """Enter one qubit's row in ``figures``."""
@@ -199,15 +238,16 @@ class _Table:
 
     def _links(self, row: Row, key: str, qubit: int) -> dict[tuple[int, int], float | None]:
         cell, links = self._cell(row, key).lower().removeprefix("'"), {}
-        while cell:
-            if (match := _LINK.match(cell)) is None:
+        position = 0
+        while position < len(cell):
+            if (match := _LINK.match(cell, position)) is None:
                 fault = "is not a list of links such as '1:0.002;3:0.004'; a spreadsheet may have "
                 raise self._fault(row, key, f"{fault}taken it for a time of day. {_AS_TEXT}")
             pair = int(match[1] or qubit), int(match[2])
             if qubit not in pair or pair[0] == pair[1] or max(pair) >= MAX_LISTED_QUBITS:
                 raise self._fault(row, key, f"names {pair}, which is no link of qubit {qubit}")
             links[pair] = self._number(row, key, match[3].replace(",", "."), ".")
-            cell = cell[match.end() :]
+            position = match.end()
         return links
 
     def _link_gates(self, row: Row, qubit: int) -> Iterator[tuple[Any, Gate]]:

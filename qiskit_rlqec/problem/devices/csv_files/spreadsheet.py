@@ -11,14 +11,16 @@ import io
 import re
 import stat
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from decimal import Decimal
+from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 
 MAX_CSV_BYTES = 8 * 2**20
 _DELIMITERS = ",;\t|"
 _TITLE_LINES = 50
+_LONGEST_HEADER = 10_000
 # UTF-32 comes first, as its little-endian mark starts with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -32,28 +34,49 @@ _EXPONENT = r"(?:[eE][+-]?\d{1,3})?"
 
 
 class Row(NamedTuple):
-    """The cells of a row, without surrounding space, and the line on which it ends."""
+    """The cells of a row, without surrounding space, and the line on which it ends.
+
+    ``unended`` says that no line ending follows it, and ``quoted`` that it ends with a quote.
+    """
 
     line: int
     cells: list[str]
+    unended: bool
+    quoted: bool
 
 
-def read_rows(path: Path, is_header: Callable[[list[str]], bool]) -> list[Row]:
-    """The header and every row after it that is not empty; nothing if there is no header.
+def read_rows(path: Path, is_header: Callable[[list[str]], bool]) -> Iterator[Row]:
+    """The header and each row after it that is not empty; nothing if there is no header.
 
     The delimiter is the one that makes a header of one of the first lines.
     """
-    lines = io.StringIO(_text(path), newline=None).readlines()
+    lines = io.StringIO(_text(path), newline=None)
     try:
-        for start, line in enumerate(lines[:_TITLE_LINES]):
-            for delimiter in _DELIMITERS:
+        for start, line in enumerate(islice(lines, _TITLE_LINES)):
+            for delimiter in _DELIMITERS * (len(line) <= _LONGEST_HEADER):
                 if is_header(_cells(next(csv.reader([line], delimiter=delimiter), []))):
-                    reader = csv.reader(lines[start:], delimiter=delimiter, skipinitialspace=True)
-                    rows = [Row(start + reader.line_num, _cells(cells)) for cells in reader]
-                    return [row for row in rows if any(row.cells)]
+                    yield from _rows(chain([line], lines), delimiter, start)
+                    return
     except csv.Error as error:
         raise ValueError(f"it is not a CSV file: {error}") from None
-    return []
+
+
+def _rows(lines: Iterator[str], delimiter: str, start: int) -> Iterator[Row]:
+    last = ""
+
+    def watched() -> Iterator[str]:
+        nonlocal last
+        for last in lines:  # noqa: UP028
+            yield last
+        last = ""
+
+    reader = csv.reader(watched(), delimiter=delimiter, skipinitialspace=True)
+    for cells in reader:
+        # The reader looks past the last line for a row only while a quote is open.
+        if not last:
+            raise ValueError(f"it is cut short: line {start + reader.line_num} ends inside quotes")
+        if any(cells) and any(stripped := _cells(cells)):
+            yield Row(start + reader.line_num, stripped, last[-1] != "\n", last[-1] == '"')
 
 
 def decimal_mark(cells: Iterable[str]) -> str:
