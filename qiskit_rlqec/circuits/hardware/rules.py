@@ -1,7 +1,8 @@
 """IBM's documented rules for dynamic circuits, which no transpiler or fake backend enforces.
 
 The source is IBM's guide "Execute dynamic circuits", as of qiskit-ibm-runtime 0.47, and for
-aliased registers its table of OpenQASM 3 features.
+aliased registers its table of OpenQASM 3 features. Bit shifts are excluded by the service's
+changelog of October 2025.
 """
 
 from __future__ import annotations
@@ -36,15 +37,20 @@ MAX_OPERAND_BITS = 32
 ONE_BIT_BROADCASTS = 2400
 SIXTY_BIT_BROADCASTS = 300
 
-_ARITHMETIC = {expr.Binary.Op.ADD, expr.Binary.Op.SUB, expr.Binary.Op.MUL, expr.Binary.Op.DIV}
+# The rule that each classical operation breaks. By name, since not every Qiskit has them all.
+_UNSUPPORTED = {
+    **dict.fromkeys(("ADD", "SUB", "MUL", "DIV", "NEGATE"), "arithmetic"),
+    **dict.fromkeys(("SHIFT_LEFT", "SHIFT_RIGHT"), "bit-shift"),
+}
 _MESSAGES = {
     "nesting": "A conditional lies inside another; IBM allows no nesting.",
     "loop": "The circuit has a for or while loop; IBM supports only if_test.",
     "switch": "The circuit has a switch; IBM supports only if_test.",
     "measurement-in-branch": "A measurement lies inside a conditional, which IBM does not allow.",
     "reset-in-branch": "A reset lies inside a conditional, which IBM does not allow.",
-    "arithmetic": "A classical expression adds, subtracts, multiplies or divides; IBM supports "
-    "no arithmetic.",
+    "arithmetic": "A classical expression adds, subtracts, multiplies, divides or negates; IBM "
+    "supports no arithmetic.",
+    "bit-shift": "A classical expression shifts bits, which IBM does not support.",
     "operand-width": f"A condition has an operand wider than IBM's {MAX_OPERAND_BITS} bits; test "
     "single bits or a smaller register.",
 }
@@ -56,7 +62,7 @@ class Violation:
 
     Attributes:
         rule: ``"nesting"``, ``"loop"``, ``"switch"``, ``"measurement-in-branch"``,
-            ``"reset-in-branch"``, ``"arithmetic"``, ``"operand-width"``,
+            ``"reset-in-branch"``, ``"arithmetic"``, ``"bit-shift"``, ``"operand-width"``,
             ``"aliased-registers"`` or ``"broadcasts"``.
         message: What is wrong, how often, and where first.
     """
@@ -161,7 +167,7 @@ class _Reading(NamedTuple):
 
     bits: frozenset[Any]
     widest: int
-    arithmetic: bool
+    broken: frozenset[str]
 
 
 class _Survey:
@@ -230,8 +236,8 @@ class _Survey:
             self._found("nesting")
         tested = operation.target if isinstance(operation, SwitchCaseOp) else operation.condition
         reading = _read(expr.lift(tested[0] if isinstance(tested, tuple) else tested))
-        if reading.arithmetic:
-            self._found("arithmetic")
+        for rule in reading.broken:
+            self._found(rule)
         if reading.widest > MAX_OPERAND_BITS:
             self._found("operand-width")
         bits = {outer.get(bit, bit) for bit in reading.bits}
@@ -242,8 +248,8 @@ class _Survey:
         if id(store) not in self._stores:
             self._stores[id(store)] = store, _read(store.lvalue), _read(store.rvalue)
         _, written, reading = self._stores[id(store)]
-        if reading.arithmetic or written.arithmetic:
-            self._found("arithmetic")
+        for rule in reading.broken | written.broken:
+            self._found(rule)
         if fresh := ({outer.get(bit, bit) for bit in reading.bits} & self._measured) - self._sent:
             self._send(fresh)
         changed = {outer.get(bit, bit) for bit in written.bits}
@@ -259,13 +265,14 @@ class _Survey:
 
 def _read(root: expr.Expr) -> _Reading:
     bits: set[Any] = set()
-    widest, arithmetic = 0, False
+    widest, broken = 0, set()
     # No recursion: a user's parity of a thousand bits is a tree of that depth.
     pending = [root]
     while pending:
         node = pending.pop()
+        if isinstance(node, expr.Binary | expr.Unary) and node.op.name in _UNSUPPORTED:
+            broken.add(_UNSUPPORTED[node.op.name])
         if isinstance(node, expr.Binary):
-            arithmetic |= node.op in _ARITHMETIC
             pending += [node.left, node.right]
         elif isinstance(node, expr.Unary | expr.Cast):
             pending.append(node.operand)
@@ -279,7 +286,7 @@ def _read(root: expr.Expr) -> _Reading:
                 bits.update(_bits_of(node.target)[node.index.value : node.index.value + 1])
             else:
                 pending += [node.target, node.index]
-    return _Reading(frozenset(bits), widest, arithmetic)
+    return _Reading(frozenset(bits), widest, frozenset(broken))
 
 
 def _bits_of(variable: expr.Var) -> list[Any]:

@@ -100,6 +100,19 @@ def test_arithmetic(operation):
     assert rules(tested) == rules(stored) == ["arithmetic"]
 
 
+@pytest.mark.parametrize("shift", [expr.shift_left, expr.shift_right])
+def test_bit_shifts_wherever_an_expression_can_stand(shift):
+    (tested, first), (stored, second), (indexed, third) = blank(3), blank(3), blank(3)
+    flip_if(tested, expr.logic_not(expr.equal(shift(first, 1), 2)))
+    stored.store(second, shift(second, second))
+    flip_if(indexed, expr.index(shift(third, 1), 0))
+    assert rules(tested) == rules(stored) == rules(indexed) == ["bit-shift"]
+    both, bits = blank(3)
+    with both.switch(expr.add(shift(bits, 1), 1)) as case, case(0):
+        both.x(0)
+    assert rules(both) == ["switch", "arithmetic", "bit-shift"]
+
+
 def test_operand_width():
     for condition in (
         lambda circuit, bits: (bits, 15),
