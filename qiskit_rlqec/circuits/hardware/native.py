@@ -21,6 +21,7 @@ from ...problem.problem import Problem
 from ..styles import timeline
 from ..styles.steps import plan
 from ..styles.writer import extend
+from .conditions import warn_of_large_conditions
 from .native_blocks import merge_gate_slots
 from .native_history import history_plan
 from .native_steps import Certain, NativeStep, NativeWriter
@@ -65,6 +66,8 @@ def to_backend(problem: Problem, program: Program, backend: Any) -> QuantumCircu
             "its score does not apply; see Problem.from_backend"
         )
     warn_of_broken_rules(circuit, stacklevel=3)
+    seconds = problem.variant(steps=program.steps).duration if trained else 0.0
+    warn_of_large_conditions(circuit, seconds)
     # Only with a layout does Qiskit write physical qubits in OpenQASM. It has no public setter, and
     # a transpiler run to get one would reorder the instructions.
     places = {qubit: index for index, qubit in enumerate(circuit.qubits)}

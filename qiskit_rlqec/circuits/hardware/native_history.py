@@ -7,11 +7,11 @@ has few measurements, so each can keep its own bit and the conditions can read t
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from qiskit.circuit import ClassicalRegister, Clbit
+from qiskit.circuit import ClassicalRegister
 from qiskit.circuit.classical import expr
 
 from ...control.controller import Program, outcome_counts
@@ -19,9 +19,9 @@ from ...problem import paulis
 from ...problem.problem import Problem
 from ..styles import timeline
 from ..styles.steps import Condition, Plan, Step
+from .conditions import MOST_OPERATIONS
 
-# The most bit tests in one condition, and the most measurements that it may look back.
-_MOST_TESTS = 256
+# The most measurements that a condition may look back.
 _DEEPEST = 32
 
 
@@ -31,7 +31,7 @@ class _TooLarge(Exception):
 
 class _Formula(NamedTuple):
     value: expr.Expr | bool
-    tests: int
+    operations: int
 
 
 def history_plan(problem: Problem, program: Program) -> tuple[Plan, list[int]] | None:
@@ -105,27 +105,29 @@ class _History:
         if edges.shape[1] == 1:
             return self.in_states(index, edges[:, 0], depth)
         half = edges.shape[1] // 2
-        bit: Clbit = self.register[self.firsts[index] + half.bit_length() - 1]
+        bit = _Formula(expr.lift(self.register[self.firsts[index] + half.bit_length() - 1]), 0)
         zero, one = edges[:, :half], edges[:, half:]
         low = self.on_edges(index, zero, depth)
         if (zero == one).all():
             return low
-        if (zero != one).all() and low.tests:
-            return _limited(expr.bit_xor(bit, low.value), [low])
+        if (zero != one).all() and not isinstance(low.value, bool):
+            return _join(expr.bit_xor, low, bit)
         high = self.on_edges(index, one, depth)
-        terms = [
-            literal if part.value is True else expr.logic_and(literal, part.value)
-            for literal, part in ((expr.logic_not(bit), low), (expr.lift(bit), high))
-            if part.value is not False
-        ]
-        return _limited(terms[0] if len(terms) == 1 else expr.logic_or(*terms), [low, high])
+        negated = _Formula(expr.logic_not(bit.value), 1)
+        # Where one half implies the other, it holds whatever the bit.
+        first = low if (one >= zero).all() else _join(expr.logic_and, low, negated)
+        second = high if (zero >= one).all() else _join(expr.logic_and, high, bit)
+        return _join(expr.logic_or, first, second)
 
 
-def _limited(value: expr.Expr, parts: Sequence[_Formula]) -> _Formula:
-    tests = 1 + sum(part.tests for part in parts)
-    if tests > _MOST_TESTS:
+def _join(operation: Callable[..., expr.Expr], first: _Formula, second: _Formula) -> _Formula:
+    """An AND, OR or XOR. A constant operand must be the one that leaves the other as it is."""
+    for constant, other in ((first, second), (second, first)):
+        if isinstance(constant.value, bool):
+            return other
+    if (operations := 1 + first.operations + second.operations) > MOST_OPERATIONS:
         raise _TooLarge
-    return _Formula(value, tests)
+    return _Formula(operation(first.value, second.value), operations)
 
 
 def _condition(formula: _Formula) -> Condition:

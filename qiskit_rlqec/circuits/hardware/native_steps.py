@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import CircuitInstruction, Delay, IfElseOp, Qubit
+from qiskit.circuit import CircuitInstruction, Delay, IfElseOp, Qubit, Store
 from qiskit.circuit.classical import expr
 
 from ...problem import paulis
@@ -19,6 +19,7 @@ from ...problem.problem import Problem
 from ..styles.stages import needs_relay, stages
 from ..styles.steps import Condition, Plan, Step
 from ..styles.writer import Code, Writer, extend
+from .conditions import shallow
 from .native_blocks import Block
 
 _Options = Sequence[tuple[Condition, Iterable[Operation]]]
@@ -142,7 +143,8 @@ class NativeWriter:
         return NativeStep(choice, self._tick(step), 0, turning)
 
     def _tick(self, step: Step) -> Timed:
-        return Timed(self.writer.tick() + [CircuitInstruction(store) for store in step.stores], 0)
+        stores = (Store(store.lvalue, shallow(store.rvalue)) for store in step.stores)
+        return Timed([*self.writer.tick(), *map(CircuitInstruction, stores)], 0)
 
     def _native(self, *parts: Code) -> list[Operation]:
         return [gate for part in parts for gate in self.gates.translate(self._operations(part))]
@@ -239,6 +241,7 @@ class NativeWriter:
         if length and not exhaustive:
             conditions.append(expr.logic_not(reduce(expr.logic_or, conditions)))
             blocks.append(block([]))
+        conditions = [shallow(condition) for condition in conditions]
         if len(blocks) == 2 and (length or exhaustive) and blocks[0].data and blocks[1].data:
             choices = [IfElseOp(conditions[0], *blocks)]
         else:
