@@ -162,9 +162,9 @@ def _print_comparison(policy: Policy, others: list[Policy]) -> None:
 
 
 def _check_on_aer(policy: Policy, options: dict[str, Any]) -> int:
-    from ..validation import validate as validation
+    from ..validation.validate import validate as on_aer
 
-    report = validation.validate(policy, **options)
+    report = on_aer(policy, **options)
     print(report, flush=True)
     if not report.agrees:
         tell("error: Aer disagrees with an exact value")
