@@ -31,6 +31,28 @@ _FINISHING_CPU_SECONDS = 3.0
 _INTERRUPT_SECONDS = 5.0
 # The share of the finishing time by which the learner must have brought its controller up to date.
 _WRAP_UP = 0.3
+# A call that still runs this long after a second Ctrl-C is stuck, and the next one may abort it.
+_STUCK_SECONDS = 10.0
+
+
+class Interrupts:
+    """The times at which Ctrl-C was pressed. It takes no lock, so a signal handler may use it."""
+
+    def __init__(self) -> None:
+        self.times: list[float] = []
+
+    def set(self) -> None:
+        """Note one more."""
+        self.times.append(time.monotonic())
+
+    def is_set(self) -> bool:
+        """Whether there was any."""
+        return bool(self.times)
+
+    @property
+    def repeated(self) -> bool:
+        """Whether there was a second, which asks to skip the finishing."""
+        return len(self.times) > 1
 
 
 class Clock:
@@ -38,12 +60,12 @@ class Clock:
 
     Attributes:
         budget: The seconds for learning, counted from the making of the clock.
-        interrupted: Set by the first Ctrl-C.
+        interrupted: Notes each Ctrl-C.
     """
 
     def __init__(self, budget: float | None) -> None:
         self.budget = math.inf if budget is None else budget
-        self.interrupted = threading.Event()
+        self.interrupted = Interrupts()
         self._began = time.monotonic()
         self._deadline = self.budget
         self._interrupted_at = math.inf
@@ -71,9 +93,12 @@ class Clock:
         """Tell the block to stop once this share of the time for finishing has passed.
 
         That time begins at the deadline or at Ctrl-C, and compilation does not count against it.
+        A second Ctrl-C ends it.
         """
 
         def is_over() -> bool:
+            if self.interrupted.repeated:
+                return True
             if self.interrupted.is_set():
                 self._interrupted_at = min(self._interrupted_at, self.seconds)
             if time.process_time() - self._cpu < share * _FINISHING_CPU_SECONDS:
@@ -195,16 +220,21 @@ def single_threaded() -> Iterator[None]:
 
 
 @contextmanager
-def deferred_interrupt(flag: threading.Event) -> Iterator[None]:
-    """Let the first Ctrl-C only set ``flag``, so that it cannot land inside a compiled kernel."""
+def deferred_interrupt(interrupts: Interrupts) -> Iterator[None]:
+    """Let Ctrl-C only be noted, so that work stops where it asks ``monitoring.should_stop``.
+
+    A ``KeyboardInterrupt`` can land anywhere: in a compiled kernel, half way through an update, or
+    in the code that handles the one before. So it is raised only to leave a call that is stuck.
+    """
     ours = threading.current_thread() is threading.main_thread()
     if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield
         return
 
     def note(*_: object) -> None:
-        flag.set()
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+        interrupts.set()
+        if interrupts.repeated and interrupts.times[-1] > interrupts.times[1] + _STUCK_SECONDS:
+            raise KeyboardInterrupt
 
     signal.signal(signal.SIGINT, note)
     try:
