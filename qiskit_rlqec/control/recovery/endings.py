@@ -26,7 +26,7 @@ _FEW_QUBITS = 4
 _FAILURE = 0.25
 
 
-def decode(
+def recover(
     problem: Problem,
     controller: Controller,
     steps: int | None = None,
@@ -50,7 +50,7 @@ def decode(
     total = problem.steps if steps is None else steps
     with monitoring.phase("decoding"):
         program, overlap = on_exact_engine(
-            problem, lambda engine: _decode(engine, controller, total, search, quick)
+            problem, lambda engine: _recover(engine, controller, total, search, quick)
         )
     if search and not quick and overlap is not None and 2 * overlap - 1 < 1 - _FAILURE:
         kept = recoverable_information(problem, controller, total)
@@ -65,7 +65,7 @@ def decode(
     return program
 
 
-def _decode(
+def _recover(
     engine: Engine, controller: Controller, steps: int, search: bool, quick: bool
 ) -> tuple[Program, float | None]:
     """The better of the two endings, and its O_Q if that had to be computed."""
@@ -93,3 +93,6 @@ def _decode(
     if looked_up:
         found.append((looked_up, bloch.worst_fidelity(bloch_map(engine.problem, looked_up))))
     return max(found, key=lambda pair: pair[1])
+
+
+decode = recover

@@ -9,7 +9,7 @@ from random_problems import clifford_problem, dense_problem, random_controller, 
 
 from qiskit_rlqec import Action, Noise, Problem, Slot, monitoring, scenarios
 from qiskit_rlqec.control.controller import NO_EDGE, Controller, outcome_counts
-from qiskit_rlqec.control.recovery.endings import decode
+from qiskit_rlqec.control.recovery.endings import recover
 from qiskit_rlqec.control.scoring import exact
 
 LEUNG = ["H 2", "CX 2→0", "CX 0→1", "CX 2→3"]
@@ -18,7 +18,7 @@ LEUNG = ["H 2", "CX 2→0", "CX 0→1", "CX 2→3"]
 def test_decoding_takes_the_majority_vote():
     problem = scenarios.bit_flip(num_qubits=3)
     score = exact.score(
-        problem, decode(problem, scripted_controller(problem, ["CX 0→1", "CX 0→2"]))
+        problem, recover(problem, scripted_controller(problem, ["CX 0→1", "CX 0→2"]))
     )
     # Without the vote the data qubit alone would give 0.7165.
     assert 2 * score.overlap - 1 > score.recoverable_information - 0.005
@@ -28,14 +28,14 @@ def test_decoding_carries_the_state_back_along_a_chain():
     problem = scenarios.bit_flip("chain", t_dec=1e5, steps=40)
     moves = [f"CX {a}→{b}" for q in range(3) for a, b in [(q, q + 1), (q + 1, q)]]
     controller = scripted_controller(problem, moves)
-    assert exact.score(problem, decode(problem, controller, search=False)).overlap < 0.51
-    assert exact.score(problem, decode(problem, controller)).overlap > 0.999
+    assert exact.score(problem, recover(problem, controller, search=False)).overlap < 0.51
+    assert exact.score(problem, recover(problem, controller)).overlap > 0.999
 
 
 @pytest.mark.parametrize("steps", [1, 2, 3, 5])
 def test_a_short_program_is_no_worse_than_idling(steps):
     problem = scenarios.bit_flip(t_dec=100)
-    program = decode(problem, scripted_controller(problem, ["CX 0→1", "CX 0→2"]), steps)
+    program = recover(problem, scripted_controller(problem, ["CX 0→1", "CX 0→2"]), steps)
     assert program.ending_steps <= program.steps == steps
     assert 2 * exact.score(problem, program).overlap - 1 > np.exp(-2 * steps / 100) - 1e-12
 
@@ -44,13 +44,13 @@ def test_a_short_program_is_no_worse_than_idling(steps):
 def test_the_search_never_loses_to_no_search(make):
     problem = make(0, steps=4)
     controller = random_controller(problem, 3)
-    plain, searched = (decode(problem, controller, search=flag) for flag in (False, True))
+    plain, searched = (recover(problem, controller, search=flag) for flag in (False, True))
     searched.ending.check(problem)
     assert exact.score(problem, searched).overlap >= exact.score(problem, plain).overlap
 
 
 def overlap(problem, controller, **options):
-    return exact.score(problem, decode(problem, controller, **options)).overlap
+    return exact.score(problem, recover(problem, controller, **options)).overlap
 
 
 def test_leungs_code_is_decoded_at_least_as_well_as_by_its_known_ending():
@@ -105,13 +105,13 @@ def test_a_state_with_no_way_home_is_reported():
     problem = Problem(Noise.bit_flip([0.1, 1e-6]), slots=[Slot([away]), *[Slot()] * 39], steps=40)
     controller = scripted_controller(problem, ["swap"])
     with pytest.warns(RuntimeWarning, match="keeps R_Q = 0.99.*no short way back to qubit 0"):
-        decode(problem, controller)
+        recover(problem, controller)
 
 
 def test_a_decoding_that_is_told_to_stop_returns_nothing():
     problem = scenarios.bit_flip(num_qubits=3, t_dec=1e4)
     with monitoring.stopping_when(lambda: True), pytest.raises(monitoring.Stopped):
-        decode(problem, scripted_controller(problem, ["CX 0→1", "CX 0→2"]))
+        recover(problem, scripted_controller(problem, ["CX 0→1", "CX 0→2"]))
 
 
 def scheduled_controller(problem, seed):

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import stim
 from flag_controller import ENCODER, flag_protocol
-from qiskit_rlqec.control.decoding import lookup
 from random_problems import scripted_controller
 
 from qiskit_rlqec import Policy, Problem, scenarios
-from qiskit_rlqec.control.recovery.endings import decode
+from qiskit_rlqec.control.recovery import lookup
+from qiskit_rlqec.control.recovery.endings import recover
 from qiskit_rlqec.control.scoring import exact
 from qiskit_rlqec.control.scoring.transfer_map import possible_states
 
@@ -70,7 +70,7 @@ def test_a_check_that_is_running_at_the_hand_over_is_finished(monkeypatch, steps
     monkeypatch.setattr(lookup, "_TIMED_STATES", timed)
     problem = scenarios.circuit_noise(gate_error=1e-4, steps=steps)
     controller = flag_protocol(problem, wait=40)
-    program = decode(problem, controller, quick=True)
+    program = recover(problem, controller, quick=True)
     score = exact.score(problem, program)
     states = possible_states(controller, program.handover)
     assert controller.actions[states].any() and (program.entry[states] >= 0).all()
@@ -84,7 +84,7 @@ def test_a_syndrome_is_read_again_if_the_readout_is_poor():
     reads = []
     for error in (0, 0.02):
         problem = Problem(perfect.noise, perfect.actions[1:], steps=300, readout_error=error)
-        program = decode(problem, scripted_controller(problem, ENCODER), quick=True)
+        program = recover(problem, scripted_controller(problem, ENCODER), quick=True)
         state, taken = program.entry[len(ENCODER)], []
         for _ in range(program.ending_steps):
             taken += problem.actions[program.ending.actions[state]].measured_qubits

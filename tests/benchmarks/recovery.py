@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 
 from qiskit_rlqec import Problem, Slot, baselines, monitoring, scenarios
-from qiskit_rlqec.control.recovery.endings import decode
+from qiskit_rlqec.control.recovery.endings import recover
 from qiskit_rlqec.control.recovery.reencoding import search_reencoding
 from qiskit_rlqec.control.scoring.exact import score
 
@@ -43,7 +43,7 @@ if __name__ == "__main__":
     with monitoring.shown(False):
         for name, problem, controller in cases():
             began = time.process_time()
-            program = decode(problem, controller)
+            program = recover(problem, controller)
             seconds, result = time.process_time() - began, score(problem, program)
             perfect = (1 + result.recoverable_information) / 2
             cells = name, f"{perfect:.5f}", f"{result.overlap:.5f}", program.ending_steps
