@@ -20,8 +20,7 @@ from qiskit_rlqec import Noise, Policy, Problem, Slot, baselines, scenarios, val
 from qiskit_rlqec.circuits.export import STYLES, build
 from qiskit_rlqec.control.controller import chain
 from qiskit_rlqec.control.scoring.exact import bloch_map, edge_visits
-from qiskit_rlqec.validation import exact
-from qiskit_rlqec.validation import validate as validation
+from qiskit_rlqec.validation import exact, trials
 from qiskit_rlqec.validation.noisy import add_noise, kraus_operators
 
 
@@ -109,7 +108,7 @@ def test_one_wrong_correction_on_a_rare_branch_is_caught(monkeypatch):
     flips = controller.paulis.copy()
     flips[edge] ^= 1
     wrong = dataclasses.replace(program, controller=dataclasses.replace(controller, paulis=flips))
-    monkeypatch.setattr(validation, "build", lambda problem, _, style: build(problem, wrong, style))
+    monkeypatch.setattr(trials, "build", lambda problem, _, style: build(problem, wrong, style))
     report = validate(code, shots=200, baselines=False)
     (estimate,) = report.estimates
     assert estimate.worst_case.agrees and estimate.bell.agrees

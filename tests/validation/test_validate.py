@@ -10,8 +10,7 @@ from random_problems import dense_problem, random_controller
 
 from qiskit_rlqec import Noise, Policy, Problem, baselines, scenarios, validate
 from qiskit_rlqec.control.controller import idle_controller
-from qiskit_rlqec.validation import exact, sampled
-from qiskit_rlqec.validation import validate as validation
+from qiskit_rlqec.validation import exact, sampled, trials
 
 
 @pytest.fixture(scope="module")
@@ -71,21 +70,21 @@ def test_one_seed_gives_one_report_on_any_number_of_threads(policy, monkeypatch)
 
 @pytest.mark.parametrize("gate", ["x", "y", "z"])
 def test_a_wrong_circuit_is_caught_on_every_axis(policy, monkeypatch, gate):
-    build = validation.build
+    build = trials.build
 
     def broken(*arguments):
         circuit = build(*arguments)
         getattr(circuit, gate)(0)
         return circuit
 
-    monkeypatch.setattr(validation, "build", broken)
+    monkeypatch.setattr(trials, "build", broken)
     report = validate(policy, shots=100, baselines=False)
     assert not report.agrees
     assert "DISAGREES" in str(report)
 
 
 def test_the_estimate_is_unbiased_and_the_intervals_cover(monkeypatch):
-    monkeypatch.setattr(validation, "aer_bloch_map", lambda *_: np.zeros((3, 4)))
+    monkeypatch.setattr(trials, "aer_bloch_map", lambda *_: np.zeros((3, 4)))
     problem = dense_problem(0, steps=3)
     policy = Policy(problem, random_controller(problem, 0))
     runs = [
