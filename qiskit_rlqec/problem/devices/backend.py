@@ -15,13 +15,16 @@ from ..limits import MAX_DENSE_QUBITS, MAX_SLOTS, MAX_STEPS
 from ..noise import Noise
 from . import offered_actions
 from .calibration import Calibration
-from .device import Device
+from .chip import best_qubit
+from .device import Device, Qubit
 from .device_noise import slow_dephasing, static_zz
 from .echoes import echo_pulses
 from .native_gates import NativeGates, native_gates, pulse_error
 
 # In IBM's guide "Visualize circuit timing", an if around a pulse takes this many dt more than it.
 USUAL_CONDITIONAL_DT = 24
+# In the same guide, a measurement with feedback takes this much longer than one without.
+USUAL_FEED_FORWARD = 104e-9
 # Each round adds conditions to the circuit, and IBM limits how many a job may have.
 _USUAL_ROUNDS = 30
 # A round needs one for each of its branches and corrections, and longer rounds have more of both.
@@ -59,7 +62,7 @@ def read_backend(
     physical = checks.qubits("qubits", qubits)
     count = checks.integer("len(qubits)", len(physical), minimum=1, limit=MAX_DENSE_QUBITS)
     seconds = _seconds("duration", checks.positive("duration", duration))
-    latency = _seconds("feed_forward", feed_forward)
+    latency = _seconds("feed_forward", USUAL_FEED_FORWARD if feed_forward is None else feed_forward)
     width = max(2 * count - 2, 1) if gate_slots is None else gate_slots
     width = checks.integer("gate_slots", width, minimum=1, limit=MAX_SLOTS - 1)
     if rounds is not None:
@@ -76,13 +79,21 @@ def read_backend(
     positions = [physical.index(qubit) for qubit in readouts]
 
     calibration = Calibration(backend, physical)
-    if positions:
+    if positions and measured is not None:
         calibration.require(
             "if_else", "which feedback needs; measured=[] gives a problem without feedback"
         )
     t1, t2 = calibration.lifetimes()
-    device = calibration.device(positions, calibration.to_dt(latency), connected=True)
-    readout_error = {k: calibration.readout_error(k) for k in positions}
+    # A herald may read any ancilla after the end, whatever is measured before that.
+    readable = sorted({*positions, *calibration.readable()} - ({0} - set(positions)))
+    device = calibration.device(readable, calibration.to_dt(latency), connected=True)
+    device = replace(device, best_qubit=best_qubit(calibration.chip(), device.dt, seconds))
+    readout_error = {k: calibration.readout_error(k) for k in readable}
+    if positions and "if_else" not in calibration.target.operation_names:
+        positions = []
+        calibration.assumptions.append(
+            f"There is no feedback, since {calibration.name} does not support if_else."
+        )
     if measured is None:
         positions = [k for k in positions if sum(readout_error[k]) < 1 - 1e-9]
     gates = native_gates(device)
@@ -116,7 +127,9 @@ def read_backend(
     echoes = bool(echo_pulses(device, Action(QuantumCircuit(0), ()), pattern.wait))
     if echoes:
         long_actions = offered_actions.rests(device, t1, t2) + long_actions
-    calibration.assumptions += _assumptions(device, echoes=echoes, measures=bool(positions))
+    calibration.assumptions += _assumptions(
+        device, echoes=echoes, measures=bool(positions), usual=feed_forward is None
+    )
     noise = Noise.thermal_relaxation(t1, t2) + slow_dephasing(calibration, t2_star, t2)
     noise += static_zz(calibration, device)
 
@@ -133,6 +146,33 @@ def read_backend(
     }
 
 
+def read_qubit(device: Device, qubit: Qubit, seconds: float) -> tuple[Device, dict[str, Any]]:
+    """As ``read_backend``, for one qubit of the device's backend, which can only wait."""
+    names = {native.name for native in qubit.instructions}
+    device = replace(
+        device,
+        qubits=(qubit.index,),
+        instructions=tuple(native for native in qubit.instructions if native.name != "measure"),
+        fixed_angles=tuple(entry for entry in device.fixed_angles if entry[0] in names),
+        conditional_room=0,
+        untimed_reset=False,
+        assumptions=tuple(
+            _assumptions(device, echoes=bool(device.echo_pulse), measures=False, usual=True)
+        ),
+    )
+    gates = native_gates(device)
+    least = _least_pattern(gates, [[]], [])
+    _, ((gate,), wait) = _fit(device, seconds, least, least.wait, 1, measures=False)
+    pulse = max(device.alignment, gates.length(gates.pulse(0)))
+    return replace(device, echo_pulse=pulse if device.echo_pulse else 0), {
+        "noise": Noise.thermal_relaxation([qubit.t1], [qubit.t2]),
+        "slots": [Slot(duration=gate * device.dt), Slot(duration=wait * device.dt, adaptive=False)],
+        "steps": 3,
+        "dt": (2 * gate + wait) * device.dt / 3,
+        "pulse_error": pulse_error(gates, 0, [qubit.t1], [qubit.t2]),
+    }
+
+
 def _seconds(name: str, value: Any) -> float:
     seconds = checks.non_negative(name, value)
     if seconds > _LONGEST:
@@ -140,7 +180,7 @@ def _seconds(name: str, value: Any) -> float:
     return seconds
 
 
-def _assumptions(device: Device, *, echoes: bool, measures: bool) -> list[str]:
+def _assumptions(device: Device, *, echoes: bool, measures: bool, usual: bool) -> list[str]:
     if echoes:
         said = ["T2 was measured with an echo, and long waits have echo pulses, with their errors."]
     else:
@@ -150,9 +190,12 @@ def _assumptions(device: Device, *, echoes: bool, measures: bool) -> list[str]:
             f"{time * device.dt * 1e9:.0f} ns"
             for time in (device.feed_forward, device.conditional_time, device.conditional_room)
         )
+        source = " (from the schedule in IBM's guide to circuit timing)" * usual
         said.append(
-            f"Feedback takes {latency} after a measurement, and {each} for each conditional; a "
-            f"round has {room} of room for those."
+            f"Feedback takes {latency} after a measurement{source}, and {each} for each "
+            f"conditional; a round has {room} of room for those. A conditional takes that long "
+            "however many operations its condition has; one unofficial study timed about 28 ns "
+            "for each, so this is optimistic for long conditions."
         )
     return said
 

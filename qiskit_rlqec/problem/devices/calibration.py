@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from functools import cached_property
 from itertools import combinations
 from typing import Any
 
@@ -14,7 +17,7 @@ from scipy.sparse.csgraph import connected_components
 from .. import checks
 from ..actions import STANDARD_GATES
 from ..checks import warn
-from .device import Device, Native
+from .device import Device, Native, Qubit
 from .sources import read_source
 from .stand_ins import is_quarter_turn
 
@@ -62,17 +65,13 @@ class Calibration:
     NAMELESS = "the target"
 
     def __init__(self, backend: Any, qubits: Sequence[int]) -> None:
-        self.source, self.qubits = read_source(backend), tuple(qubits)
+        self.source, self._warns = read_source(backend), True
         self.target = target = self.source.target
         self.name = str(self.source.name or self.NAMELESS)
         self.assumptions = list(self.source.assumptions)
         self.width = target.num_qubits or 0
-        if max(self.qubits) >= self.width:
-            raise ValueError(
-                f"qubit {max(self.qubits)} is out of range: {self.name} has {self.width} qubits"
-            )
-        for qubit in filter(self.source.is_faulty, self.qubits):
-            raise ValueError(f"qubit {qubit} of {self.name} is marked as not operational")
+        self._faulty = self.source.faulty_qubits()
+        self.qubits = self._usable(qubits)
         if target.dt is None:
             raise ValueError(f"{self.name} has no dt, the unit in which delays are written")
         self.dt = checks.positive(f"dt of {self.name}", target.dt)
@@ -82,13 +81,52 @@ class Calibration:
             target.granularity, target.pulse_alignment, target.acquire_alignment
         )
 
+    def _usable(self, qubits: Sequence[int]) -> tuple[int, ...]:
+        if max(qubits, default=-1) >= self.width:
+            raise ValueError(
+                f"qubit {max(qubits)} is out of range: {self.name} has {self.width} qubits"
+            )
+        for qubit in (qubit for qubit in qubits if qubit in self._faulty):
+            raise ValueError(f"qubit {qubit} of {self.name} is marked as not operational")
+        return tuple(qubits)
+
+    def glance(self, qubits: Sequence[int]) -> Calibration:
+        """A view of other qubits of the same backend, which repairs them without a warning."""
+        self._credible_lifetime  # noqa: B018  (computed once, for all the views)
+        other = copy.copy(self)
+        other.qubits, other.assumptions, other._warns = self._usable(qubits), [], False
+        return other
+
+    def chip(self) -> list[Qubit]:
+        """Every qubit of the backend that is alive and has a whole calibration."""
+        found = []
+        for index in range(self.width):
+            with suppress(ValueError, TypeError):
+                view = self.glance([index])
+                (t1,), (t2,) = view.lifetimes()
+                natives = [*view._one_qubit_gates(0), *map(view._measure, view.readable())]
+                found.append(Qubit(index, t1, t2, tuple(natives)))
+        return found
+
+    def readable(self) -> list[int]:
+        """The positions whose measurement is calibrated."""
+        found = []
+        for position in range(len(self.qubits)):
+            with suppress(ValueError):
+                found.append(self._measure(position).qubits[0])
+        return found
+
+    def _measure(self, position: int) -> Native:
+        return self._native("measure", (position,))
+
     def to_dt(self, seconds: float) -> int:
         """A time in dt, rounded up to the alignment."""
         return self.alignment * math.ceil(seconds / self.dt / self.alignment - 1e-6)
 
     def assume(self, message: str) -> None:
         """Warn of a repair to the calibration, and keep it for the verdict."""
-        warn(message)
+        if self._warns:
+            warn(message)
         self.assumptions.append(f"{message[0].upper()}{message[1:]}.")
 
     def require(self, name: str, why: str) -> None:
@@ -104,7 +142,7 @@ class Calibration:
         self.require("delay", "which is how a qubit waits")
         natives = self._links(connected)
         natives += [n for k in range(len(self.qubits)) for n in self._one_qubit_gates(k)]
-        natives += [self._native("measure", (k,)) for k in measured]
+        natives += map(self._measure, measured)
         everyone = range(len(self.qubits))
         resets = [
             self._native("reset", (k,))
@@ -125,11 +163,14 @@ class Calibration:
             guessed_timing=self.source.is_file,
         )
 
-    def lifetimes(self) -> tuple[list[float], list[float]]:
-        """T1 and T2 of each qubit, with T2 clamped to 2 T1."""
+    @cached_property
+    def _credible_lifetime(self) -> float:
         tables = (self.target[name] for name in STANDARD_GATES if name in self.target)
         times = (getattr(entry, "duration", None) or 0.0 for t in tables for entry in t.values())
-        credible = max(_MOST_GATES * max(times, default=0.0), 1.0)
+        return max(_MOST_GATES * max(times, default=0.0), 1.0)
+
+    def lifetimes(self) -> tuple[list[float], list[float]]:
+        """T1 and T2 of each qubit, with T2 clamped to 2 T1."""
         known = self.target.qubit_properties or [None] * self.width
         t1s, t2s = [], []
         for qubit in self.qubits:
@@ -140,7 +181,7 @@ class Calibration:
                 checks.positive(f"{name} of qubit {qubit}", value, infinite=True)
                 for name, value in given.items()
             )
-            if any(credible < time < _FOR_EVER for time in (t1, t2)):
+            if self._warns and any(self._credible_lifetime < time < _FOR_EVER for time in (t1, t2)):
                 warn(
                     f"qubit {qubit} reports T1 = {t1:g} s and T2 = {t2:g} s, which look like "
                     "microseconds; a target's times are in seconds, such as 162e-6"
@@ -159,7 +200,7 @@ class Calibration:
 
         A target holds only their mean; IBM's properties hold both.
         """
-        qubit, mean = self.qubits[position], self._native("measure", (position,)).error
+        qubit, mean = self.qubits[position], self._measure(position).error
         entries = ("prob_meas1_prep0", "prob_meas0_prep1", "readout_error")
         up, down, reported = (self.source.reported(qubit, entry) for entry in entries)
         # IBM's own mean can be from another run than the two directions. If the target agrees with

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import MISSING, dataclass, fields
 from typing import Any, NamedTuple
@@ -34,6 +35,21 @@ class Native(NamedTuple):
     error: float
 
 
+class Qubit(NamedTuple):
+    """One qubit of a chip on its own.
+
+    Attributes:
+        index: The physical qubit.
+        t1, t2: In seconds.
+        instructions: Its gates and its measurement, as if it were problem qubit 0.
+    """
+
+    index: int
+    t1: float
+    t2: float
+    instructions: tuple[Native, ...]
+
+
 @dataclass(frozen=True)
 class Device:
     """Where a problem made by ``Problem.from_backend`` lives.
@@ -53,6 +69,8 @@ class Device:
         untimed_reset: Whether every qubit has a reset, though not each has a duration for it.
         guessed_timing: Whether the source left ``dt`` and other timings to be assumed.
         assumptions: What the model takes for granted where the calibration is silent.
+        best_qubit: The qubit of the whole backend that keeps a state best for the problem's
+            duration, if that is known.
     """
 
     name: str
@@ -70,6 +88,7 @@ class Device:
     untimed_reset: bool = False
     guessed_timing: bool = False
     assumptions: tuple[str, ...] = ()
+    best_qubit: Qubit | None = None
 
     @property
     def can_reset(self) -> bool:
@@ -97,7 +116,11 @@ class Device:
         values = ((field, getattr(self, field.name)) for field in fields(self))
         data = {field.name: value for field, value in values if value != field.default}
         data["qubits"] = list(self.qubits)
-        data["instructions"] = [[n, list(on), *rest] for n, on, *rest in self.instructions]
+        data["instructions"] = _write_natives(self.instructions)
+        if best := self.best_qubit:
+            # JSON has no infinity.
+            times = [None if math.isinf(time) else time for time in (best.t1, best.t2)]
+            data["best_qubit"] = [best.index, *times, _write_natives(best.instructions)]
         return data
 
     @classmethod
@@ -127,8 +150,6 @@ class Device:
         checks.integer("len(device.qubits)", len(qubits), minimum=1, limit=MAX_CLIFFORD_QUBITS)
         if max(qubits) >= width:
             raise ValueError(f"device.qubits names qubit {max(qubits)} of only {width}")
-        listed = checks.items("device.instructions", data["instructions"], "instructions")
-        checks.integer("len(device.instructions)", len(listed), limit=_MAX_INSTRUCTIONS)
         times = ("feed_forward", "conditional_time", "conditional_room", "echo_pulse")
         rest: dict[str, Any] = {
             name: checks.integer(f"device.{name}", data[name], limit=_MAX_DURATION)
@@ -144,14 +165,40 @@ class Device:
             qubits,
             checks.positive("device.dt", data["dt"]),
             checks.integer("device.alignment", data["alignment"], minimum=1, limit=_MAX_DURATION),
-            instructions=tuple(_read_native(entry, len(qubits)) for entry in listed),
+            instructions=_read_natives(data["instructions"], len(qubits)),
             fixed_angles=_read_angles(data["fixed_angles"]),
             assumptions=_read_assumptions(data["assumptions"]),
+            best_qubit=_read_qubit(data["best_qubit"], width),
             **rest,
         )
 
     def __repr__(self) -> str:
         return encodable(f"<Device {self.name!r}, qubits {list(self.qubits)}>")
+
+
+def _write_natives(natives: tuple[Native, ...]) -> list[list[Any]]:
+    return [[name, list(qubits), *rest] for name, qubits, *rest in natives]
+
+
+def _read_natives(value: Any, count: int) -> tuple[Native, ...]:
+    listed = checks.items("device.instructions", value, "instructions")
+    checks.integer("len(device.instructions)", len(listed), limit=_MAX_INSTRUCTIONS)
+    return tuple(_read_native(entry, count) for entry in listed)
+
+
+def _read_qubit(entry: Any, width: int) -> Qubit | None:
+    if entry is None:
+        return None
+    if not isinstance(entry, list | tuple) or len(entry) != 4:
+        raise ValueError("device.best_qubit must be [qubit, T1, T2, instructions]")
+    index = checks.integer("device.best_qubit", entry[0], limit=width - 1)
+    t1, t2 = (
+        math.inf if time is None else checks.positive("a lifetime of device.best_qubit", time)
+        for time in entry[1:3]
+    )
+    if t2 > 2 * t1:
+        raise ValueError("the T2 of device.best_qubit must be at most 2 T1")
+    return Qubit(index, t1, t2, _read_natives(entry[3], 1))
 
 
 def _read_native(entry: Any, count: int) -> Native:

@@ -17,6 +17,23 @@ from .calibration import Calibration
 from .device import Device
 
 
+def lifetimes(noise: Noise) -> tuple[list[float], list[float]]:
+    """T1 and T2 of each qubit, from the collapse operators that act on it alone."""
+    decay, dephasing = np.zeros((2, noise.num_qubits or 0))
+    for term in noise.terms:
+        if term.is_jump and len(term.qubits) == 1:
+            (up, lower), (raise_, down) = term.matrix
+            decay[term.qubits] += abs(lower) ** 2 + abs(raise_) ** 2
+            dephasing[term.qubits] += abs(up - down) ** 2 / 2
+    with np.errstate(divide="ignore"):
+        return (1 / decay).tolist(), (1 / (decay / 2 + dephasing)).tolist()
+
+
+def zz_term(link: tuple[int, int], hertz: float) -> Term:
+    """H = 2π ζ |11><11|."""
+    return Term(link, np.diag([0, 0, 0, hertz * (math.tau + 0j)]), False)
+
+
 def static_zz(calibration: Calibration, device: Device) -> Noise:
     """H = 2π ζ |11><11| on each link, with the reported ζ.
 
@@ -32,23 +49,31 @@ def static_zz(calibration: Calibration, device: Device) -> Noise:
 
     if unknown := [link for link, shift in hertz.items() if not shift]:
         calibration.assumptions.append(f"ZZ is not reported for {named(unknown)}, and taken as 0.")
-    # Decay does not commute with ZZ, so the qubits that ZZ joins share one channel.
-    kept, linked = [], np.zeros((count, count), dtype=bool)
-    for link in sorted(hertz.keys() - unknown, key=lambda link: (-abs(hertz[link]), link)):
-        linked[link] = True
-        if np.bincount(connected_components(linked, directed=False)[1]).max() > MAX_CHANNEL_QUBITS:
-            linked[link] = False
-            calibration.assume(
-                f"the ZZ of {named([link])}, {hertz[link] / 1e3:.3g} kHz, is left out: it can join "
-                f"at most {MAX_CHANNEL_QUBITS} qubits"
-            )
-        else:
-            kept.append(link)
+    kept = joinable({link: shift for link, shift in hertz.items() if shift}, count)
+    for link in (link for link, shift in hertz.items() if shift and link not in kept):
+        calibration.assume(
+            f"the ZZ of {named([link])}, {hertz[link] / 1e3:.3g} kHz, is left out: it can join "
+            f"at most {MAX_CHANNEL_QUBITS} qubits"
+        )
     if kept:
         shifts = ", ".join(f"{hertz[link] / 1e3:.3g} kHz on {named([link])}" for link in kept)
         calibration.assumptions.append(f"Static ZZ is {shifts}; all other neighbours stay in 0.")
-    both = np.diag([0, 0, 0, math.tau + 0j])
-    return Noise.from_parts(count, [Term(link, hertz[link] * both, False) for link in kept])
+    return Noise.from_parts(count, [zz_term(link, hertz[link]) for link in kept])
+
+
+def joinable(hertz: Mapping[tuple[int, int], float], count: int) -> list[tuple[int, int]]:
+    """The links whose ZZ the model can hold, strongest first.
+
+    Decay does not commute with ZZ, so the qubits that ZZ joins share one channel.
+    """
+    kept, linked = [], np.zeros((count, count), dtype=bool)
+    for link in sorted(hertz, key=lambda link: (-abs(hertz[link]), link)):
+        linked[link] = True
+        if np.bincount(connected_components(linked, directed=False)[1]).max() > MAX_CHANNEL_QUBITS:
+            linked[link] = False
+        else:
+            kept.append(link)
+    return kept
 
 
 def slow_dephasing(calibration: Calibration, t2_star: Any, t2: Sequence[float]) -> Noise:

@@ -86,17 +86,18 @@ def echoed_step(
         channels: list[Channel] = []
         now = 0.0
         for time, qubit in timed:
-            channels += [*_wait(noise, time - now), _flip(qubit, pulse_error[qubit])]
+            channels += [*wait_channels(noise, time - now), _flip(qubit, pulse_error[qubit])]
             now = time
-        channels += _wait(noise, duration - now)
+        channels += wait_channels(noise, duration - now)
         count = len(pulse_error)
-        known[key] = JointStep(_merged(channels, count), _detunings(noise, timed, duration, count))
+        known[key] = JointStep(_merged(channels, count), detunings(noise, timed, duration, count))
     return known[key]
 
 
-def _wait(noise: Noise, seconds: float) -> tuple[Channel, ...]:
+def wait_channels(noise: Noise, seconds: float) -> tuple[Channel, ...]:
+    """The fast noise of a wait without pulses."""
     # Equal intervals differ by rounding, and would each pay for an exponential.
-    known, key = _KNOWN[noise], f"{seconds:.12e}"
+    known, key = _KNOWN.setdefault(noise, {}), f"{seconds:.10e}"
     if key not in known:
         known[key] = noise.channels(seconds) if seconds else ()
     return known[key]
@@ -126,13 +127,14 @@ def _merged(channels: Sequence[Channel], count: int) -> tuple[Channel, ...]:
     return tuple(merged)
 
 
-def _detunings(
+def detunings(
     noise: Noise, pulses: Sequence[tuple[float, int]], duration: float, count: int
 ) -> tuple[HiddenChannel, ...]:
     """What the pulses leave of the slow noise.
 
     A static detuning commutes with decay, dephasing, ZZ and the pulses' errors, and each pulse
-    reverses it. So it acts once, for the time that its qubit is upright less the time inverted.
+    reverses it. So it acts once, at the end, for the time that its qubit is as it will be then,
+    less the time that it is inverted.
     """
     commutes = all("diagonal" in t.families or np.count_nonzero(t.matrix) == 1 for t in noise.terms)
     if noise.hidden and not (commutes and all(variable.is_static for variable in noise.hidden)):
@@ -144,6 +146,7 @@ def _detunings(
     for time, qubit in pulses:
         net[qubit] -= 2 * signs[qubit] * (duration - time)
         signs[qubit] *= -1
+    net *= signs
     channels = []
     for index, variable in enumerate(noise.hidden):
         qubits = variable.qubits

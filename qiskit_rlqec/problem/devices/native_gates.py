@@ -17,7 +17,8 @@ from qiskit.transpiler.exceptions import TranspilerError
 
 from .. import paulis
 from ..actions import STANDARD_GATES, Operation
-from .device import Device
+from .device import Device, Native
+from .scheduled import Scheduled
 from .stand_ins import StandIns
 
 
@@ -124,6 +125,49 @@ class NativeGates:
         wait(clocks, length)
         return result
 
+    def played(self, action: Scheduled, length: int) -> list[Operation]:
+        """A scheduled step in ``length`` dt, with delays on all qubits; longer if it must be.
+
+        Its gates start at the same shares of the step as they do in its own length.
+        """
+        unit, everyone = self.device.alignment, range(len(self.device.qubits))
+        length = max(length, self.least_length(action))
+        clocks, operations = dict.fromkeys(everyone, 0), []
+        parts = [self._as_native(operation) for operation in action.operations]
+        for index, (start, (_, qubits)) in enumerate(
+            zip(action.starts, action.operations, strict=True)
+        ):
+            wanted = unit * round(start / (action.seconds or 1) * length / unit)
+            begin = max(min(wanted, length - self._tail(parts, index)), *map(clocks.get, qubits))
+            for qubit in (qubit for qubit in qubits if begin > clocks[qubit]):
+                operations.append(Operation(Delay(begin - clocks[qubit], "dt"), (qubit,)))
+            operations += self.padded(parts[index], qubits, self.length(parts[index]))
+            clocks.update(dict.fromkeys(qubits, begin + self.length(parts[index])))
+        return self.padded(operations, everyone, length)
+
+    def _tail(self, parts: Sequence[Sequence[Operation]], first: int) -> int:
+        """The time from the start of ``parts[first]`` until all that waits for it has ended."""
+        clocks = {q: self.length(parts[first]) for _, on in parts[first] for q in on}
+        for part in parts[first + 1 :]:
+            qubits = {qubit for _, on in part for qubit in on}
+            if waiting := [clocks[qubit] for qubit in qubits if qubit in clocks]:
+                clocks.update(dict.fromkeys(qubits, max(waiting) + self.length(part)))
+        return max(clocks.values(), default=0)
+
+    def least_length(self, action: Scheduled) -> int:
+        """The shortest time in which a scheduled step can be played."""
+        parts = [self._as_native(operation) for operation in action.operations]
+        return max((self._tail(parts, first) for first in range(len(parts))), default=0)
+
+    def is_native(self, operation: Operation) -> bool:
+        """Whether the device runs the gate as it is."""
+        gate, qubits = operation
+        angles = dict(self.device.fixed_angles).get(gate.name, gate.params)
+        return (gate.name, qubits) in self.natives and list(angles) == list(gate.params)
+
+    def _as_native(self, operation: Operation) -> tuple[Operation, ...]:
+        return (operation,) if self.is_native(operation) else self.translate([operation])
+
     def correction_length(self) -> int:
         """The time that a Pauli correction can take, on any qubit."""
         return max(
@@ -197,6 +241,13 @@ def pulse_error(gates: NativeGates, qubit: int, t1: Sequence[float], t2: Sequenc
     calibrated = 1.5 * sum(gates.natives[gate.name, on].error for gate, on in pulse)
     # Where T1 and T2 alone explain the calibrated error, a pulse must still not come for nothing.
     return float(min(max(added, calibrated / 10), 0.75))
+
+
+def added_chance(native: Native, dt: float, t1: Sequence[float], t2: Sequence[float]) -> float:
+    """The chance of a Pauli error that, with relaxation, makes up a gate's calibrated error."""
+    waits = (_relaxation(t1[q], t2[q], native.duration * dt) for q in native.qubits)
+    channel = _depolarizing(native.error, reduce(np.kron, waits))
+    return float(np.clip(1 - np.trace(channel) / len(channel), 0, 1))
 
 
 def _relaxation(t1: float, t2: float, seconds: float) -> np.ndarray:

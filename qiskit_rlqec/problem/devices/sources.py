@@ -39,9 +39,9 @@ class Source(NamedTuple):
         value = entries.get(entry, [None])[0]
         return math.nan if value is None else float(value)
 
-    def is_faulty(self, qubit: int) -> bool:
-        """Whether the qubit is marked as not operational."""
-        return qubit in getattr(self.properties, "faulty_qubits", list)()
+    def faulty_qubits(self) -> set[int]:
+        """The qubits that are marked as not operational."""
+        return set(getattr(self.properties, "faulty_qubits", list)())
 
     def static_zz(self, a: int, b: int) -> float:
         """By how many hertz a qubit's frequency shifts when the other is in 1; 0 if unknown."""

@@ -34,7 +34,7 @@ from qiskit_aer.noise import NoiseModel
 from random_problems import scripted_controller
 
 from qiskit_rlqec import Policy, Problem
-from qiskit_rlqec.control.recovery.endings import decode
+from qiskit_rlqec.control.recovery.endings import recover
 from qiskit_rlqec.problem.devices.device import Device
 from qiskit_rlqec.problem.devices.native_gates import native_gates
 
@@ -167,7 +167,6 @@ def test_a_dead_link_that_is_not_needed_is_left_out():
         (edited("cz", (1, 2), 68e-9, 1.0), r"link \(1, 2\) is dead"),
         (edited("x", (1,), 32e-9, 1.0), "qubit 1 of the target is dead"),
         (make_target(links=[(0, 1), (2, 3)]), r"qubits \[2\] are not connected to qubit 1"),
-        (make_target(omit=["if_else"]), "does not support if_else"),
         (make_target(omit=["delay"]), "does not support delay"),
         (make_target(omit=["measure"]), "does not support measure on qubit 2"),
         (make_target(omit=["dt"]), "has no dt"),
@@ -213,6 +212,16 @@ def test_bad_arguments_are_named(options, message):
 def test_one_qubit_can_only_wait():
     problem = Problem.from_backend(make_target(), [2], 20e-6)
     assert len(problem.actions) == 1 and problem.duration == pytest.approx(20e-6)
+
+
+def test_a_backend_without_if_else_gets_no_feedback_unless_that_is_asked_for():
+    target = make_target(omit=["if_else", "reset"])
+    problem = Problem.from_backend(target, [1, 2], 20e-6)
+    assert not any(action.measured_qubits for action in problem.actions)
+    assert problem.readout_error[1].tolist() == [5e-3, 5e-3]
+    assert any("does not support if_else" in line for line in problem.device.assumptions)
+    with pytest.raises(ValueError, match="does not support if_else"):
+        Problem.from_backend(target, [1, 2], 20e-6, measured=[2])
 
 
 def test_without_measurements_no_if_else_is_needed():
@@ -348,7 +357,7 @@ def test_a_device_survives_json_and_refuses_damage():
     data = json.loads(json.dumps(device.to_dict()))
     assert Device.from_dict(data) == device
     for key in dataclasses.asdict(device):
-        for wrong in (None, -1, [[]], [["cz", [0, 5], 1, 0.0]]):
+        for wrong in (None, -1, [[]], [["cz", [0, 5], 1, 0.0]])[key == "best_qubit" :]:
             with pytest.raises(ValueError):
                 Device.from_dict({**data, key: wrong})
 
@@ -360,7 +369,7 @@ def test_a_much_better_neighbour_gets_whole_moves_which_beat_two_cx_each_way():
 
     def playing(*labels):
         policy = Policy(problem, scripted_controller(problem, labels))
-        policy._programs[5] = decode(problem, policy.controller, search=False)
+        policy._programs[5] = recover(problem, policy.controller, search=False)
         return policy
 
     whole = playing("move 0→1", "idle", "rest 0", "idle", "move 1→0")

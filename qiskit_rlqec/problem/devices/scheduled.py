@@ -1,0 +1,175 @@
+"""A step on a device that has its own length, and whose gates play at given times within it.
+
+A slot is as long as its slowest action, takes that action at once, and has its echo in every
+round. A memory without feedback needs none of that, so its controller brings steps of its own.
+Their noise follows the circuit gate by gate, as Aer's model of a backend does.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from qiskit.circuit import Gate
+
+from .. import checks
+from ..actions import Action
+from ..channels import Channel
+from ..noise import Noise
+from ..slow.steps import JointStep
+from .echoes import detunings, wait_channels
+
+# For each noise: the noise of each set of qubits that has terms of its own.
+_PARTS: WeakKeyDictionary[Noise, dict[tuple[int, ...], Noise]] = WeakKeyDictionary()
+_GATES: dict[tuple[Any, ...], np.ndarray] = {}
+
+
+class Scheduled(Action):
+    """The gates of ``action``, spread over a step of ``seconds``. It gets no other echo.
+
+    Args:
+        action: Gates on one or two qubits each, with no error of their own.
+        seconds: The length of the step, in place of its slot's.
+        starts: For each gate, how many seconds into the step it starts; in order.
+        chances: For each gate, the chance of a Pauli error after it, each as likely. With None the
+            gates are X pulses, which have the problem's ``pulse_error``.
+    """
+
+    def __init__(
+        self,
+        action: Action,
+        seconds: float,
+        starts: Sequence[float],
+        chances: Sequence[float] | None = None,
+    ) -> None:
+        vars(self).update({k: v for k, v in vars(action).items() if k not in ("key", "stages")})
+        self.seconds = checks.non_negative("the length of a scheduled step", seconds)
+        self.starts = tuple(checks.non_negative("a gate's start", start) for start in starts)
+        self.chances = tuple(checks.probability("a gate's error", p) for p in chances or ()) or None
+        gates = [gate for gate, _ in self.operations]
+        if not all(isinstance(gate, Gate) and gate.num_qubits <= 2 for gate in gates):
+            raise ValueError("a scheduled step holds only gates on one or two qubits")
+        if self.chances is None and any(gate.name != "x" for gate in gates):
+            raise ValueError("a scheduled step needs the error of each gate that is no X pulse")
+        if not len(gates) == len(self.starts) == len(self.chances or gates):
+            raise ValueError("a scheduled step needs one start and one error for each gate")
+        if sorted(times := (*self.starts, self.seconds)) != list(times):
+            raise ValueError("the gates of a scheduled step must start in order, before its end")
+        self._noises: WeakKeyDictionary[Noise, dict[bytes, JointStep]] = WeakKeyDictionary()
+
+    def with_error(self, channel: Channel | None) -> Action:
+        """The same step with perfect gates. It cannot take another error.
+
+        :meta private:
+        """
+        if channel is not None:
+            raise ValueError("a scheduled step has an error for each gate, and takes no other")
+        return Scheduled(self, self.seconds, self.starts, [0.0] * len(self.chances or ()))
+
+    @cached_property
+    def key(self) -> tuple[Any, ...]:
+        """Equal for steps that do the same thing at the same times."""
+        gates = tuple((gate.name, on, *map(float, gate.params)) for gate, on in self.operations)
+        return gates, self.seconds, self.starts, self.chances
+
+    @cached_property
+    def stages(self) -> tuple[Channel, ...]:
+        """The ideal gates, joined where they share their qubits."""
+        return _fused(self._gates)
+
+    @cached_property
+    def _gates(self) -> list[Channel]:
+        return [Channel(on, _transfer_matrix(gate)) for gate, on in self.operations]
+
+    def step_noise(self, noise: Noise, pulse_error: np.ndarray) -> JointStep:
+        """All that follows the ideal gates: it takes them back, and plays them in time."""
+        known, key = self._noises.setdefault(noise, {}), pulse_error.tobytes()
+        if key not in known:
+            pulses: list[tuple[float, int]] = []
+            undone = [Channel(stage.qubits, stage.ptm.T) for stage in reversed(self.stages)]
+            if self.chances is None:
+                pulses = [
+                    (t, on[0]) for t, (_, on) in zip(self.starts, self.operations, strict=True)
+                ]
+                played = self._pulses(noise, pulse_error)
+            else:
+                played = self._circuit(noise, self.chances)
+            hidden = detunings(noise, pulses, self.seconds, len(pulse_error))
+            known[key] = JointStep(_fused([*undone, *played]), hidden)
+        return known[key]
+
+    def _pulses(self, noise: Noise, pulse_error: np.ndarray) -> Iterator[Channel]:
+        now = 0.0
+        for start, gate in zip(self.starts, self._gates, strict=True):
+            yield from wait_channels(noise, start - now)
+            yield _with_error(gate, pulse_error[gate.qubits[0]])
+            now = start
+        yield from wait_channels(noise, self.seconds - now)
+
+    def _circuit(self, noise: Noise, chances: Sequence[float]) -> Iterator[Channel]:
+        """Between gates, decay and ZZ are taken one after the other, which keeps them local."""
+        parts = _parts(noise)
+        clocks = dict.fromkeys(parts, 0.0)
+        for start, gate, chance in zip(self.starts, self._gates, chances, strict=True):
+            for qubits in (qubits for qubits in parts if set(qubits) & set(gate.qubits)):
+                yield from wait_channels(parts[qubits], start - clocks[qubits])
+                clocks[qubits] = start
+            yield _with_error(gate, chance)
+        for qubits, part in parts.items():
+            yield from wait_channels(part, self.seconds - clocks[qubits])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_noises"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _noises=WeakKeyDictionary())
+
+
+def _parts(noise: Noise) -> dict[tuple[int, ...], Noise]:
+    if noise not in _PARTS:
+        _PARTS[noise] = {
+            qubits: Noise.from_parts(
+                noise.num_qubits, [t for t in noise.terms if t.qubits == qubits]
+            )
+            for qubits in dict.fromkeys(term.qubits for term in noise.terms)
+        }
+    return _PARTS[noise]
+
+
+def _transfer_matrix(gate: Gate) -> np.ndarray:
+    key = gate.name, np.array(gate.params, dtype=complex).tobytes()
+    if key not in _GATES:
+        _GATES[key] = Channel.from_qiskit(gate, range(gate.num_qubits)).ptm
+    return _GATES[key]
+
+
+def _with_error(gate: Channel, chance: float) -> Channel:
+    size = len(gate.ptm)
+    shrink = np.where(np.arange(size) > 0, 1 - chance * size / (size - 1), 1)
+    return Channel(gate.qubits, shrink[:, None] * gate.ptm)
+
+
+def _fused(channels: Iterable[Channel]) -> tuple[Channel, ...]:
+    """The same map in fewer channels: one on one qubit joins the next that is on a pair."""
+    pending: dict[int, np.ndarray] = {}
+    result: list[Channel] = []
+
+    def flush(qubits: Iterable[int]) -> None:
+        singles = (Channel((q,), pending.pop(q)) for q in qubits if q in pending)
+        result.extend(single for single in singles if not single.is_identity)
+
+    for channel in channels:
+        qubits, ptm = channel.qubits, channel.ptm
+        if len(qubits) == 1:
+            pending[qubits[0]] = ptm @ pending.get(qubits[0], np.eye(4))
+        elif len(qubits) == 2:
+            first, second = (pending.pop(qubit, np.eye(4)) for qubit in qubits)
+            result.append(Channel(qubits, ptm @ np.kron(second, first)))
+        else:
+            flush(qubits)
+            result.append(channel)
+    flush(sorted(pending))
+    return tuple(result)
