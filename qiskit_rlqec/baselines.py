@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from qiskit.quantum_info import Pauli
 
 from . import monitoring
 from .control import baselines as library
@@ -135,7 +134,7 @@ def repetition(
 
 def stabilizer_code(
     problem: Problem,
-    stabilizers: Iterable[Pauli | str],
+    stabilizers: Iterable[Any],
     *,
     flagged: bool | None = None,
     wait: int | None = None,
@@ -155,8 +154,9 @@ def stabilizer_code(
 
     Args:
         problem: The problem.
-        stabilizers: Qiskit Paulis or their labels, signs included, on qubits 0 to n - 1. The
-            other qubits serve as ancillas.
+        stabilizers: On qubits 0 to n - 1, signs included: Qiskit Paulis or their labels, which
+            have qubit 0 last; or Stim's Pauli strings, their text, or a check matrix [X | Z],
+            which have it first. The other qubits serve as ancillas.
         flagged: Whether a second ancilla flags the faults of the first. By default, where the
             qubits allow it.
         wait: The steps between two rounds of the adaptive protocol, rounded down to whole rounds

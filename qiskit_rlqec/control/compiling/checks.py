@@ -7,8 +7,8 @@ last, reports such a fault (Chao and Reichardt, Phys. Rev. Lett. 121, 050502).
 
 from __future__ import annotations
 
-import heapq
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from functools import cache, partial
 from itertools import product
 from typing import NamedTuple
 
@@ -16,7 +16,8 @@ import numpy as np
 
 from ...problem import paulis
 from ...problem.actions import Collapse
-from .gates import Circuit, Gates, Strings, X, Z, adaptive_actions, anticommutes, on
+from .gates import Circuit, Gates, X, Z, adaptive_actions, anticommutes, on
+from .links import cheapest_circuits
 
 
 class Check(NamedTuple):
@@ -60,7 +61,7 @@ class CheckCompiler:
                     self.measurements.setdefault(first.qubit, index)
                 elif not rest:
                     self.resets.setdefault(first.qubit, index)
-        self._circuits: dict[frozenset[int], dict[Strings, Circuit]] = {}
+        self._circuits = cache(partial(cheapest_circuits, gates, costs=self.costs.tolist()))
 
     def cost(self, circuit: Sequence[int]) -> float:
         """The expected number of faults in ``circuit``."""
@@ -82,9 +83,10 @@ class CheckCompiler:
         found = []
         # An ancilla or a flag can wait along X or along Z, and is coupled along the other.
         for axes in product((X, Z), repeat=len(read)):
-            parts = [self._coupling(ancilla, axes[0], q, string >> 2 * q & 3) for q in qubits]
+            controls = [X ^ Z ^ axis for axis in axes]
+            parts = [self._controlled(ancilla, controls[0], q, string >> 2 * q & 3) for q in qubits]
             if flag is not None:
-                link = self._coupling(ancilla, axes[0], flag, X ^ Z ^ axes[1])
+                link = self._controlled(ancilla, controls[0], flag, controls[1])
                 parts = [*parts[:1], link, *parts[1:-1], link, *parts[1:][-1:]]
             turns = list(zip(read, axes, strict=True))
             before = [self._turn(qubit, Z, axis) for qubit, axis in turns]
@@ -94,43 +96,19 @@ class CheckCompiler:
                 found.append(tuple(action for part in whole for action in part or ()))
         return Check(string, ancilla, flag, min(found, key=self.cost)) if found else None
 
-    def _coupling(self, ancilla: int, axis: int, qubit: int, letter: int) -> Circuit | None:
-        """Multiply the ancilla's ``axis`` by ``letter`` on ``qubit``: a controlled Pauli."""
-        control, target = on(X ^ Z ^ axis, ancilla), on(letter, qubit)
-        images = tuple(
-            string
-            ^ target * anticommutes(string, X ^ Z ^ axis, ancilla)
-            ^ control * anticommutes(string, letter, qubit)
-            for string in _generators((ancilla, qubit))
+    def _controlled(self, first: int, control: int, second: int, target: int) -> Circuit | None:
+        """The letter ``target`` on ``second``, where ``control`` on ``first`` is -1.
+
+        It is its own inverse, and its two sides can be exchanged.
+        """
+        if first > second:
+            return self._controlled(second, target, first, control)
+        element = bytes(
+            s ^ on(target, 1) * anticommutes(s, control, 0) ^ control * anticommutes(s, target, 1)
+            for s in range(16)
         )
-        return self._cheapest((ancilla, qubit)).get(images)
+        return self._circuits((first, second)).get(element)
 
     def _turn(self, qubit: int, before: int, after: int) -> Circuit | None:
-        circuits = self._cheapest((qubit,)).values()
-        start, end = on(before, qubit), on(after, qubit)
-        return next((c for c in circuits if self.gates.through(c, start) == end), None)
-
-    def _cheapest(self, qubits: tuple[int, ...]) -> dict[Strings, Circuit]:
-        """Dijkstra's search of the Clifford group on one or two qubits, cheapest first."""
-        if (key := frozenset(qubits)) not in self._circuits:
-            actions = self.gates.problem.actions
-            strings = paulis.spread(np.arange(4 ** len(qubits)), qubits).tolist()
-            tables = {
-                action: {string: self.gates.through((action,), string) for string in strings}
-                for action in self.gates.unitary
-                if actions[action].qubits and key.issuperset(actions[action].qubits)
-            }
-            costs, found = self.costs.tolist(), self._circuits.setdefault(key, {})
-            queue: list[tuple[float, Circuit, Strings]] = [(0.0, (), _generators(qubits))]
-            while queue:
-                cost, circuit, images = heapq.heappop(queue)
-                if images not in found:
-                    found[images] = circuit
-                    for action, table in tables.items():
-                        if (moved := tuple(map(table.__getitem__, images))) not in found:
-                            heapq.heappush(queue, (cost + costs[action], (*circuit, action), moved))
-        return self._circuits[key]
-
-
-def _generators(qubits: Iterable[int]) -> Strings:
-    return tuple(on(letter, qubit) for qubit in sorted(qubits) for letter in (X, Z))
+        circuits = self._circuits((qubit,))
+        return next((circuits[e] for e in circuits if e[after] == before), None)

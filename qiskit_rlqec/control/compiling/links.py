@@ -12,7 +12,8 @@ import numpy as np
 from ...problem import paulis
 from .gates import Circuit, Gates, gathered
 
-_IDENTITY = bytes(range(16))
+# More single-qubit gates than any shortest circuit on two qubits has.
+_MANY = 1000
 
 
 class Block(NamedTuple):
@@ -29,46 +30,54 @@ class Block(NamedTuple):
     depth: int
 
 
+def cheapest_circuits(
+    gates: Gates, qubits: Sequence[int], costs: Sequence[float]
+) -> dict[bytes, Circuit]:
+    """Each Clifford operation that the gates on one or two qubits can make, cheapest first.
+
+    An operation is named by its preimages, as in ``Block``. ``costs`` has one for each action.
+    """
+    actions = gates.problem.actions
+    local = [k for k in gates.unitary if actions[k].qubits and {*actions[k].qubits} <= {*qubits}]
+    strings = paulis.spread(np.arange(4 ** len(qubits)), qubits).tolist()
+    images = [bytes(gathered(gates.through((k,), s), qubits) for s in strings) for k in local]
+    tables = tuple(bytes(map(image.index, range(len(strings)))) for image in images)
+    words = _words(len(strings), tables, tuple(costs[k] for k in local))
+    return {element: tuple(map(local.__getitem__, word)) for element, word in words.items()}
+
+
+@cache
+def _words(size: int, tables: tuple[bytes, ...], costs: tuple[float, ...]) -> dict[bytes, Circuit]:
+    """Dijkstra's algorithm on the group that the gates generate, putting gates in front."""
+    lookups = [table.ljust(256, b"\0") for table in tables]
+    queue: list[tuple[float, Circuit, bytes]] = [(0, (), bytes(range(size)))]
+    words: dict[bytes, Circuit] = {}
+    while queue:
+        cost, word, element = heapq.heappop(queue)
+        if words.setdefault(element, word) is word:
+            for k, lookup in enumerate(lookups):
+                if (after := element.translate(lookup)) not in words:
+                    heapq.heappush(queue, (cost + costs[k], (k, *word), after))
+    return words
+
+
 def find_blocks(gates: Gates, qubits: Sequence[int]) -> list[Block]:
-    """For each link among ``qubits``, the cheapest circuit of each kind that its gates can make.
+    """For each link among ``qubits``, the shortest circuit of each kind that its gates can make.
 
     Two circuits are of one kind if they differ only by single-qubit gates at the start. With all
     Clifford gates there are 19 kinds: nine like CX, nine like iSWAP, and SWAP.
     """
-    blocks, actions = [], gates.problem.actions
+    joins = [len(action.qubits) > 1 for action in gates.problem.actions]
+    blocks, costs = [], [1 + _MANY * each for each in joins]
     for pair in (link for link in gates.links() if link[0] < link[1] and {*link} <= {*qubits}):
-        local = [k for k in gates.unitary if actions[k].qubits and {*actions[k].qubits} <= {*pair}]
-        strings = paulis.spread(np.arange(16), pair).tolist()
-        images = [bytes(gathered(gates.through((k,), s), pair) for s in strings) for k in local]
-        tables = tuple(bytes(map(image.index, range(16))) for image in images)
-        for preimages, word, depth in _kinds(tables, tuple(len(actions[k].qubits) for k in local)):
-            blocks.append(Block(pair, preimages, tuple(local[k] for k in word), depth))
+        local, known = [], set[bytes]()
+        for element, circuit in cheapest_circuits(gates, pair, costs).items():
+            if not (depth := sum(joins[action] for action in circuit)):
+                local.append(element.ljust(256, b"\0"))
+            elif element not in known:
+                known.update(element.translate(lookup) for lookup in local)
+                blocks.append(Block(pair, element, circuit, depth))
     return blocks
-
-
-@cache
-def _kinds(tables: tuple[bytes, ...], widths: tuple[int, ...]) -> list[tuple[bytes, Circuit, int]]:
-    """Dijkstra's algorithm on the group that the gates generate, putting gates in front."""
-    lookups = [table.ljust(256, b"\0") for table in tables]
-    queue: list[tuple[int, int, Circuit, bytes]] = [(0, 0, (), _IDENTITY)]
-    reached: set[bytes] = set()
-    known: set[bytes] = set()
-    local, kinds = [], []
-    while queue:
-        depth, length, word, element = heapq.heappop(queue)
-        if element in reached:
-            continue
-        reached.add(element)
-        if not depth:
-            local.append(element.ljust(256, b"\0"))
-            known.add(element)
-        elif element not in known:
-            known.update(element.translate(lookup) for lookup in local)
-            kinds.append((element, word, depth))
-        for k, lookup in enumerate(lookups):
-            if (after := element.translate(lookup)) not in reached:
-                heapq.heappush(queue, (depth + widths[k] - 1, length + 1, (k, *word), after))
-    return kinds
 
 
 def spanning_sets(gates: Gates, qubits: Sequence[int]) -> np.ndarray:

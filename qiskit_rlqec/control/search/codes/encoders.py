@@ -21,9 +21,12 @@ from ....problem.problem import IDLE
 from ....simulation.clifford.kernels import walsh
 from ....simulation.clifford.walsh import shrinkage
 from ....simulation.compilation import kernel
+from ...beam import BeamSearch, Extensions
 from ...compiling.gates import Gates, Z, on
-from ..encoder_search import BeamSearch
 from .settings import SETTINGS
+
+# A state of the beam has one for each product of stabilisers, times 1, X, Y and Z of the code.
+_COMPONENT = np.dtype([("string", np.int64), ("value", np.float64)])
 
 
 class Target(NamedTuple):
@@ -41,16 +44,26 @@ class EncoderSearch(BeamSearch):
     """The search for the gates that lose least over a run."""
 
     def __init__(self, gates: Gates, target: Target) -> None:
-        beam = _Sequences(gates, *target)
-        work = len(beam.actions) * beam.strings.size
-        super().__init__(beam, int(np.clip(SETTINGS.beam_work // work, 100, SETTINGS.beam)), 0.01)
-        self._actions = beam.actions
+        space = _Sequences(gates, *target)
+        work = len(space.actions) * space.start.size
+        width = int(np.clip(SETTINGS.beam_work // work, 100, SETTINGS.beam))
+        super().__init__(space, space.start, width=width, per_group=width // 12 + 1, margin=1e-5)
+        self._actions = space.actions
         self._depth = min(gates.problem.steps, 3 * len(target.qubits) + 2)
 
     @property
     def done(self) -> bool:
         """Whether the sequences have reached their full length."""
-        return self.paths.shape[1] >= self._depth
+        return self.level >= self._depth
+
+    @property
+    def loss(self) -> float:
+        """That of the best sequence."""
+        return float(np.exp(self.cost))
+
+    def resume(self, paths: np.ndarray, best: np.ndarray, cost: float) -> None:
+        """Go on from a ``loss``."""
+        super().resume(paths, best, round(float(np.log(cost)), 6))
 
     @property
     def encoder(self) -> list[int]:
@@ -96,8 +109,8 @@ class _Sequences:
         group = np.zeros(1, dtype=np.int64)
         for qubit in set(range(count)) - {data}:
             group = np.append(group, group ^ on(Z, qubit))
-        self.strings = (group[:, None] ^ np.arange(4) << 2 * data)[None]
-        self.values = np.ones(self.strings.shape)
+        self.start = np.ones((1, len(group), 4), _COMPONENT)
+        self.start["string"] = group[:, None] ^ np.arange(4) << 2 * data
 
     def _confusions(self, count: int) -> np.ndarray:
         """For each string, the Bhattacharyya bound on taking an error for its product with it."""
@@ -140,20 +153,25 @@ class _Sequences:
                 entries += [renamed[side], int(image), round(self.errors[row, local], 14)]
         return tuple(map(float, entries))
 
-    def extensions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    def extensions(self, states: np.ndarray) -> Extensions:
+        strings, values = (np.ascontiguousarray(states[name]) for name in _COMPONENT.names or ())
         tables = self.places, self.changes, self.errors, self.waiting, self.marks
-        losses, bounds, marks = _judge(self.strings, self.values, *tables, self.confusions)
-        scores = np.array([losses.ravel(), (losses + bounds).ravel()])
+        losses, bounds, marks = _judge(strings, values, *tables, self.confusions)
+        logs = np.log(np.maximum([losses.ravel(), (losses + bounds).ravel()], 1e-15))
         parents, actions = np.indices(losses.shape).reshape(2, -1)
-        return parents, actions, scores, np.round(1e8 * marks).astype(np.int64).ravel()
+        keys = np.round(1e8 * marks).astype(np.int64).ravel()
+        # Losses within 1% of each other are mostly one sequence on other qubits.
+        return Extensions(parents, actions, np.round(logs, 6), keys, groups=np.round(100 * logs))
 
-    def keep(self, parents: np.ndarray, actions: np.ndarray) -> None:
+    def advance(self, states: np.ndarray, parents: np.ndarray, actions: np.ndarray) -> np.ndarray:
         # In a run that only waits, every gate takes the place of one idle step.
         self.waiting = np.minimum(self.waiting / np.maximum(self._last_step, 1e-9), 1)
-        strings, rows = self.strings[parents], actions[:, None, None]
+        after, rows = states[parents], actions[:, None, None]
+        strings = after["string"]
         local = (strings >> self.places[rows, 0] & 3) | (strings >> self.places[rows, 1] & 3) << 2
-        self.strings = strings ^ self.changes[rows, local]
-        self.values = self.values[parents] * self.errors[rows, local] * self.idling[self.strings]
+        strings ^= self.changes[rows, local]
+        after["value"] *= self.errors[rows, local] * self.idling[strings]
+        return after
 
 
 @kernel(fastmath={"reassoc", "contract"})
