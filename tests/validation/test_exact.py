@@ -11,7 +11,9 @@ import pytest
 import qutip
 from devices import make_target
 from exact_circuits import random_program
+from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import Measure
+from qiskit.circuit.classical import expr
 from qiskit.circuit.library import CXGate, HGate
 from qiskit.quantum_info import Kraus, SuperOp
 from random_problems import clifford_problem, dense_problem
@@ -20,7 +22,7 @@ from qiskit_rlqec import Noise, Policy, Problem, Slot, baselines, scenarios, val
 from qiskit_rlqec.circuits.export import STYLES, build
 from qiskit_rlqec.control.controller import chain
 from qiskit_rlqec.control.scoring.exact import bloch_map, edge_visits
-from qiskit_rlqec.validation import exact, trials
+from qiskit_rlqec.validation import exact, paths, recurrence, trials
 from qiskit_rlqec.validation.noisy import add_noise, kraus_operators
 
 
@@ -32,9 +34,8 @@ def assert_same_map(problem, program, style):
     np.testing.assert_allclose(found, expected, atol=1e-11)
 
 
-@pytest.mark.parametrize("style", STYLES)
 @pytest.mark.parametrize("make", [clifford_problem, dense_problem])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("seed", "style"), list(enumerate(STYLES)))
 def test_random_programs_have_the_engines_map(style, make, seed):
     problem = make(seed).variant(pulse_error=np.array([0.02, 0.0, 0.05]) * (seed > 0))
     assert_same_map(problem, random_program(problem, seed, 7, 2, states=9), style)
@@ -51,12 +52,17 @@ SLOW = {
 }
 
 
-@pytest.mark.parametrize("style", ["loop", "ibm"])
-@pytest.mark.parametrize("kind", SLOW)
-def test_slow_noise_in_slots(kind, style):
+def slow_problem(kind):
     actions = [(HGate(), 1), (CXGate(), (1, 0)), (Measure(), 1)]
     slots = [Slot(actions), Slot(actions, duration=0.5)]
-    problem = Problem(SLOW[kind](), slots=slots, steps=5, readout_error=0.03, pulse_error=0.01)
+    return Problem(SLOW[kind](), slots=slots, steps=9, readout_error=0.03, pulse_error=0.01)
+
+
+@pytest.mark.parametrize(
+    ("kind", "style"), [("telegraph", "ibm"), ("quasi-static", "loop"), ("driven", "if_test")]
+)
+def test_slow_noise_in_slots(kind, style):
+    problem = slow_problem(kind)
     assert_same_map(problem, random_program(problem, 1, 5, 1), style)
 
 
@@ -134,11 +140,53 @@ def test_too_large_a_check_is_left_out_with_the_reason(code, monkeypatch):
     assert "limit on memory" in estimate.why_no_aer_overlap in str(report)
 
 
-def test_a_long_run_is_refused_in_its_first_steps():
+@pytest.mark.parametrize("kind", ["clifford", "dense", "cut", "slow"])
+def test_equal_passes_are_taken_as_one_recurrence(kind, monkeypatch):
+    monkeypatch.setattr(exact, "_FEW_PASSES", 2)
+    if kind == "cut":
+        monkeypatch.setattr(recurrence, "FEW_ENTRIES", -(10**9))
+    make = clifford_problem if kind == "clifford" else dense_problem
+    problem = slow_problem("telegraph") if kind == "slow" else make(1)
+    assert_same_map(problem, random_program(problem, 1, 9, 3, states=9), "loop")
+
+
+def test_a_long_run_with_feedback_gets_its_exact_check():
+    problem = scenarios.bit_flip(t_dec=2e3, steps=3000, readout_error=0.01)
+    code = baselines.repetition(problem, parities=2, repeats=2)
+    (found,) = validate(code, shots=1, baselines=False).estimates
+    assert found.aer_deviation < 1e-9 and 0.6 < found.aer_overlap < 0.9999
+
+
+def coin_loop(counts_always):
+    """Flip the data qubit in each pass until a counter of two bits is 3."""
+    step, coin = ClassicalRegister(2, "step"), ClassicalRegister(1, "coin")
+    circuit = QuantumCircuit(QuantumRegister(2), step, coin)
+    with circuit.while_loop(expr.not_equal(step, 3)):
+        circuit.x(0), circuit.h(1), circuit.measure(1, coin), circuit.reset(1)
+        circuit.store(step[1], expr.bit_xor(step[1], step[0]))
+        circuit.store(step[0], expr.logic_not(step[0]))
+        if not counts_always:
+            with circuit.if_test(expr.lift(coin[0])):
+                circuit.store(step, 3)
+    return circuit
+
+
+@pytest.mark.parametrize(("counts_always", "z"), [(True, -1), (False, -1 / 2 + 1 / 4 - 1 / 4)])
+def test_a_counter_is_trusted_only_if_the_circuit_proves_it(counts_always, z, monkeypatch):
+    monkeypatch.setattr(exact, "_FEW_PASSES", 2)
+    problem, circuit = Problem(Noise.bit_flip([0.0, 0.0])), coin_loop(counts_always)
+    assert (paths.loop_counter(circuit) is not None) == counts_always
+    np.testing.assert_allclose(
+        exact.aer_channel(problem, circuit, 3), np.diag([1, 1, z, z]), 0, 1e-12
+    )
+
+
+def test_too_long_a_run_is_refused_before_its_passes(monkeypatch):
+    monkeypatch.setattr(exact, "MAX_EXACT_WORK", 1e5)
     problem = clifford_problem(0)
-    noisy = add_noise(problem, build(problem, random_program(problem, 0, 10**5, 2, 60), "loop"))
-    with pytest.raises(ValueError, match=r"by step \d\d? of 100,000 .* limit on work"):
-        exact.aer_bloch_map(problem, noisy, 10**5)
+    noisy = add_noise(problem, build(problem, random_program(problem, 0, 10**4, 2), "loop"))
+    with pytest.raises(ValueError, match=r"by step \d of 10,000 .* limit on work"):
+        exact.aer_channel(problem, noisy, 10**4)
 
 
 def test_the_check_calls_none_of_the_engines():

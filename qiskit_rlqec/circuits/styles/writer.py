@@ -19,6 +19,8 @@ TICK = "tick"
 ACTION_MARK = "action "
 # A barrier with this label follows each X or Y of a correction, on a qubit with a pulse error.
 PULSE = "pulse"
+# The register of a circuit that may discard. A shot is kept if it is 0.
+HERALD = "herald"
 _PAULI_GATES = {"X": XGate(), "Y": YGate(), "Z": ZGate()}
 
 Code = list[CircuitInstruction]

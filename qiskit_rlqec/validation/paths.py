@@ -1,0 +1,241 @@
+"""A circuit's own classical logic, run over all outcomes from one stop to the next.
+
+A stop is the start of a pass of a ``while`` loop, or in a circuit without one a tick. A place is a
+stop and a word, the integer that holds the clbits on which the rest of the run may depend.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from functools import cache
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import CircuitInstruction, Clbit
+from qiskit.circuit.classical import expr
+
+from ..circuits.reading.expressions import Memory, bit_mask
+from ..circuits.reading.flowchart import END, Apply, Boundary, Flowchart, TooLarge
+from ..circuits.styles.writer import HERALD, TICK
+from ..problem.limits import MAX_STEPS
+from .effects import Effect, Effects, Product
+from .noisy import kraus_instruction
+
+# The superoperator of one instruction is 4^k x 4^k.
+MAX_SUPEROPERATOR_QUBITS = 6
+START = -1
+_DISCARD = "discard"
+
+Place = tuple[int, int]
+# The effects so far, a node, its word, and masks of the bits read and written so far.
+_Walk = tuple[tuple[Effect, ...], int, int, int, int]
+
+
+class _Path(NamedTuple):
+    """One set of outcomes on the way to the next stop, after which the word is w & keeps | sets."""
+
+    effects: tuple[Effect, ...]
+    products: dict[int, Product]
+    stop: int
+    keeps: int
+    sets: int
+
+
+class Paths:
+    """The ways on from each place of a noisy circuit, but for those on which the shot is discarded.
+
+    Args:
+        circuit: The circuit.
+        readout: p(1|0) and p(0|1) of its first qubits; the others are read without error.
+        check_limits: Called whenever new work has been done.
+
+    Attributes:
+        nodes_run: How many times the logic has been run up to an instruction.
+    """
+
+    def __init__(
+        self, circuit: QuantumCircuit, readout: np.ndarray, check_limits: Callable[[], None]
+    ) -> None:
+        self.chart, self._check_limits = Flowchart(_marking_discards(circuit)), check_limits
+        self._readout = [tuple(errors) for errors in readout.tolist()]
+        nodes = dict(self.chart.instructions())
+        operations = [op for node in nodes.values() for op in self._operations(node)]
+        widest = max((operation.num_qubits for operation in operations), default=0)
+        if widest > MAX_SUPEROPERATOR_QUBITS:
+            raise TooLarge(
+                f"one instruction or channel couples {widest} qubits, above the limit of "
+                f"{MAX_SUPEROPERATOR_QUBITS} for one superoperator"
+            )
+        self.effects, self.nodes_run = Effects(operations), 0
+        labels = {k: n.operation.label for k, n in nodes.items() if n.operation.name == "barrier"}
+        self._stops = {k for k, node in enumerate(self.chart.nodes) if isinstance(node, Boundary)}
+        if self._stops == {END}:
+            self._stops |= {k for k, label in labels.items() if label == TICK}
+        self._discards = {k for k, label in labels.items() if label == _DISCARD}
+        # A bit of the herald that is measured once discards at once, or the words would multiply.
+        writers = Counter(bit for node in nodes.values() for bit in node.clbits)
+        herald = [
+            circuit.find_bit(bit).index for r in circuit.cregs if r.name == HERALD for bit in r
+        ]
+        self._fatal = bit_mask([bit for bit in herald if writers[bit] == 1])
+        self._outcomes: dict[int, list[Effect]] = {}
+        # For each stop, and each set of bits that a run from it has read, the paths by their value.
+        self._paths: dict[int, dict[int, dict[int, list[_Path]]]] = {}
+        self._products: dict[tuple[Effect, ...], dict[int, Product]] = {}
+
+    def onwards(self, stop: int, word: int, strings: int) -> Iterator[tuple[Place, Product]]:
+        """Each next place, and what the way there does to density matrices with these strings."""
+        for path in self._known_paths(stop, word):
+            if (product := path.products.get(strings)) is None:
+                product = path.products[strings] = self.effects.product(path.effects, strings)
+                self._check_limits()
+            yield (path.stop, word & path.keeps | path.sets), product
+
+    def _known_paths(self, start: int, word: int) -> list[_Path]:
+        """The logic is run once for all the words that agree on the bits that it reads."""
+        known = self._paths.setdefault(start, {})
+        for reads, by_value in known.items():
+            if (paths := by_value.get(word & reads)) is not None:
+                return paths
+        paths, reads = [], 0
+        for effects, stop, after, read, written in self._walk(start, word):
+            reads |= read
+            if stop not in self._discards:
+                products = self._products.setdefault(effects, {})
+                keeps = self.chart.live[stop] & ~written
+                paths.append(_Path(effects, products, stop, keeps, after & written))
+        self._check_limits()
+        known.setdefault(reads, {})[word & reads] = paths
+        return paths
+
+    def _walk(self, stop: int, word: int) -> Iterator[_Walk]:
+        """The way from one stop to the next, for each set of outcomes."""
+        chart = self.chart
+        first = chart.start if stop == START else chart.nodes[stop].following
+        pending: list[_Walk] = [((), first, word, 0, 0)]
+        while pending:
+            effects, index, word, reads, writes = pending.pop()
+            index, word, read, written = chart.advance(index, word)
+            reads, writes = reads | read & ~writes, writes | written
+            self.nodes_run += 1
+            node = chart.nodes[index]
+            if not isinstance(node, Apply) or index in self._stops or index in self._discards:
+                yield effects, index, word, reads, writes
+                continue
+            if index not in self._outcomes:
+                operations = self._operations(node)
+                self._outcomes[index] = [self.effects.effect(op, node.qubits) for op in operations]
+            writes |= node.written(0, -1)
+            for outcome, effect in enumerate(self._outcomes[index]):
+                if not node.written(0, outcome) & self._fatal:
+                    after = node.written(word, outcome)
+                    pending.append(((*effects, effect), node.following, after, reads, writes))
+            if not self._outcomes[index]:
+                pending.append((effects, node.following, word, reads, writes))
+
+    def _operations(self, node: Apply) -> list[Any]:
+        """One for each outcome; none for a barrier."""
+        if node.operation.name == "measure":
+            (qubit,) = node.qubits
+            return _measurement(*(self._readout[qubit] if qubit < len(self._readout) else (0, 0)))
+        return [] if node.operation.name == "barrier" else [node.operation]
+
+
+@cache
+def _measurement(up: float, down: float) -> list[Any]:
+    """For each reported bit, the projections on 0 and 1, weighted by the chance of that report."""
+    return [
+        kraus_instruction([np.diag([zero**0.5, 0j]), np.diag([0j, one**0.5])])
+        for zero, one in ((1 - up, down), (up, 1 - down))
+    ]
+
+
+def _marking_discards(circuit: QuantumCircuit) -> QuantumCircuit:
+    """The circuit, and then a barrier that only the shots whose herald is not 0 pass."""
+    for register in circuit.cregs:
+        if register.name == HERALD:
+            circuit = circuit.copy()
+            with circuit.if_test(expr.not_equal(register, 0)):
+                circuit.barrier(0, label=_DISCARD)
+    return circuit
+
+
+class LoopCounter(NamedTuple):
+    """The clbits on which a loop's condition rests, if they change alike on every path.
+
+    Attributes:
+        mask: Their places in the word.
+        passes: The logic of one pass on them alone, from a word to the next one and the results of
+            all the conditions that read it. The loop's own comes last.
+    """
+
+    mask: int
+    passes: Callable[[int], tuple[int, tuple[int, ...]]]
+
+    def stretches(self, word: int) -> list[tuple[int, int]]:
+        """From ``word`` on, each run of passes that do the same: a value in it, and its length."""
+
+        def each(value: int) -> Iterator[tuple[int, tuple[int, ...]]]:
+            for _ in range(MAX_STEPS):
+                following, results = self.passes(value)
+                yield value, results
+                if not results[-1]:
+                    return
+                value = following
+            raise TooLarge(f"the circuit's loop has more than the limit of {MAX_STEPS:,} passes")
+
+        runs = (list(run) for _, run in groupby(each(word & self.mask), lambda one: one[1]))
+        return [(run[0][0], len(run)) for run in runs]
+
+
+def loop_counter(circuit: QuantumCircuit) -> LoopCounter | None:
+    """The counter of the circuit's one loop; None unless the loop's own logic proves it one."""
+    loops = [item.operation for item in circuit.data if item.name == "while_loop"]
+    if len(loops) != 1 or not isinstance(condition := loops[0].condition, expr.Expr):
+        return None
+    memory, bits = Memory.of(circuit.clbits), _clbits(condition)
+    logic = []
+    for item in loops[0].blocks[0].data:
+        if not _touches(item, bits):
+            continue
+        operation = item.operation
+        if item.name == "store" and _clbits(operation.lvalue, operation.rvalue) <= bits:
+            logic.append((True, memory.assignment(operation.lvalue, operation.rvalue).apply))
+        elif item.name == "if_else" and _clbits(operation.condition) <= bits:
+            if any(_touches(inner, bits) for block in operation.blocks for inner in block.data):
+                return None
+            logic.append((False, memory.formula(operation.condition).value))
+        else:
+            return None
+    logic.append((False, memory.formula(condition).value))
+
+    def one_pass(word: int) -> tuple[int, tuple[int, ...]]:
+        results = []
+        for stores, function in logic:
+            if stores:
+                word = function(word)
+            else:
+                results.append(function(word))
+        return word, tuple(results)
+
+    return LoopCounter(bit_mask(memory.places(list(bits))), one_pass)
+
+
+def _clbits(*nodes: expr.Expr) -> set[Clbit]:
+    held = [variable.var for node in nodes for variable in expr.iter_vars(node)]
+    return {bit for each in held for bit in ([each] if isinstance(each, Clbit) else each)}
+
+
+def _touches(item: CircuitInstruction, bits: set[Clbit]) -> bool:
+    """Whether the instruction reads or writes any of ``bits``."""
+    if item.name == "store":
+        return not bits.isdisjoint(_clbits(item.operation.lvalue, item.operation.rvalue))
+    if bits.isdisjoint(item.clbits) or not item.is_control_flow():
+        return not bits.isdisjoint(item.clbits)
+    flow = item.operation
+    tested = flow.target if item.name == "switch_case" else flow.condition
+    inner = (each for block in flow.blocks for each in block.data)
+    return not bits.isdisjoint(_clbits(tested)) or any(_touches(each, bits) for each in inner)
