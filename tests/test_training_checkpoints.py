@@ -12,7 +12,7 @@ from devices import make_target
 
 from qiskit_rlqec import Policy, Problem, baselines, scenarios, train_policy
 from qiskit_rlqec.learning import cores, run
-from qiskit_rlqec.learning.objective import Objective, digest
+from qiskit_rlqec.learning.objective import Objective
 from qiskit_rlqec.learning.value.value_iteration import ValueIteration
 
 FIXTURES = Path(__file__).parent / "storage"
@@ -121,10 +121,9 @@ def test_the_search_for_a_code_goes_on_from_any_piece():
     for learner in learners:
         assert learner.progress(0).stage in ("codes", "controller")
         for _ in range(30):
-            if "plan" not in learner.results:
+            if not learner.found.results:
                 learner.advance()
     np.testing.assert_equal(*(learner.state() for learner in learners))
-    assert digest(learners[0].leader[1].controller) == digest(learners[1].leader[1].controller)
 
 
 def test_a_path_from_the_home_folder_is_read_and_never_overwritten(tmp_path, monkeypatch):
@@ -167,9 +166,8 @@ def test_a_backend_checkpoint_of_format_1_keeps_its_controller(tmp_path):
     assert resume(20e-6, 6e-6).lifetime_gain > 10
 
 
-def test_a_checkpoint_of_format_2_goes_on(tmp_path):
+def test_a_checkpoint_of_format_2_keeps_its_best_controller(tmp_path):
     """It was written during policy iteration on the first network's controller."""
     path, reports = shutil.copy(FIXTURES / "checkpoint-v2.rlqec", tmp_path), []
     train(checkpoint=path, callback=reports.append, time_budget=1e-9)
-    assert (reports[0].stage, reports[0].iteration) == ("controller", 70)
-    assert reports[0].lifetime_gain > 1.05
+    assert reports[0].iteration == 70 and reports[0].lifetime_gain > 1.05

@@ -9,17 +9,23 @@ from qiskit_aer.noise import depolarizing_error
 from qiskit_rlqec import Action, Noise, Policy, Problem, baselines, scenarios, train_policy
 from qiskit_rlqec.control.controller import chain
 from qiskit_rlqec.learning import run
-from qiskit_rlqec.learning.value.value_iteration import ValueIteration
+from qiskit_rlqec.learning.value import costs, value_iteration
 
 
 def train(problem, **options):
     return train_policy(problem, progress=False, **options)
 
 
+def leave_out(monkeypatch, *names):
+    kept = [stage for stage in value_iteration.STAGES if stage.name not in names]
+    assert len(kept) == len(value_iteration.STAGES) - len(names)
+    monkeypatch.setattr(value_iteration, "STAGES", kept)
+
+
 @pytest.fixture
 def no_networks(monkeypatch):
     """They take most of the time, and these results do not come from them."""
-    monkeypatch.setattr(ValueIteration, "_train_networks", lambda self: [])
+    leave_out(monkeypatch, "network")
 
 
 def test_a_pulse_that_costs_information_is_sent_only_for_the_overlap(no_networks):
@@ -66,20 +72,18 @@ def test_pulses_are_sought_only_if_they_could_matter(no_networks, t1, searched):
 
 
 @pytest.mark.parametrize("large", [False, True])
-def test_a_large_leader_is_improved_at_length(no_networks, monkeypatch, large):
-    for stage in ("_improve_start", "_search_encoders", "_polish"):
-        monkeypatch.setattr(ValueIteration, stage, lambda self: [])
-    monkeypatch.setattr(ValueIteration, "_is_large", lambda self, candidate: large)
+def test_a_large_controller_is_improved_at_length(no_networks, monkeypatch, large):
+    leave_out(monkeypatch, "improve the start", "search encoders", "polish")
+    monkeypatch.setattr(costs, "is_large", lambda engine, num_states: large)
     problem = scenarios.bit_flip(t_dec=300, steps=60)
     start = baselines.repetition(problem, parities=2)
     gain = train(problem, start=start).history[-1].lifetime_gain
     assert (gain > 1.01 * start.evaluate().lifetime_gain) == large
 
 
-def test_a_leader_with_a_gate_that_the_twirl_lacks_is_kept(no_networks, monkeypatch):
-    for stage in ("_improve_start", "_search_encoders"):
-        monkeypatch.setattr(ValueIteration, stage, lambda self: [])
-    monkeypatch.setattr(ValueIteration, "_is_large", lambda self, candidate: True)
+def test_a_controller_with_a_gate_that_the_twirl_lacks_is_kept(no_networks, monkeypatch):
+    leave_out(monkeypatch, "improve the start", "search encoders")
+    monkeypatch.setattr(costs, "is_large", lambda engine, num_states: True)
     actions = [(CXGate(), (0, 1)), (iSwapGate().power(0.5), (0, 3))]
     problem = Problem(Noise.depolarizing([1e-2, 1e-2, 1e-2, 1e-5]), actions, steps=12)
     start = Policy(problem, chain(problem, [2, 2]))

@@ -18,30 +18,25 @@ class _Settings:
     # O_Q is at most (1 + R_Q) / 2, so a controller need not be decoded if that bound loses. This
     # factor on the loss allows for the last steps, in which the decoding replaces the controller.
     decoding_slack: float = 1.2
-    # Pulses are laid over this many of the best controllers; each costs dozens of dense runs.
+
+    # Which jobs run.
+
+    # A job may cost this many nominal seconds, or this share of them if it is unlikely to gain:
+    # beside a structured result, or on the true noise where its twirl is close.
+    most_seconds: float = 100
+    long_shot: float = 0.05
+    # A network may cost so many times more if the problem has no twirl to learn on.
+    only_hope: float = 4
+    # Pulses are laid over this many of the best controllers, at the cost of so many runs of each.
     pulsed: int = 2
+    pulse_trials: int = 30
     # So many large controllers are improved at length, side by side; their order is partly luck.
-    leaders: int = 2
-
-    # What is too large.
-
-    # No network and no policy iteration work on longer vectors: a look-ahead would take gigabytes.
-    longest_vector: int = 4096
-    # Policy iteration leaves a controller alone if states x vector size passes this, since one
-    # evaluation would take many seconds.
-    most_components: int = 2**20
-    # A planned code of more states is mostly waits, which single edges cannot improve.
-    most_planned_states: int = 1000
-    # Once a code's checks have been planned, a network can add something only on so few qubits.
-    most_qubits_beside_a_plan: int = 4
+    improved: int = 2
 
     # Rounds of the value network.
 
-    # Gradient steps in a round on 1, 2, ... qubits: enough for the greedy policy to make checks.
-    # The dense engine, whose steps are dearer, gets half as many. More qubits get no network.
-    round_lengths: tuple[int, ...] = (40, 140, 320, 580, 740, 900, 1060, 1200)
     # A subproblem ends after this many rounds without a gain; one miss may be bad luck.
-    stalls: int = 2
+    misses: int = 2
     # It ends after this many rounds in any case (half as many on the dense engine).
     most_rounds: int = 6
     # A smaller fall of the cost, which is a logarithm, does not count as a gain.
@@ -63,15 +58,8 @@ class _Settings:
     # Tracing stops adding states here. Policy iteration then drops most of them.
     traced_states: int = 400
 
-    # Subproblems.
-
-    # Past this many qubits the dense engine is too slow to learn on, if the twirl is an option.
-    # If the twirl is far from the truth, one more qubit's worth of vector is allowed.
-    most_dense_qubits: int = 3
     # Each choice of actions for the slots that may not adapt costs a network; more are sampled.
     most_schedules: int = 12
-    # On more qubits, such a slot measures either nothing or as many qubits as it can.
-    most_qubits_for_all_schedules: int = 4
 
     # The value network.
 
@@ -136,6 +124,11 @@ class _Settings:
     window: float = 0.4
     # The mean loss of the three axes counts this much beside the worst, which alone has plateaus.
     other_axes: float = 0.02
+
+    @staticmethod
+    def round_length(num_qubits: int) -> int:
+        """Gradient steps in a round: enough for the greedy policy to make checks."""
+        return min(20 * round(1.8 * num_qubits**2), 160 * num_qubits - 60)
 
 
 SETTINGS = _Settings()

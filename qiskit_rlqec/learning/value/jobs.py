@@ -1,4 +1,4 @@
-"""The jobs of which the default learner's stages consist, but for the network's rounds.
+"""The jobs of which the default learner's stages consist.
 
 A job has its own random generator and reads nothing that another job changes, so jobs may run in
 any order, or side by side.
@@ -8,9 +8,8 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -24,61 +23,51 @@ from ...control.search.policy_iteration import PolicyIteration, tidied
 from ...control.search.settings import SETTINGS
 from ...control.search.waits import openings
 from ...problem.limits import MAX_DENSE_QUBITS
-from ...problem.problem import Problem
 from ...simulation.engine import Engine
 from .. import states
-from ..objective import Candidate, Objective
+from ..objective import Candidate
 from ..states import State
-
-
-@dataclass(frozen=True)
-class Context:
-    """What the jobs of one training share.
-
-    Attributes:
-        drafts: Whether ``objective`` leaves out the slow noise. A code's worth under slow noise
-            shows only once it has pulses, so codes are first found and ranked without it.
-    """
-
-    objective: Objective
-    max_states: int
-    device: str
-    seed: int
-    drafts: bool = False
-
-    def generator(self, name: str) -> np.random.Generator:
-        """A stream of random numbers that depends only on the seed and on ``name``."""
-        return np.random.default_rng([self.seed, *name.encode()])
-
-    def on(self, engine: Engine) -> Context:
-        """The context for a job that searches on ``engine``, which may not follow slow noise."""
-        return self if engine.is_universal else self._without_slow_noise
-
-    @cached_property
-    def _without_slow_noise(self) -> Context:
-        problem = self.objective.problem
-        if not problem.noise.hidden:
-            return self
-        fast = Objective(problem.variant(slot_noise=problem.slot_noise), "information")
-        return replace(self, objective=fast, drafts=True)
+from . import costs
+from .findings import Findings, Result, Trait, candidate_state, read_candidate
 
 
 class Job(ABC):
     """A search, cut into pieces of about a second or less.
 
+    Args:
+        found: The training's findings, of which a running job reads only the problem.
+        seconds: What it will cost; see ``costs``.
+        origin: The result that it starts from, if any.
+        engine: Where it searches, by default on the true problem.
+
     Attributes:
-        name: Tells it from the other jobs of a training; its result is kept under this name.
-        activity: What it is doing, for ``Progress.stage``.
+        promise: Below 1 if it is less likely than most to pay, and so may cost less.
+        objective: By which it scores; without the slow noise if ``engine`` cannot follow that.
+        traits: Those of its result, beside the ones that its stage gives.
         best: The best controller that it has found.
         resumable: Whether ``state`` holds all the work done so far.
     """
 
-    activity = "controller"
+    promise = 1.0
     resumable = True
 
-    def __init__(self, context: Context, name: str) -> None:
-        self.context, self.name, self.objective = context, name, context.objective
-        self.rng = context.generator(name)
+    def __init__(
+        self,
+        found: Findings,
+        seconds: float,
+        *,
+        origin: Result | None = None,
+        engine: Engine | None = None,
+    ) -> None:
+        self.found, self.seconds, self.origin = found, seconds, origin
+        self.engine, self.objective = engine or found.exact, found.objective
+        self.traits = (origin.traits if origin else Trait.NONE) & (Trait.PULSED | Trait.STRUCTURED)
+        if self.engine is found.twirl is not found.exact:
+            self.traits |= Trait.TWIRLED
+            if found.problem.noise.hidden:
+                self.traits, self.objective = self.traits | Trait.DRAFT, found.draft_objective
+        # The learner replaces this before the job starts.
+        self.rng = np.random.default_rng(found.seed)
         self.best: Candidate | None = None
         self.done = False
 
@@ -86,6 +75,15 @@ class Job(ABC):
     def cost(self) -> float:
         """That of ``best``."""
         return math.inf if self.best is None else self.best.cost
+
+    def is_worthwhile(self, gives: Trait = Trait.NONE) -> bool:
+        """Whether its chance to gain justifies its cost, in a stage that ``gives`` these traits."""
+        promise = self.promise
+        if self.found.is_settled and Trait.STRUCTURED not in gives | self.traits:
+            # On the same noise as the structured search, it has the less chance the longer the run.
+            share = 1 if self.engine.is_universal else costs.share_seen(self.found.problem)
+            promise = min(promise, SETTINGS.long_shot * share)
+        return self.seconds < promise * SETTINGS.most_seconds
 
     @abstractmethod
     def advance(self) -> None:
@@ -106,25 +104,42 @@ class Job(ABC):
         self.best = read_candidate(best, self.objective.problem) if best else None
         self.done = bool(state["done"])
 
+    def _fits(self, controller: Controller) -> bool:
+        return controller.num_states <= self.found.max_states
+
     def _offer(self, controller: Controller, lead: float = 0.0) -> Candidate:
         """Score the controller, and keep it if it fits and has the lowest cost so far."""
         candidate = self.objective.scored(controller)
-        if controller.num_states <= self.context.max_states and candidate.cost - lead < self.cost:
+        if self._fits(controller) and candidate.cost - lead < self.cost:
             self.best = candidate
         return candidate
 
 
-class Search(Job):
-    """Keeps the best, by the objective, of the controllers that a generator proposes.
+Proposals = Iterator[Controller | None]
 
-    A generator cannot be saved, so after ``restore`` it starts again.
+
+class Search(Job):
+    """Keeps the best, by the objective, of the controllers that a generator yields or returns.
+
+    The generator yields None between pieces of work. It cannot be saved, so after ``restore`` it
+    starts again.
     """
 
     def __init__(
-        self, context: Context, name: str, activity: str, proposals: Iterator[Controller | None]
+        self,
+        found: Findings,
+        seconds: float,
+        search: Callable[[np.random.Generator], Proposals],
+        *,
+        origin: Result | None = None,
+        engine: Engine | None = None,
     ) -> None:
-        super().__init__(context, name)
-        self.activity, self._proposals = activity, proposals
+        super().__init__(found, seconds, origin=origin, engine=engine)
+        self._search = search
+
+    @cached_property
+    def _proposals(self) -> Proposals:
+        return self._search(self.rng.spawn(1)[0])
 
     @property
     def resumable(self) -> bool:  # type: ignore[override]
@@ -135,7 +150,7 @@ class Search(Job):
             controller = next(self._proposals)
         except StopIteration as end:
             controller, self.done = end.value, True
-        if controller is not None and controller.num_states <= self.context.max_states:
+        if controller is not None and self._fits(controller):
             candidate = self.objective.scored(controller)
             if self.best is None or self.objective.prefers(candidate, self.best):
                 self.best = candidate
@@ -144,15 +159,14 @@ class Search(Job):
 class Planning(Job):
     """The search for a stabiliser code and for a plan of its checks."""
 
-    activity = "codes"
-
-    def __init__(self, context: Context, name: str, start: Candidate | None) -> None:
-        super().__init__(context, name)
-        self._search = CodeSearch(
-            self.objective.problem,
-            self.rng,
-            max_states=context.max_states,
-            start=None if start is None else start.controller,
+    @cached_property
+    def _search(self) -> CodeSearch:
+        start = [result.candidate.controller for result in self.found.having(Trait.GIVEN)]
+        return CodeSearch(
+            self.found.problem,
+            self.rng.spawn(1)[0],
+            max_states=self.found.max_states,
+            start=next(iter(start), None),
         )
 
     def advance(self) -> None:
@@ -173,17 +187,14 @@ class Planning(Job):
 
 
 class ImprovingJob(Job):
-    """A job that runs policy iteration on one engine, on one controller after another."""
+    """A job that runs policy iteration on its engine, on one controller after another."""
 
-    def __init__(self, context: Context, name: str, engine: Engine) -> None:
-        super().__init__(context, name)
-        self.engine = engine
-        self._improver: PolicyIteration | None = None
+    _improver: PolicyIteration | None = None
 
     def wrap_up(self) -> None:
         if self._improver is None:
             return
-        if len(self._improver.transfer.sectors) > self.context.max_states:
+        if len(self._improver.transfer.sectors) > self.found.max_states:
             for _ in self._improver.shrink():
                 pass
         self._offer_transfer(self._improver.transfer)
@@ -197,21 +208,20 @@ class ImprovingJob(Job):
         self._improver = None
         if saved := states.group("improver", state):
             self._improver = PolicyIteration.restored(
-                self.engine, self.rng, saved, self._adviser(), self.context.max_states
+                self.engine, self.rng, saved, self._adviser(), self.found.max_states
             )
 
     def _adviser(self) -> Adviser | None:
         return None
 
-    def _begin(self, transfer: TransferMap, *, smooth: bool = True) -> PolicyIteration:
+    def _begin(self, transfer: TransferMap, *, smooth: bool = True) -> None:
         self._improver = PolicyIteration(
             transfer,
             self.rng,
             adviser=self._adviser(),
-            max_states=self.context.max_states,
+            max_states=self.found.max_states,
             smooth=smooth,
         )
-        return self._improver
 
     def _can_score(self, transfer: TransferMap) -> bool:
         """A fixed slot can measure the state away, and only the dense engine follows that."""
@@ -236,18 +246,18 @@ class Pass(NamedTuple):
 
 
 class Improvement(ImprovingJob):
-    """Policy iteration from a given controller, in one or more passes."""
+    """Policy iteration from a result, in one or more passes."""
 
     def __init__(
-        self,
-        context: Context,
-        name: str,
-        engine: Engine,
-        controller: Controller,
-        passes: Sequence[Pass],
+        self, found: Findings, origin: Result, engine: Engine, passes: Sequence[Pass]
     ) -> None:
-        super().__init__(context, name, engine)
-        self._controller, self._passes, self._finished = controller, passes, 0
+        self._controller, self._passes, self._finished = origin.candidate.controller, passes, 0
+        iterations = sum(2 + each.patience for each in passes)
+        seconds = iterations * costs.iteration(engine, self._controller)
+        super().__init__(found, seconds, origin=origin, engine=engine)
+        # The twirl has only the Clifford gates.
+        follows = engine.allowed[:, self._controller.actions].any(axis=0).all()
+        self.promise = costs.share_seen(found.problem) if follows else 0.0
 
     def advance(self) -> None:
         if self._finished == len(self._passes):
@@ -278,19 +288,3 @@ class Improvement(ImprovingJob):
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
         super().restore(state)
         self._finished = range(len(self._passes) + 1)[int(state["finished"])]
-
-
-def is_large(engine: Engine, allowed: np.ndarray, num_states: int) -> bool:
-    """Whether an iteration on a controller of this size is dear."""
-    return bool(num_states * engine.size * allowed.sum(axis=1).mean() > SETTINGS.large)
-
-
-def candidate_state(candidate: Candidate) -> State:
-    """The candidate as arrays."""
-    information = {"information": np.array(candidate.information)}
-    return states.controller_state(candidate.controller) | information
-
-
-def read_candidate(state: Mapping[str, np.ndarray], problem: Problem) -> Candidate:
-    """The inverse of ``candidate_state``."""
-    return Candidate(states.read_controller(state, problem), float(state["information"]))

@@ -1,11 +1,11 @@
-"""Run a list of stages piece by piece, keep their results, and save and restore it all."""
+"""Run a table of stages piece by piece, and save and restore where it stands."""
 
 from __future__ import annotations
 
 import math
-from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,11 +14,37 @@ from ...control.scoring.exact import NO_LOSS
 from .. import states
 from ..cores import Scheduler, has_second_core
 from ..learner import Learner
-from ..objective import Candidate
+from ..objective import Candidate, digest
 from ..progress import Progress
 from ..states import State
-from .jobs import Context, Job, candidate_state, read_candidate
-from .rounds import NetworkRound, Rounds
+from .findings import Findings, Result, Trait, from_text, to_text
+from .fitting import NetworkTraining
+from .jobs import Job
+
+# A checkpoint of format 2 numbered its stages, and was finished at this one.
+_END_OF_FORMAT_2 = 11
+
+
+class Stage(NamedTuple):
+    """One kind of search.
+
+    Attributes:
+        name: Names it in checkpoints, and seeds its jobs.
+        activity: For ``Progress.stage``.
+        method: For ``Policy.found_by``.
+        needs: Whether it applies to the problem and to what has been found.
+        jobs: Its jobs, each with its cost. The same findings must give the same jobs.
+        gives: The traits of its results.
+        again: Called when all its jobs are done, and may set some of them going again.
+    """
+
+    name: str
+    activity: str
+    method: str
+    needs: Callable[[Findings], object]
+    jobs: Callable[[Findings], Iterable[Job]]
+    gives: Trait = Trait.NONE
+    again: Callable[[Findings, Sequence[Any]], None] | None = None
 
 
 class StagedLearner(Learner):
@@ -26,59 +52,41 @@ class StagedLearner(Learner):
 
     When a stage ends, its jobs' results are taken in their fixed order, so the outcome does not
     depend on which ran first or where. Each result is then ranked by the objective.
-
-    Attributes:
-        results: What each finished job found, by its name.
-        drafts: The names of the results that were scored without the slow noise.
-        best: The best of those that have been ranked.
     """
 
-    def __init__(self, context: Context, start: Candidate | None) -> None:
-        self.context, self.objective, self.start = context, context.objective, start
-        self.problem, self.best = self.objective.problem, self.objective.idle
-        self.results: dict[str, Candidate | None] = {}
-        self.drafts: set[str] = set()
-        self.done = False
-        self._unranked: list[str] = []
-        self._stage, self._earlier_iterations = 0, 0
+    def __init__(self, found: Findings, stages: Sequence[Stage]) -> None:
+        self.found, self.done = found, False
+        self._ahead = list(stages)  # the present stage, and those that follow
         self._scheduler: Scheduler[Job] | None = None
+        self._gradient_steps, self._network_gain = 0, math.nan
         self._weights: State = {}
-        self._network_gain = math.nan
-        if start is not None:
-            self._record("start", start)
-
-    @abstractmethod
-    def _stages(self) -> Sequence[Callable[[], Sequence[Job]]]:
-        """What gives each stage's jobs. The same results must always give the same jobs."""
 
     @property
-    @abstractmethod
-    def rounds(self) -> Rounds:
-        """The networks. The stage that runs them is repeated for as long as any are left."""
-
-    @property
-    def leader(self) -> tuple[str, Candidate]:
-        """The result of the lowest cost, with its name: the best by R_Q, but for the price."""
-        found = [(name, c) for name, c in self.results.items() if c and name not in self.drafts]
-        return min([*found, ("idle", self.objective.idle)], key=lambda entry: entry[1].cost)
+    def best(self) -> Candidate:  # type: ignore[override]
+        return self.found.best.candidate
 
     @property
     def finalists(self) -> list[Candidate]:
-        return [self.best, self.leader[1]] if self.objective.name == "overlap" else [self.best]
+        runner_up = self.found.most_informative.candidate
+        return [self.best] + [runner_up] * (self.found.objective.name != "information")
 
     @property
     def resumable(self) -> bool:
-        job = None if self._scheduler is None else self._scheduler.current
-        return job is None or job.resumable
+        return self._current is None or self._current.resumable
 
     def advance(self) -> None:
-        if self._unranked:
-            self._rank_next()
+        if self.found.unranked:
+            self.found.rank_next()
         elif scheduler := self._scheduler or self._begin_stage():
             scheduler.advance()
             if scheduler.done:
-                self._end_stage(scheduler.jobs)
-        self.done = not self._unranked and self._stage == len(self._stages())
+                self.close()
+                if again := self._ahead[0].again:
+                    again(self.found, scheduler.jobs)
+            if scheduler.done:
+                self._take_results()
+                del self._ahead[0]
+        self.done = not self.found.unranked and not self._ahead
 
     def close(self) -> None:
         if self._scheduler is not None:
@@ -89,24 +97,24 @@ class StagedLearner(Learner):
             for job in self._jobs:
                 if not job.done:
                     job.wrap_up()
-        self._take_results(self._jobs)
-        self._scheduler = None
+        self._take_results()
         try:
-            while self._unranked:
-                self._rank_next()
+            while self.found.unranked:
+                self.found.rank_next()
         except monitoring.Stopped:
-            # There is no time to decode, so R_Q decides.
-            self.best = self._best_so_far()
+            # There is no time to find the recoveries, so R_Q decides.
+            self.found.best = self._best_so_far()
 
     def progress(self, seconds: float) -> Progress:
-        best = self._best_so_far()
-        job = None if self._scheduler is None else self._scheduler.current
-        gain = job.at.own_gain if isinstance(job, NetworkRound) else self._network_gain
+        best, job = self._best_so_far().candidate, self._current
+        activity, gain = self._ahead[0].activity if job else "controller", self._network_gain
+        if isinstance(job, NetworkTraining):
+            activity, gain = job.activity, job.record.own_gain
         return Progress(
-            stage="controller" if job is None else job.activity,
-            iteration=self._earlier_iterations + self.rounds.iterations,
+            stage=activity,
+            iteration=self._gradient_steps + sum(n.record.gradient_steps for n in self._networks),
             seconds=seconds,
-            lifetime_gain=self.objective.gain(best),
+            lifetime_gain=self.found.objective.gain(best),
             num_states=best.controller.num_states,
             estimated_gain=None if math.isnan(gain) else gain,
         )
@@ -116,105 +124,101 @@ class StagedLearner(Learner):
 
     def state(self) -> State:
         state = {
-            "stage": np.array(self._stage),
-            "begun": np.array(self._scheduler is not None),
-            "earlier iterations": np.array(self._earlier_iterations),
+            "stage name": from_text(self._ahead[0].name if self._ahead else ""),
+            "gradient steps": np.array(self._gradient_steps),
             "network gain": np.array(self._network_gain),
         }
-        state |= states.prefixed("best", candidate_state(self.best))
+        state |= states.prefixed("found", self.found.state())
         state |= states.prefixed("weights", self._weights)
-        state |= states.prefixed("rounds", self.rounds.state())
-        for name, result in self.results.items():
-            state[f"flags/{name}"] = np.array([name in self._unranked, name in self.drafts])
-            state |= states.prefixed(f"result/{name}", candidate_state(result) if result else {})
-        for job in self._jobs:
-            state |= states.prefixed(f"job/{job.name}", job.state())
+        for k, job in enumerate(self._jobs):
+            state |= states.prefixed(f"job/{k}", job.state())
         return state
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
-        if "stage" not in state:
-            self._restore_format_1(state)
+        if "stage name" not in state:
+            self._restore_older(state)
             return
-        self._stage = range(len(self._stages()) + 1)[int(state["stage"])]
-        self._earlier_iterations = int(state["earlier iterations"])
+        names = [*(stage.name for stage in self._ahead), ""]
+        del self._ahead[: names.index(to_text(state["stage name"]))]
+        self._gradient_steps = int(state["gradient steps"])
         self._network_gain = float(state["network gain"])
-        self.best = read_candidate(states.group("best", state), self.problem)
         self._weights = states.group("weights", state)
-        self.rounds.restore(states.group("rounds", state))
-        self.results, self._unranked, self.drafts = {}, [], set()
-        for name, (unranked, draft) in states.group("flags", state).items():
-            result = states.group(f"result/{name}", state)
-            self.results[name] = read_candidate(result, self.problem) if result else None
-            self._unranked += [name] * bool(unranked and result)
-            self.drafts.update([name] * bool(draft))
-        if state["begun"] and (scheduler := self._begin_stage()):
-            for job in scheduler.jobs:
-                job.restore(states.group(f"job/{job.name}", state))
+        self.found.restore(states.group("found", state))
+        if states.group("job", state) and (scheduler := self._begin_stage()):
+            for k, job in enumerate(scheduler.jobs):
+                job.restore(states.group(f"job/{k}", state))
 
-    def _restore_format_1(self, state: Mapping[str, np.ndarray]) -> None:
-        """That learner had other stages. Keep its best controller; if unfinished, start again."""
-        controller = states.read_controller(state, self.problem)
-        self._record("earlier run", self.objective.scored(controller))
-        self._earlier_iterations = int(state.get("position/iteration", 0))
+    def _restore_older(self, state: Mapping[str, np.ndarray]) -> None:
+        """Formats 1 and 2 had other stages. Keep their controllers; if unfinished, start again."""
+        for name in (key for key in state if key.endswith("controller/actions")):
+            prefix = name.removesuffix("/controller/actions")
+            part = state if prefix == name else states.group(prefix, state)
+            candidate = self.found.objective.scored(
+                states.read_controller(part, self.found.problem)
+            )
+            self.found.add(Result(candidate, Trait.NONE, "an earlier release"))
+        counts = "position/iteration", "earlier iterations", "rounds/iterations"
+        self._gradient_steps = sum(int(np.sum(state.get(name, 0))) for name in counts)
         network = states.group(f"track{int(state.get('position/best_track', 0))}", state)
         self._weights = {name: array for name, array in network.items() if name[0].isdigit()}
-        if state.get("position/polished"):
-            self._stage = len(self._stages())
+        self._weights |= states.group("weights", state)
+        if state.get("position/polished") or state.get("stage") == _END_OF_FORMAT_2:
+            self._ahead = []
 
     @property
     def _jobs(self) -> Sequence[Job]:
         return () if self._scheduler is None else self._scheduler.jobs
 
+    @property
+    def _current(self) -> Job | None:
+        return None if self._scheduler is None else self._scheduler.current
+
+    @property
+    def _networks(self) -> list[NetworkTraining]:
+        return [job for job in self._jobs if isinstance(job, NetworkTraining)]
+
     def _begin_stage(self) -> Scheduler[Job] | None:
-        """Begin the next stage that has any jobs. None has, once nothing is lost."""
-        stages, lossless = self._stages(), self.best.information >= 1 - NO_LOSS
-        while self._stage < len(stages):
-            if not lossless and (jobs := stages[self._stage]()):
-                parallel = self.context.device == "cpu" and has_second_core()
-                self._scheduler = Scheduler(jobs, parallel=parallel)
-                break
-            self._stage += 1
+        """Begin the next stage that has a job worth doing. None has, once nothing is lost."""
+        found = self.found
+        while self._ahead:
+            stage = self._ahead[0]
+            if self.best.information < 1 - NO_LOSS and stage.needs(found):
+                jobs = [job for job in stage.jobs(found) if job.is_worthwhile(stage.gives)]
+                for k, job in enumerate(jobs):
+                    job.rng = np.random.default_rng([found.seed, *f"{stage.name} {k}".encode()])
+                if jobs:
+                    parallel = found.device == "cpu" and has_second_core()
+                    self._scheduler = Scheduler(jobs, parallel=parallel)
+                    break
+            del self._ahead[0]
         return self._scheduler
 
-    def _end_stage(self, jobs: Sequence[Job]) -> None:
-        self.close()
-        known = self.leader[1].cost
-        self._take_results(jobs)
+    def _take_results(self) -> None:
+        if fitted := [network for network in self._networks if network.record.gradient_steps]:
+            best = min(fitted, key=lambda network: network.cost)
+            self._weights = best.network.log_cost.weights()
+            self._network_gain = best.record.own_gain
+            self._gradient_steps += sum(network.record.gradient_steps for network in fitted)
+        for result in self._fresh_results():
+            self.found.add(result)
+        if self._ahead and Trait.PULSED in self._ahead[0].gives:
+            origins = (job.origin.candidate for job in self._jobs if job.origin)
+            self.found.pulsed.update(digest(origin.controller) for origin in origins)
         self._scheduler = None
-        if isinstance(jobs[0], NetworkRound):
-            self.rounds.plan_next(known)
-        else:
-            self._stage += 1
 
-    def _take_results(self, jobs: Sequence[Job]) -> None:
-        fitted = [job for job in jobs if isinstance(job, NetworkRound) and job.at.iterations]
-        if fitted:
-            best = min(fitted, key=lambda job: job.cost)
-            if not self._weights or best.cost < self.leader[1].cost:
-                self._weights = best.network.log_cost.weights()
-                self._network_gain = best.at.own_gain
-        for job in jobs:
-            self.drafts.update([job.name] * job.context.drafts)
-            self._record(job.name, job.best)
+    def _fresh_results(self) -> list[Result]:
+        """The best controller of each job of the present stage, with the words for its descent."""
+        results = []
+        for job in self._jobs:
+            if job.best is not None:
+                stage, earlier = self._ahead[0], job.origin.found_by if job.origin else ""
+                words = ", then ".join(filter(None, [earlier, stage.method]))
+                words = earlier if earlier.endswith(stage.method) else words
+                results.append(Result(job.best, job.traits | stage.gives, words))
+        return results
 
-    def _record(self, name: str, result: Candidate | None) -> None:
-        """A network's later round replaces the result of an earlier one only if it is better."""
-        before = self.results.setdefault(name, None)
-        if result is not None and (before is None or result.cost < before.cost):
-            self.results[name] = result
-            if name not in self._unranked and name not in self.drafts:
-                self._unranked.append(name)
-
-    def _rank_next(self) -> None:
-        """The best by R_Q goes first, since it may spare the others their decoding."""
-        waiting = [(self.results[name] or self.best, name) for name in self._unranked]
-        result, name = min(waiting, key=lambda entry: (entry[0].cost, entry[1]))
-        if self.objective.prefers(result, self.best):
-            self.best = result
-        self._unranked.remove(name)
-
-    def _best_so_far(self) -> Candidate:
-        """``best``, unless something that has not been ranked yet has a lower cost."""
-        fresh = [self.results[name] for name in self._unranked]
-        fresh += [job.best for job in self._jobs if not job.context.drafts]
-        return min([self.best, *filter(None, fresh)], key=lambda candidate: candidate.cost)
+    def _best_so_far(self) -> Result:
+        """The best result, unless one that has not been ranked yet has a lower cost."""
+        fresh = [self.found.results[k] for k in self.found.unranked] + self._fresh_results()
+        fresh = [result for result in fresh if Trait.DRAFT not in result.traits]
+        return min([self.found.best, *fresh], key=lambda result: result.candidate.cost)

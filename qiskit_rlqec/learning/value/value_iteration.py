@@ -15,37 +15,226 @@ network's policy is traced into a finite-state controller, and point-based polic
 AAAI 2007) improves that. What pays only after many exact steps, such as a code or an echo, has a
 search of its own.
 
-``ValueIteration._stages`` lists what is done, and the methods below it follow in that order. Every
+``STAGES``, at the end, lists what is done, and the functions above it give each stage's jobs in the
+same order. A job runs only if its promise justifies its cost (``Job.is_worthwhile``). Every
 controller is scored exactly on the true problem, and the best by the objective is the result. The
 constants are in ``control.search.settings``.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from ...control.controller import Controller, outcome_counts
 from ...control.recovery.reencoding import search_reencoding
-from ...control.search.action_masks import useful_actions
 from ...control.search.codes import CodeSearch
 from ...control.search.encoder_search import search_encoder
 from ...control.search.pulses import pulses_can_help, search_pulses
 from ...control.search.settings import SETTINGS
 from ...problem.limits import MAX_STATES
-from ...simulation.choice import exact_engine
 from ...simulation.engine import Engine
 from ..objective import Candidate, Objective, digest
-from .jobs import Context, Improvement, Job, Pass, Planning, Search, is_large
-from .rounds import Rounds
-from .stages import StagedLearner
-from .subproblems import Subproblem, encoding_subproblems, subproblems
+from . import costs
+from .findings import Findings, Result, Trait
+from .fitting import NetworkTraining, start_next_round
+from .jobs import Improvement, Job, Pass, Planning, Proposals, Search
+from .stages import Stage, StagedLearner
+from .subproblems import twirl_is_close, without_schedule
 
-_PULSES = "pulses over"
-_BRIEFLY = 2, SETTINGS.least_gain
 _USUAL = [Pass(True, SETTINGS.patience, SETTINGS.least_gain)]
+_LONG = [Pass(True, SETTINGS.polish_patience[0], SETTINGS.tolerance)]
+_LONG_TO_THE_END = [*_LONG, Pass(False, SETTINGS.polish_patience[1], SETTINGS.tolerance)]
+_BRIEF_TO_THE_END = [Pass(smooth, 2, SETTINGS.least_gain) for smooth in (True, False)]
+
+
+def _plan_checks(found: Findings) -> Iterator[Job]:
+    """Where single steps will not find one: a code, and policy iteration over whole checks."""
+    yield Planning(found, 30)
+
+
+def _improve_start(found: Findings) -> Iterator[Job]:
+    """Policy iteration from the policy that the user gave."""
+    for start in found.having(Trait.GIVEN):
+        yield Improvement(found, start, found.exact, _USUAL)
+
+
+def _search_encoders(found: Findings) -> Iterator[Job]:
+    """A beam search for the gates after which waiting loses least.
+
+    The twirl hides the codes that suit decay, so the true noise is searched as well. The search
+    takes a whole wait as one step, which it cannot do with slow noise.
+    """
+    for engine in dict.fromkeys(subproblem.engine for subproblem in found.subproblems):
+        if engine is not found.exact or not found.problem.noise.hidden:
+            allowed = without_schedule(engine)
+            search = partial(search_encoder, engine, allowed)
+            yield Search(found, costs.encoder_search(engine, allowed), search, engine=engine)
+
+
+def _renew_encoders(found: Findings) -> Iterator[Job]:
+    """Un-encode and encode again from time to time, which needs no checks and no spare qubit."""
+
+    def renewals(encoder: Result, rng: np.random.Generator) -> Proposals:
+        objective = found.draft_objective if Trait.DRAFT in encoder.traits else found.objective
+        return search_reencoding(objective.problem, encoder.candidate.controller)
+
+    for encoder in found.having(Trait.ENCODER):
+        engine = found.twirl if Trait.DRAFT in encoder.traits else found.exact
+        seconds = 10 * costs.iteration(engine, encoder.candidate.controller)
+        yield Search(found, seconds, partial(renewals, encoder), origin=encoder, engine=engine)
+
+
+def _improve_encoders(found: Findings) -> Iterator[Job]:
+    """Policy iteration from each encoder, which can add the first checks."""
+    for encoder in found.having(Trait.ENCODER):
+        yield Improvement(found, encoder, _engine_of(found, encoder), _USUAL)
+
+
+def _pulses_matter(found: Findings) -> bool:
+    negligible = SETTINGS.least_gain * found.most_informative.candidate.loss
+    return pulses_can_help(found.problem, negligible)
+
+
+def _add_pulses(found: Findings) -> Iterator[Job]:
+    """Lay echo pulses over the best few controllers: a code may win only once it has them."""
+    plain = found.having(Trait.NONE, without=Trait.PULSED | Trait.DRAFT)[: SETTINGS.pulsed]
+    drafts = found.having(Trait.DRAFT, without=Trait.PULSED)[: SETTINGS.pulsed]
+    distinct = {digest(r.candidate.controller): r for r in [found.idle, *plain, *drafts]}
+    for result in (result for key, result in distinct.items() if key not in found.pulsed):
+        controller = result.candidate.controller
+        seconds = SETTINGS.pulse_trials * costs.run(found.exact, controller, found.problem.steps)
+        yield Search(found, seconds, partial(_with_pulses, found, controller), origin=result)
+
+
+def _with_pulses(found: Findings, controller: Controller, rng: np.random.Generator) -> Proposals:
+    problem, objective = found.problem, found.objective.name
+    if problem.noise.hidden:
+        # A draft has not been scored with the slow noise yet, and may need no pulses.
+        yield controller
+    yield from search_pulses(problem, controller, objective, found.max_states)
+    measures = outcome_counts(problem)[controller.actions].max() > 1
+    if objective == "information" and not measures and not problem.pulse_error.any():
+        # Under decay, a pulse half way leaves R_Q as it is, and wins the tie.
+        yield from search_pulses(problem, controller, "overlap", found.max_states)
+
+
+def _train_networks(found: Findings) -> Iterator[Job]:
+    """Fit value networks, trace them and improve the traces, for as long as that gains.
+
+    Each subproblem has one network. A lone subproblem has two, which check each other.
+    """
+    cheapest, networks = found.subproblems[0].engine, []
+    for subproblem in found.subproblems:
+        network = NetworkTraining(found, subproblem)
+        if subproblem.engine is not cheapest and twirl_is_close(found.problem):
+            network.promise = SETTINGS.long_shot
+        elif cheapest.is_universal:
+            network.promise = SETTINGS.only_hope
+        networks += [network] * network.is_worthwhile()
+    yield from networks
+    if len(networks) == 1:
+        yield NetworkTraining(found, networks[0].subproblem)
+
+
+def _improve_large(found: Findings) -> Iterator[Job]:
+    """Large controllers go on gaining for long, and the runner-up often ends ahead."""
+    engine = found.subproblems[0].engine
+    results = found.having(Trait.NONE, without=Trait.DRAFT)
+    if engine is not found.exact:
+        drafts = Trait.DRAFT if found.problem.noise.hidden else Trait.NONE
+        results = found.having(drafts, without=Trait.PULSED)
+    for result in results[: SETTINGS.improved]:
+        if costs.is_large(found.exact, result.candidate.controller.num_states):
+            yield Improvement(found, result, engine, _LONG)
+
+
+def _polish(found: Findings) -> Iterator[Job]:
+    """Longer policy iteration on the true problem, at last for the very end of the run."""
+    result = found.most_informative
+    is_large = costs.is_large(found.exact, result.candidate.controller.num_states)
+    yield Improvement(
+        found, result, found.exact, _BRIEF_TO_THE_END if is_large else _LONG_TO_THE_END
+    )
+
+
+def _engine_of(found: Findings, result: Result) -> Engine:
+    return found.twirl if Trait.TWIRLED in result.traits else found.exact
+
+
+def _always(found: Findings) -> bool:
+    return True
+
+
+_PULSES = Stage(
+    "add pulses",
+    activity="pulses",
+    method="a search for echo pulses",
+    needs=_pulses_matter,
+    jobs=_add_pulses,
+    gives=Trait.PULSED,
+)
+STAGES = (
+    Stage(
+        "plan checks",
+        activity="codes",
+        method="a search for a code, and policy iteration over its checks",
+        needs=lambda found: CodeSearch.suits(found.problem),
+        jobs=_plan_checks,
+        gives=Trait.STRUCTURED,
+    ),
+    Stage(
+        "improve the start",
+        activity="controller",
+        method="policy iteration",
+        needs=lambda found: found.having(Trait.GIVEN),
+        jobs=_improve_start,
+    ),
+    Stage(
+        "search encoders",
+        activity="encoder",
+        method="a beam search for an encoder",
+        needs=_always,
+        jobs=_search_encoders,
+        gives=Trait.ENCODER,
+    ),
+    Stage(
+        "renew encoders",
+        activity="re-encoding",
+        method="re-encoding at the best period",
+        needs=lambda found: found.having(Trait.ENCODER),
+        jobs=_renew_encoders,
+    ),
+    Stage(
+        "improve encoders",
+        activity="controller",
+        method="policy iteration",
+        needs=lambda found: found.having(Trait.ENCODER),
+        jobs=_improve_encoders,
+    ),
+    _PULSES,
+    Stage(
+        "network",
+        activity="network",
+        method="a value network, then policy iteration",
+        needs=_always,
+        jobs=_train_networks,
+        again=start_next_round,
+    ),
+    _PULSES._replace(name="add pulses after the networks"),
+    Stage(
+        "improve large controllers",
+        activity="controller",
+        method="policy iteration",
+        needs=lambda found: not found.is_settled,
+        jobs=_improve_large,
+    ),
+    Stage("polish", activity="controller", method="policy iteration", needs=_always, jobs=_polish),
+    # Policy iteration changes a controller too little for pulses to begin to pay.
+    _PULSES._replace(name="add pulses last", needs=lambda found: found.having(Trait.PULSED)),
+)
 
 
 class ValueIteration(StagedLearner):
@@ -60,194 +249,6 @@ class ValueIteration(StagedLearner):
         max_states: int | None = None,
         start: Candidate | None = None,
     ) -> None:
-        super().__init__(Context(objective, max_states or MAX_STATES, device, seed), start)
-        self._exact = exact_engine(self.problem)
-
-    def _stages(self) -> Sequence[Callable[[], Sequence[Job]]]:
-        """Each stage gives its jobs, from the results of the stages before it; maybe none."""
-        return [
-            self._plan_checks,
-            self._improve_start,
-            self._search_encoders,
-            self._renew_encoders,
-            self._improve_encoders,
-            self._add_pulses,
-            self._train_networks,
-            self._add_pulses,
-            self._improve_leaders,
-            self._polish,
-            self._add_pulses_again,
-        ]
-
-    def _plan_checks(self) -> list[Job]:
-        """Where single steps will not find one: a code, and policy iteration over whole checks."""
-        return (
-            [Planning(self.context, "plan", self.start)] if CodeSearch.suits(self.problem) else []
-        )
-
-    def _improve_start(self) -> list[Job]:
-        """Policy iteration from the policy that the user gave."""
-        return self._improving("improved start", self._exact, self.start, _USUAL)
-
-    def _search_encoders(self) -> list[Job]:
-        """A beam search for the gates after which waiting loses least."""
-        jobs: list[Job] = []
-        for k, (engine, allowed) in enumerate([] if self._has_plan else self._encoding_subproblems):
-            search = search_encoder(engine, allowed, self.context.generator(f"encoder {k}"))
-            jobs.append(Search(self.context.on(engine), f"encoder {k}", "encoder", search))
-        return jobs
-
-    def _renew_encoders(self) -> list[Job]:
-        """Decode and encode again from time to time, which needs no checks and no spare qubit."""
-        jobs: dict[str, Job] = {}
-        for name, engine, encoder in self._encoders():
-            context = self.context.on(engine)
-            search = search_reencoding(context.objective.problem, encoder.controller)
-            job = Search(context, f"renewed {name}", "re-encoding", search)
-            jobs.setdefault(digest(encoder.controller), job)
-        return list(jobs.values())
-
-    def _improve_encoders(self) -> list[Job]:
-        """Policy iteration from each encoder, which can add the first checks."""
-        return [
-            job
-            for name, engine, encoder in self._encoders()
-            for job in self._improving(f"improved {name}", engine, encoder, _USUAL)
-        ]
-
-    def _add_pulses(self) -> list[Job]:
-        """Lay echo pulses over the best few controllers: a code may win only once it has them."""
-        if not pulses_can_help(self.problem, SETTINGS.least_gain * self.leader[1].loss):
-            return []
-        jobs: dict[str, Job] = {}
-        best = [
-            result
-            for drafts in (False, True)
-            for _, result in self._best(SETTINGS.pulsed, drafts=drafts, pulsed=False)
-        ]
-        for controller, _ in [self.objective.idle, *best]:
-            name = f"{_PULSES} {digest(controller)}"
-            jobs[name] = Search(self.context, name, "pulses", self._with_pulses(controller))
-        return [job for name, job in jobs.items() if name not in self.results]
-
-    def _with_pulses(self, controller: Controller) -> Iterator[Controller | None]:
-        problem, objective, most = self.problem, self.objective.name, self.context.max_states
-        if problem.noise.hidden:
-            # A draft has not been scored with the slow noise yet, and may need no pulses.
-            yield controller
-        yield from search_pulses(problem, controller, objective, most)
-        if not (objective == "overlap" or self._measures(controller) or problem.pulse_error.any()):
-            # Under decay, a pulse half way leaves R_Q as it is, and wins the tie.
-            yield from search_pulses(problem, controller, "overlap", most)
-
-    def _train_networks(self) -> Sequence[Job]:
-        """Fit value networks, trace them and improve the traces; repeated while that gains."""
-        plan, problem = self.results.get("plan"), self.problem
-        bar = min([self.objective.idle.cost, *(found.cost for *_, found in self._encoders())])
-        small = problem.num_qubits <= SETTINGS.most_qubits_beside_a_plan
-        cheap = small and problem.steps <= SETTINGS.horizon
-        # Where planning has found what single steps did not, a network finds no more.
-        return (
-            []
-            if plan and plan.cost < bar - SETTINGS.least_gain and not cheap
-            else self.rounds.running
-        )
-
-    def _improve_leaders(self) -> list[Job]:
-        """Large controllers go on gaining for long, and the runner-up often ends ahead."""
-        if self._has_plan or self.problem.steps > SETTINGS.horizon:
-            return []
-        engine = self._subproblems[0].engine if self._only_twirled else self._exact
-        drafts, exact = self.context.on(engine).drafts, engine is self._exact
-        passes = [Pass(True, SETTINGS.polish_patience[0], SETTINGS.tolerance)]
-        return [
-            job
-            for name, result in self._best(SETTINGS.leaders, drafts=drafts, pulsed=exact)
-            if self._is_large(result)
-            for job in self._improving(f"{name}, improved", engine, result, passes)
-        ]
-
-    def _polish(self) -> list[Job]:
-        """Longer policy iteration on the true problem, at last for the very end of the run."""
-        name, leader = self.leader
-        if self._only_twirled or self._is_large(leader):
-            passes = [Pass(True, *_BRIEFLY), Pass(False, *_BRIEFLY)]
-        else:
-            patience, tolerance = SETTINGS.polish_patience, SETTINGS.tolerance
-            passes = [Pass(True, patience[0], tolerance), Pass(False, patience[1], tolerance)]
-        return self._improving(f"{name}, polished", self._exact, leader, passes)
-
-    def _add_pulses_again(self) -> list[Job]:
-        """Policy iteration changes a controller too little for pulses to begin to pay."""
-        paid = any(result for name, result in self.results.items() if name.startswith(_PULSES))
-        return self._add_pulses() if paid else []
-
-    def _improving(
-        self, name: str, engine: Engine, candidate: Candidate | None, passes: Sequence[Pass]
-    ) -> list[Job]:
-        """The job that improves ``candidate``; none if ``engine`` cannot do that quickly."""
-        if candidate is None or engine.size > SETTINGS.longest_vector:
-            return []
-        # The twirl has only the Clifford gates.
-        if not engine.allowed[:, candidate.controller.actions].any(axis=0).all():
-            return []
-        states, long = candidate.controller.num_states, self.problem.steps > SETTINGS.horizon
-        if states * engine.size > SETTINGS.most_components:
-            return []
-        if self._has_plan and (long or states > SETTINGS.most_planned_states):
-            return []
-        # It looks only a little way into a long run, which is not worth minutes of dense steps.
-        if long and engine.is_universal and is_large(engine, useful_actions(engine), states):
-            return []
-        return [Improvement(self.context.on(engine), name, engine, candidate.controller, passes)]
-
-    def _best(self, count: int, *, drafts: bool, pulsed: bool) -> list[tuple[str, Candidate]]:
-        """The distinct results of the lowest cost, with their names; with pulses or without."""
-        found = {
-            digest(result.controller): (name, result)
-            for name, result in self.results.items()
-            if result and (name in self.drafts) == drafts
-            if pulsed or not name.startswith(_PULSES)
-        }
-        return sorted(found.values(), key=lambda entry: entry[1].cost)[:count]
-
-    def _encoders(self) -> Iterator[tuple[str, Engine, Candidate]]:
-        """Each encoder that has been found, with its name and the engine that found it."""
-        for k, (engine, _) in enumerate(self._encoding_subproblems):
-            if encoder := self.results.get(f"encoder {k}"):
-                yield f"encoder {k}", engine, encoder
-
-    @property
-    def _has_plan(self) -> bool:
-        """Whether the first stage found checks that pay. If not, the others all get their turn."""
-        plan = self.results.get("plan")
-        return bool(
-            plan and plan.cost < self.objective.idle.cost and self._measures(plan.controller)
-        )
-
-    @property
-    def _only_twirled(self) -> bool:
-        """Whether the true problem is too dear for more than a little policy iteration."""
-        twirled = any(engine is not self._exact for engine, _ in self._subproblems)
-        return twirled and self.problem.num_qubits > SETTINGS.most_dense_qubits
-
-    def _is_large(self, candidate: Candidate) -> bool:
-        return is_large(self._exact, useful_actions(self._exact), candidate.controller.num_states)
-
-    def _measures(self, controller: Controller) -> bool:
-        return bool(outcome_counts(self.problem)[controller.actions].max() > 1)
-
-    @cached_property
-    def _subproblems(self) -> list[Subproblem]:
-        return subproblems(self._exact, np.random.default_rng(self.context.seed))
-
-    @cached_property
-    def _encoding_subproblems(self) -> list[Subproblem]:
-        return encoding_subproblems(self._exact, self._subproblems)
-
-    @cached_property
-    def rounds(self) -> Rounds:
-        if self.problem.num_qubits > len(SETTINGS.round_lengths):
-            return Rounds(self.context, [])
-        small = [s for s in self._subproblems if s.engine.size <= SETTINGS.longest_vector]
-        return Rounds(self.context, small)
+        super().__init__(Findings(objective, max_states or MAX_STATES, device, seed), STAGES)
+        if start is not None:
+            self.found.add(Result(start, Trait.GIVEN, "the given start"))

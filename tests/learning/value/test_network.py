@@ -53,8 +53,7 @@ def test_each_choice_for_a_fixed_slot_is_a_subproblem():
     actions = scenarios.bit_flip(num_qubits=2).actions
     gates, measurements = actions[1:3], actions[3:5]
     problem = Problem(Noise.bit_flip([0.1, 0.1]), slots=[Slot(gates), Slot(measurements)])
-    tables = [
-        allowed for _, allowed in subproblems(exact_engine(problem), np.random.default_rng(0))
-    ]
+    engine = exact_engine(problem)
+    tables = [allowed for _, allowed in subproblems(engine, engine, np.random.default_rng(0))]
     assert [np.flatnonzero(table[1]).tolist() for table in tables] == [[4], [3], [0]]
     assert all(np.flatnonzero(table[0]).tolist() == [0, 1, 2] for table in tables)
