@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 from . import monitoring
 from .control.baselines import Survey, strongest
-from .control.controller import Controller
+from .control.controller import Controller, Program
 from .control.scoring.exact import NO_LOSS
-from .control.search.settings import SETTINGS
-from .learning.objective import Candidate, Objective, digest
+from .learning.objective import TIE, Candidate, Objective, digest
 from .policy import Policy
 
 
@@ -24,18 +23,20 @@ class Contender(NamedTuple):
 
 
 class ExportedObjective(Objective):
-    """The objective on the very circuits that the user would get, with their full decoding."""
+    """The objective on the very circuits that the user would get, with their full recovery."""
 
     def __init__(self, objective: Objective) -> None:
-        self.problem, self.name, self.idle = objective.problem, objective.name, objective.idle
+        vars(self).update(vars(objective), _fidelities={})
         self._policies: dict[str, Policy] = {}
 
     def policy(self, controller: Controller) -> Policy:
-        """One policy for each distinct controller, so that none is decoded twice."""
-        return self._policies.setdefault(digest(controller), Policy(self.problem, controller))
+        """One policy for each distinct controller, so that no recovery is sought twice."""
+        if (key := digest(controller)) not in self._policies:
+            self._policies[key] = Policy(self.problem, controller, acceptance=self.acceptance)
+        return self._policies[key]
 
-    def overlap(self, controller: Controller) -> float:
-        return self.policy(controller).evaluate().overlap
+    def program(self, controller: Controller) -> Program:
+        return self.policy(controller).program()
 
 
 class Comparison:
@@ -68,24 +69,26 @@ class Comparison:
     def winner(self, max_states: int) -> Contender:
         """The best by the objective whose circuit is no worse than idling; or else the start."""
         objective, best = self._objective, self._idle
-        fitting = [b for b in self._baselines if b.candidate.controller.num_states <= max_states]
+        fitting = [
+            b for b in self._baselines if b.candidate.controller.num_expanded_states <= max_states
+        ]
         # Ties go to the first, and the likeliest winner may spare the others their decoding.
         ranked = [self._learned, *self._runners_up, *fitting]
-        ranked.sort(key=lambda c: c.candidate.loss * (1 - SETTINGS.tie * c.learned))
+        ranked.sort(key=lambda c: c.candidate.loss * (1 - TIE * c.learned))
         try:
             for contender in ranked:
                 lead = objective.lead(contender.candidate, best.candidate)
                 wins = lead > 0 or (lead == 0 and contender.learned and best is not self._idle)
-                if wins and self._overlap(contender) >= self._overlap(self._idle) - 1e-12:
+                if wins and self._fidelity(contender) >= self._fidelity(self._idle) - 1e-12:
                     best = contender
             keeps_start = self._start is not None and not self._beats(best, self._start)
         except monitoring.Stopped:
             self._decoded = False
-            if best is self._idle and objective.gain(ranked[0].candidate) > 1 + SETTINGS.tie:
+            if best is self._idle and objective.gain(ranked[0].candidate) > 1 + TIE:
                 best = ranked[0]
             # Only R_Q is known. That is no proof of a better circuit, so it cannot oust a start.
             keeps_start = self._start is not None and (
-                objective.name == "overlap" or best.candidate.loss >= self._start.candidate.loss
+                objective.name != "information" or best.candidate.loss >= self._start.candidate.loss
             )
         return self._start if self._start and keeps_start else best
 
@@ -114,29 +117,30 @@ class Comparison:
             notes.append("There was no time to compare the decoded circuits, so R_Q decided.")
         return notes
 
-    def _overlap(self, contender: Contender) -> float:
-        return self._objective.overlap(contender.candidate.controller)
+    def _fidelity(self, contender: Contender) -> float:
+        return self._objective.fidelity(contender.candidate.controller)
 
     def _beats(self, new: Contender, old: Contender) -> bool:
         """Strictly by the objective: a tie that O_Q breaks may not cost any R_Q."""
         keeps = new.candidate.information >= old.candidate.information - NO_LOSS
         ahead = self._objective.lead(new.candidate, old.candidate) > 0
-        return ahead and (keeps or self._objective.name == "overlap")
+        return ahead and (keeps or self._objective.name != "information")
 
     def _shortfall(self, winner: Contender) -> list[str]:
         objective, learned = self._objective, self._learned
         gain = objective.gain(learned.candidate)
         if not learned.candidate.controller.actions.any() and not winner.learned and gain == 1:
             return ["Learning gained nothing over idling."]
-        if objective.name == "overlap" and self._decoded:
+        if objective.name != "information" and self._decoded:
             if winner.learned:
                 return []
-            return [f"Learning did not beat the O_Q of the baseline '{winner.name}'."]
+            figure = "O_Q" if objective.name == "overlap" else "average fidelity"
+            return [f"Learning did not beat the {figure} of the baseline '{winner.name}'."]
         best = next(iter(self._baselines), self._idle)
         bar = max(objective.gain(best.candidate), 1.0)
-        if gain <= 1 + 2 * SETTINGS.tie:
+        if gain <= 1 + 2 * TIE:
             return [f"Learning gained nothing over idling{' in R_Q' * winner.learned}."]
-        if math.isclose(gain, bar, rel_tol=SETTINGS.tie):
+        if math.isclose(gain, bar, rel_tol=TIE):
             return [f"Learning matched the baseline '{best.name}', and did not beat it in R_Q."]
         if gain < bar:
             return [

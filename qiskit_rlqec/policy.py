@@ -12,7 +12,8 @@ import numpy as np
 
 from . import monitoring
 from .control.controller import Controller, Program
-from .control.recovery.endings import decode
+from .control.recovery.discarding import program_for
+from .control.scheduling import still_running
 from .control.scoring.error_rate import error_rate
 from .control.scoring.exact import Score, score
 from .learning.progress import Progress
@@ -34,17 +35,30 @@ if TYPE_CHECKING:
     from .learning.student.lstm import Student
 
 
+_NOT_RECORDED = "a search that was not recorded"
+
+
+def check_acceptance(value: object) -> float:
+    """The least share of the runs to keep, as a float."""
+    if not 0 < (share := checks.real("acceptance", value)) <= 1:
+        raise ValueError(
+            f"acceptance is the share of the runs to keep, above 0 and at most 1, got {share:g}"
+        )
+    return share
+
+
 class Policy:
     """A strategy for a problem.
 
     Get one from ``train_policy``, ``baselines``, ``Policy.from_circuit`` or ``Policy.load``.
 
     Attributes:
-        problem: The problem that it is for.
-        controller: The strategy itself, as a finite-state controller.
         name: ``"learned"``, or the name of a baseline.
         learned: Whether the controller was learned. If training did not beat the baselines, it
             returns the strongest of them, with its name and with this flag off.
+        found_by: The search that found it, in words.
+        acceptance: The least share of the runs that it must keep, for every input. Below 1, its
+            circuit discards runs where that raises the fidelity of the rest.
         method: The learner that ran, or None for a plain baseline.
         seed: The seed of that run.
         history: The run's progress reports.
@@ -67,20 +81,58 @@ class Policy:
         weights: Mapping[str, np.ndarray] | None = None,
         notes: Sequence[str] = (),
         was_interrupted: bool = False,
+        found_by: str | None = None,
+        acceptance: float = 1.0,
     ) -> None:
         controller.check(problem)
-        self.problem, self.controller = problem, controller
+        still_running(problem, controller)
+        self._timed, self.problem, self.acceptance = controller, problem, acceptance
         self.name, self.learned, self.method, self.seed = name, learned, method, seed
         self.history, self.weights, self.notes = tuple(history), dict(weights or {}), tuple(notes)
         self.was_interrupted = was_interrupted
+        self.found_by = found_by or (_NOT_RECORDED if learned else f"construction: {name}")
+
+    @property
+    def problem(self) -> Problem:
+        """The problem that it is for. Any layers and tuned gates follow the user's actions."""
+        given = self._given
+        if self._version != (version := (given.steps, given.revision)):
+            self._version, self._problem = version, given.with_actions(self._timed.extra)
+        return self._problem
+
+    @problem.setter
+    def problem(self, problem: Problem) -> None:
+        self._given, self._version = problem, (0, 0)
+        self._forget()
+
+    @property
+    def controller(self) -> Controller:
+        """The strategy itself, as a finite-state controller with one action a step."""
+        if self._expanded is None:
+            self._expanded = self._timed.expanded()
+        return self._expanded
+
+    @controller.setter
+    def controller(self, controller: Controller) -> None:
+        self._timed, self.problem = controller, self._given
+
+    @property
+    def timed(self) -> Controller:
+        """The controller as it is kept, in which a wait may be one state.
+
+        :meta private:
+        """
+        return self._timed
 
     def __setattr__(self, name: str, value: object) -> None:
-        super().__setattr__(name, value)
-        if name in ("problem", "controller"):
+        if name == "acceptance":
+            value = check_acceptance(value)
             self._forget()
+        super().__setattr__(name, value)
 
     def _forget(self) -> None:
         self._revision = self.problem.revision
+        self._expanded: Controller | None = None
         # Both are keyed by the number of steps, so a change of ``problem.steps`` is safe too.
         self._programs: dict[int, Program] = {}
         self._scores: dict[int, Score] = {}
@@ -154,7 +206,7 @@ class Policy:
             1e-05
         """
         with monitoring.phase("finding the error rate"):
-            return error_rate(self.problem, self.controller)
+            return error_rate(self.problem, self._timed)
 
     def to_circuit(
         self,
@@ -180,12 +232,14 @@ class Policy:
             checks.choice("style", style, STYLES)
         if backend is None:
             with monitoring.phase("writing the circuit"):
-                return to_circuit(self.problem, self.program(steps), style)
+                program = self.program(steps)
+                return to_circuit(self.problem.with_actions(program.extra), program, style)
         if style not in (None, "ibm"):
             raise ValueError(f"a circuit for a backend has the style 'ibm', got {style!r}")
         from .circuits.hardware.native import to_backend
 
-        return to_backend(self.problem, self.program(steps), backend)
+        program = self.program(steps)
+        return to_backend(self.problem.with_actions(program.extra), program, backend)
 
     def stepper(self, *, steps: int | None = None) -> ProgramStepper:
         """Run the strategy one outcome at a time, as a lab's control software would.
@@ -234,10 +288,11 @@ class Policy:
         program = None
         # A controller that cannot be decoded is still worth keeping; using it will say why.
         with contextlib.suppress(ValueError):
-            self.program().ending.check(self.problem)
+            self.program().ending.check(self.problem_for(self.problem.steps))
             program = self.program()
-        fields = {name: getattr(self, name) for name in StoredPolicy._fields}
-        return policy_to_bytes(StoredPolicy(**fields)._replace(program=program))
+        own = {"controller": self._timed, "program": program}
+        fields = {name: getattr(self, name) for name in StoredPolicy._fields if name not in own}
+        return policy_to_bytes(StoredPolicy(**fields | own))
 
     @classmethod
     def from_bytes(cls, content: bytes) -> Policy:
@@ -262,17 +317,20 @@ class Policy:
         if self._revision != self.problem.revision:
             self._forget()
         if steps not in self._programs:
-            # A controller that only ever waits is the bare qubit, and must stay that.
-            acts = bool(self.controller.actions.any())
-            problem = self.problem_for(steps)
-            self._programs[steps] = decode(problem, self.controller, steps, search=acts)
+            self._programs[steps] = program_for(
+                self._lasting(steps), self._timed, steps, acceptance=self.acceptance
+            )
         return self._programs[steps]
 
     def problem_for(self, steps: int) -> Problem:
-        """The problem, with levels of quasi-static noise that hold for ``steps`` steps.
+        """The problem on which the program of ``steps`` steps runs, with its extra actions.
 
         :meta private:
         """
+        return self._lasting(steps).with_actions(self.program(steps).extra)
+
+    def _lasting(self, steps: int) -> Problem:
+        """The problem, with levels of quasi-static noise that hold for ``steps`` steps."""
         outlasts = self.problem.noise.hidden and steps > self.problem.steps
         return self.problem.variant(steps=steps) if outlasts else self.problem
 
@@ -289,8 +347,11 @@ class Policy:
     def _text(self) -> str:
         from .control.explain.description import describe
 
-        description = describe(self.problem, self.program(), self.evaluate())
-        lines = [self._heading(), *(f"Note: {note}" for note in self.notes), ""]
+        description = describe(
+            self.problem_for(self.problem.steps), self.program(), self.evaluate()
+        )
+        lines = [self._heading(), *[f"Found by {self.found_by}."] * bool(self.method)]
+        lines += [*(f"Note: {note}" for note in self.notes), ""]
         return "\n".join(map(checks.printable, [*lines, *description.split("\n")]))
 
     def __str__(self) -> str:
@@ -298,7 +359,7 @@ class Policy:
 
     def __repr__(self) -> str:
         kind = "learned" if self.learned else f"baseline {self.name!r}"
-        states = self.controller.num_states
+        states = self._timed.num_states
         return encodable(
             f"<Policy: {kind}, {states} state{'s' * (states != 1)}, "
             f"{self.problem.num_qubits}-qubit problem of {self.problem.steps} steps>"

@@ -18,7 +18,7 @@ from .learning.progress import Progress
 from .learning.run import Clock, deferred_interrupt, run, single_threaded
 from .learning.states import State
 from .paths import PathLike, real_path
-from .policy import Policy
+from .policy import Policy, check_acceptance
 from .problem import checks
 from .problem.limits import MAX_STATES
 from .problem.problem import Problem
@@ -36,6 +36,7 @@ def train_policy(
     *,
     method: str = "value-iteration",
     objective: str | None = None,
+    acceptance: float = 1.0,
     start: Policy | None = None,
     seed: int = 0,
     time_budget: float | None = None,
@@ -65,7 +66,10 @@ def train_policy(
         method: ``"value-iteration"``, or the paper's far slower ``"natural-gradient"``, whose
             result is always what its network learned.
         objective: ``"information"`` maximises R_Q, with ties broken by O_Q. ``"overlap"`` maximises
-            the O_Q of the exported circuit, and is the default for a problem from a backend.
+            the O_Q of the exported circuit, and is the default for a problem from a backend and
+            for an ``acceptance`` below 1. ``"average_fidelity"`` maximises the circuit's average.
+        acceptance: The least share of the runs to keep, for every input state. Below 1, the policy
+            may detect errors and discard those runs, and the objective counts the kept ones.
         start: A policy to improve, which may be for the same actions under other noise. By the
             objective, the result is never worse on ``problem``.
         seed: With no time budget, one seed gives one result, on any number of cores.
@@ -85,6 +89,7 @@ def train_policy(
     check_options(
         method=method,
         objective=objective,
+        acceptance=acceptance,
         time_budget=time_budget,
         max_states=max_states,
         device=device,
@@ -97,24 +102,27 @@ def train_policy(
         check_writable(checkpoint)
     max_states = None if max_states is None else int(max_states)
     default = method == "value-iteration"
-    objective = objective or ("overlap" if default and problem.device else "information")
+    problem, acceptance = problem.base, float(acceptance)
+    if objective is None:
+        objective = problem.default_objective if default else "information"
+        objective = "overlap" if objective == "information" and acceptance < 1 else objective
     clock = Clock(time_budget)
     if not default:
         # Imported first, so that its threads are held too.
         import torch  # noqa: F401
 
     with (
-        single_threaded(),
         deferred_interrupt(clock.interrupted),
+        single_threaded(),
         monitoring.shown(progress),
         monitoring.phase("training", delay=0),
     ):
-        goal = Objective(problem, objective)
+        goal = Objective(problem, objective, acceptance)
         exported = ExportedObjective(goal)
         origin = None if start is None else _origin(start, goal, method, max_states)
         options = {"method": method, "seed": seed, "max_states": max_states, "settings": settings}
         learner = _learner(goal, origin, device=device, **options)
-        options["objective"] = objective
+        options |= {"objective": objective, "acceptance": acceptance}
         options["start"] = origin and digest(origin.candidate.controller)
         history = [] if path is None else _resume(learner, path, problem, options)
 
@@ -140,22 +148,24 @@ def train_policy(
             if origin is not None and origin.candidate.loss <= learner.best.loss:
                 winner = origin
 
-    policy = exported.policy(winner.candidate.controller)
-    policy.name, policy.learned = winner.name, winner.learned
-    policy.was_interrupted = clock.interrupted.is_set() and not (learner.done and complete)
-    if policy.was_interrupted:
-        notes.insert(0, INTERRUPTED)
-    elif not learner.done:
-        notes.insert(0, f"The time budget of {time_budget:g} s ended training early.")
-    policy.method, policy.seed, policy.notes = method, seed, tuple(notes)
-    policy.history, policy.weights = tuple(history), learner.weights()
-    return policy
+        policy = exported.policy(winner.candidate.controller)
+        policy.name, policy.learned = winner.name, winner.learned
+        policy.found_by = winner.candidate.found_by or f"construction: {winner.name}"
+        policy.was_interrupted = clock.interrupted.is_set() and not (learner.done and complete)
+        if policy.was_interrupted:
+            notes.insert(0, INTERRUPTED)
+        elif not learner.done:
+            notes.insert(0, f"The time budget of {time_budget:g} s ended training early.")
+        policy.method, policy.seed, policy.notes = method, seed, tuple(notes)
+        policy.history, policy.weights = tuple(history), learner.weights()
+        return policy
 
 
 def check_options(
     *,
     method: str = "value-iteration",
     objective: str | None = None,
+    acceptance: float = 1.0,
     time_budget: float | None = None,
     max_states: int | None = None,
     device: str = "cpu",
@@ -165,9 +175,15 @@ def check_options(
     checks.choice("method", method, METHODS)
     if objective is not None:
         checks.choice("objective", objective, OBJECTIVES)
-    if objective == "overlap" and method != "value-iteration":
+    if check_acceptance(acceptance) < 1 and (objective == "information" or method != METHODS[0]):
+        other = "objective='information'" if method == METHODS[0] else f"method={method!r}"
         raise ValueError(
-            f"objective='overlap' is for method='value-iteration', but method is {method!r}, "
+            f"acceptance={acceptance:g} needs a fidelity of the kept runs to maximise, but {other} "
+            "maximises R_Q, which counts every run"
+        )
+    if objective not in (None, "information") and method != "value-iteration":
+        raise ValueError(
+            f"objective={objective!r} is for method='value-iteration', but method is {method!r}, "
             "which learns to decode with NaturalGradientSettings(recovery=True)"
         )
     if time_budget is not None:
@@ -200,10 +216,10 @@ def _origin(start: Any, goal: Objective, method: str, max_states: int | None) ->
             "a network with NaturalGradientSettings(warm_start=policy.weights)"
         )
     try:
-        candidate = goal.scored(ported(start.controller, start.problem, goal.problem))
+        candidate = goal.scored(ported(start.timed, start.problem, goal.problem), start.found_by)
     except ValueError as reason:
         raise ValueError(f"start does not fit this problem: {reason}") from None
-    if (states := candidate.controller.num_states) > (max_states or MAX_STATES):
+    if (states := candidate.controller.num_expanded_states) > (max_states or MAX_STATES):
         raise ValueError(
             f"start has {states} states, above max_states={max_states}, so the result could not "
             "be promised to be as good"

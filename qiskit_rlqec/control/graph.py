@@ -36,9 +36,10 @@ def first_of_each(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def behaviour_keys(controller: Controller, labels: np.ndarray) -> np.ndarray:
-    """Equal for states with the same label, action and corrections."""
+    """Equal for states with the same label, action, duration, corrections and discarding."""
     angles = np.round(controller.angles * 1e12).astype(np.int64)
-    return row_keys(np.column_stack([labels, controller.actions, controller.paulis, angles]))
+    rest = 2 * (controller.durations - 1) + controller.discards
+    return row_keys(np.column_stack([labels, controller.actions, controller.paulis, angles, rest]))
 
 
 def minimise(
@@ -49,9 +50,14 @@ def minimise(
     Returns the controller, the old state behind each new one, and each old state's new number.
     """
     kept, groups = first_of_each(behaviour_keys(controller, labels))
+    # Looking twice as far in each round tells the states of a long cycle apart in few rounds.
+    far = controller.successors[:, 0]
     while True:
         ahead = np.where(controller.successors == NO_EDGE, NO_EDGE, groups[controller.successors])
         before = len(kept)
-        kept, groups = first_of_each(row_keys(np.column_stack([groups, ahead])))
+        kept, groups = first_of_each(
+            row_keys(np.column_stack([groups, ahead, np.append(groups, NO_EDGE)[far]]))
+        )
+        far = np.where(far == NO_EDGE, NO_EDGE, far[far])
         if len(kept) == before:
             return controller.select(kept, groups), kept, groups

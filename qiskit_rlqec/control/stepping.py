@@ -68,6 +68,19 @@ class Stepper:
         return int(self._agent.decide(self.step, self._memory, None).argmax())
 
     @property
+    def wait(self) -> int:
+        """How many steps from now on only idle, with no correction but at the end of the last."""
+        return 0 if self.done else self._agent.waiting(self.step, self._memory, self.steps)
+
+    def skip(self) -> Correction:
+        """Take all the steps of :attr:`wait` at once, and return the correction after them."""
+        if not (steps := self.wait):
+            raise RuntimeError("this step does not idle, so call observe() for it")
+        self._memory = self._agent.skipped(self.step, self._memory, steps - 1)
+        self.step += steps - 1
+        return self.observe()
+
+    @property
     def action(self) -> Action:
         """What to do in this step."""
         return self._problem.actions[self.action_index]
@@ -112,6 +125,7 @@ class ProgramStepper(Stepper):
     """
 
     def __init__(self, problem: Problem, program: Program) -> None:
+        problem = problem.with_actions(program.extra)
         super().__init__(problem, ProgramAgent(problem, program), program.steps)
         self._program = program
 
@@ -121,6 +135,29 @@ class ProgramStepper(Stepper):
             return correction
         rotation = self._program.rotations[self._memory[0]].copy()
         return Correction(correction.angle, correction.paulis, rotation)
+
+    @property
+    def herald(self) -> tuple[int, ...]:
+        """The qubits to measure along Z once the run is done; none unless the policy discards."""
+        return self._program.herald
+
+    def is_kept(self, outcome: int | None = None) -> bool:
+        """Whether the finished run counts, or is discarded.
+
+        Args:
+            outcome: Bit i is the result of ``herald[i]``. Leave it out if there is no such qubit.
+        """
+        if not self.done:
+            raise RuntimeError(f"only {self.step} of the {self.steps} steps have been taken")
+        if outcome is None and self.herald:
+            raise ValueError(f"outcome is needed: the results of the qubits {list(self.herald)}")
+        number = (
+            int(bool(outcome))
+            if outcome is None or isinstance(outcome, bool | np.bool_)
+            else outcome
+        )
+        number = checks.integer("outcome", number, limit=2 ** len(self.herald) - 1)
+        return self._program.kept is None or bool(self._program.kept[self._memory[0], number])
 
     def endless(self) -> Stepper:
         """A new run of the bare controller, which protects for ever and never decodes."""

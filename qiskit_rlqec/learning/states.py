@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,14 +26,12 @@ def group(name: str, state: Mapping[str, np.ndarray]) -> State:
 
 def controller_state(controller: Controller) -> State:
     """The group ``controller``."""
-    return prefixed("controller", asdict(controller))
+    return prefixed("controller", controller.to_arrays())
 
 
 def read_controller(state: Mapping[str, np.ndarray], problem: Problem) -> Controller:
     """The inverse of ``controller_state``, checked against ``problem``."""
-    controller = Controller.build(**group("controller", state))
-    controller.check(problem)
-    return controller
+    return Controller.from_arrays(group("controller", state), problem)
 
 
 def generator_state(rng: np.random.Generator) -> np.ndarray:

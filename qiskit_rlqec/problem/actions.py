@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from itertools import groupby, islice
@@ -19,7 +20,7 @@ from . import checks
 from .assignment import SetOnce
 from .channels import Channel
 from .console import encodable
-from .limits import MAX_ACTION_MEASUREMENTS, MAX_ACTIONS, MAX_CLIFFORD_QUBITS, MAX_SLOTS
+from .limits import MAX_ACTION_MEASUREMENTS, MAX_ACTIONS, MAX_CLIFFORD_QUBITS, MAX_SLOTS, MAX_STEPS
 from .readers.channels import read_channel
 from .readers.foreign import way_in
 from .readers.instructions import STANDARD_GATES as STANDARD_GATES
@@ -42,7 +43,7 @@ class Action(SetOnce):
 
     A plain ``(instruction, qubits)`` pair means the same; use this class to add an error or a
     label. Bit i of the action's outcome is the result of its i-th measurement, whichever clbit
-    that writes. An action takes no time, so delays and barriers in it are dropped.
+    that writes. An action takes effect at once, so delays and barriers in it are dropped.
 
     Example:
         >>> import qutip
@@ -56,6 +57,8 @@ class Action(SetOnce):
         error: A channel on those qubits, in that order, which acts just after the instruction;
             in any form that :meth:`Noise.from_channel` takes.
         label: The name to print.
+        duration: How long its qubits are busy, in the same unit of time as the problem's ``dt``.
+            It is rounded up to whole steps. By default one step.
 
     Attributes:
         qubits: The qubits, as a tuple.
@@ -63,7 +66,7 @@ class Action(SetOnce):
             can be assigned.
     """
 
-    _SET_ONCE = ("qubits", "operations", "error_channel")
+    _SET_ONCE = ("qubits", "operations", "error_channel", "duration")
     _NEVER_SET = ("instruction", "error", "measured_qubits", "num_outcomes")
 
     def __init__(
@@ -73,7 +76,9 @@ class Action(SetOnce):
         *,
         error: Any = None,
         label: str | None = None,
+        duration: float | None = None,
     ) -> None:
+        self.duration = None if duration is None else checks.positive("duration", duration)
         instruction = read_instruction(instruction)
         self.qubits = checks.qubits("qubits", qubits)
         checks.integer("len(qubits)", len(self.qubits), limit=MAX_CLIFFORD_QUBITS)
@@ -124,6 +129,14 @@ class Action(SetOnce):
         vars(other).update(error_channel=channel)
         vars(other).pop("key", None)
         return other
+
+    @property
+    def errors(self) -> tuple[Channel, ...]:
+        """The channels that follow the ideal action, each on its own qubits.
+
+        :meta private:
+        """
+        return () if self.error_channel is None else (self.error_channel,)
 
     @cached_property
     def measured_qubits(self) -> tuple[int, ...]:
@@ -177,7 +190,7 @@ class Action(SetOnce):
         error = (
             None if self.error_channel is None else (self.qubits, self.error_channel.ptm.tobytes())
         )
-        return operations, error
+        return (operations, error) if self.duration is None else (operations, error, self.duration)
 
     def __repr__(self) -> str:
         return encodable(f"<Action {self.label!r}>")
@@ -295,6 +308,43 @@ def index_actions(slots: Sequence[Slot]) -> tuple[tuple[Action, ...], np.ndarray
     offered = [{idle.key, *(action.key for action in slot.actions)} for slot in slots]
     allowed = np.array([[key in keys for key in distinct] for keys in offered])
     return tuple(distinct.values()), allowed
+
+
+def starts_with(actions: Sequence[Action], first: Sequence[Action]) -> bool:
+    """Whether ``actions`` begin with ``first``, or with actions that do the same."""
+    pairs = zip(actions, first, strict=False)
+    return len(first) <= len(actions) and all(a is b or a.key == b.key for a, b in pairs)
+
+
+def whole_steps(
+    actions: Sequence[Action], slots: Sequence[Slot], allowed: np.ndarray
+) -> np.ndarray:
+    """(actions,) the steps that each takes, with a warning for those that are rounded up."""
+    lengths = np.array([slot.duration for slot in slots])
+    steps, rounded = np.ones(len(actions), dtype=np.int64), []
+    for slot, index in np.argwhere(allowed & [a.duration is not None for a in actions]):
+        action, ends = actions[index], np.roll(lengths, -slot).cumsum()
+        rounds, rest = divmod((action.duration or 0) * (1 - 1e-9), ends[-1])
+        if rounds >= MAX_STEPS:
+            raise ValueError(
+                f"actions: {action.label!r} has a duration of {action.duration:g}, which is more "
+                f"than {MAX_STEPS} steps of {lengths[slot]:g}; give it in the same unit as dt"
+            )
+        last = int(np.searchsorted(ends, rest))
+        count = int(rounds) * len(slots) + last + 1
+        if any(not slots[(slot + k) % len(slots)].adaptive for k in range(1, count)):
+            raise ValueError(
+                f"actions: {action.label!r} has a duration of {action.duration:g}, and would run "
+                f"into a slot that is not adaptive; make slots[{slot}] that long"
+            )
+        steps[index] = max(steps[index], count)
+        if not math.isclose(taken := rounds * ends[-1] + ends[last], action.duration or 0):
+            rounded.append(f"{action.label!r} from {action.duration:g} to {taken:g}")
+    if rounded := list(dict.fromkeys(rounded)):
+        more = f", and {len(rounded) - 3} more" * (len(rounded) > 3)
+        checks.warn(f"durations are rounded up to whole steps: {', '.join(rounded[:3])}{more}")
+    steps.flags.writeable = False
+    return steps
 
 
 def _words(operation: Operation) -> str:

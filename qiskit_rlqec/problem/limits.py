@@ -7,8 +7,11 @@ MAX_CHANNEL_QUBITS = 5
 MAX_GATE_QUBITS = 4
 # Measurements and resets in one action; each doubles the work of a step.
 MAX_ACTION_MEASUREMENTS = 4
+MAX_LAYER_MEASUREMENTS = 8
 MAX_ACTIONS = 512
 MAX_SLOTS = 64
 MAX_STEPS = 100_000
 MAX_STATES = 20_000
+# The same, with a state for each step of a wait.
+MAX_EXPANDED_STATES = 2_000_000
 MAX_FILE_BYTES = 256 * 2**20

@@ -6,12 +6,12 @@ import copy
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from . import checks
-from .actions import Action, Slot, index_actions, read_slots
+from .actions import Action, Slot, index_actions, read_slots, starts_with, whole_steps
 from .assignment import SetOnce
 from .channels import Channel
 from .devices.device import Device
@@ -56,6 +56,8 @@ class Problem(SetOnce):
         pulse_error: The chance that an X, Y or Z error, each as likely, follows an X or Y of a
             correction. One number, or one for each qubit (a list, or a dict by qubit).
         slots: In place of ``actions``, a repeating pattern: step t uses slot t modulo its length.
+        parallel: Whether actions on different qubits may overlap. An action takes effect when it
+            starts, and its qubits are busy for its duration. By default one action runs at a time.
 
     Attributes:
         actions: Every distinct :class:`Action`; a controller refers to them by index. The first
@@ -72,8 +74,20 @@ class Problem(SetOnce):
             a fidelity.
     """
 
-    _SET_ONCE = ("noise", "dt", "slots", "actions", "allowed", "num_qubits", "slot_noise")
+    _SET_ONCE: ClassVar[tuple[str, ...]] = (
+        "noise",
+        "dt",
+        "slots",
+        "actions",
+        "allowed",
+        "num_qubits",
+        "slot_noise",
+    )
+    _SET_ONCE += ("parallel", "durations")
     _NEVER_SET = ("duration", "is_clifford")
+    # The last of ``actions``, if a controller has added layers or tuned gates to the user's.
+    extra: tuple[Action, ...] = ()
+    _base: Problem | None = None
     # Counts the assignments that change the score of a given number of steps. Whatever is kept
     # for a problem must be kept under its revision and its number of steps.
     revision = 0
@@ -89,6 +103,7 @@ class Problem(SetOnce):
         readout_error: float | Sequence[Any] | Mapping[int, Any] = 0.0,
         pulse_error: float | Sequence[float] | Mapping[int, float] = 0.0,
         slots: Sequence[Slot] | None = None,
+        parallel: bool = False,
     ) -> None:
         if not isinstance(noise, Noise):
             raise TypeError(
@@ -98,6 +113,11 @@ class Problem(SetOnce):
         self.dt = checks.positive("dt", dt)
         self.slots = read_slots(actions, slots, self.dt)
         self.actions, self.allowed = index_actions(self.slots)
+        if not isinstance(parallel, bool | np.bool_):
+            raise TypeError(f"parallel must be True or False, got {parallel!r}")
+        self.parallel = bool(parallel)
+        # For each action, the whole steps that it takes.
+        self.durations = whole_steps(self.actions, self.slots, self.allowed)
         used = [qubit for action in self.actions for qubit in action.qubits]
         size = noise.num_qubits or max([checks.integer("data_qubit", data_qubit), *used]) + 1
         self.num_qubits = checks.integer("the number of qubits", size, limit=MAX_CLIFFORD_QUBITS)
@@ -149,14 +169,14 @@ class Problem(SetOnce):
         super().__setattr__(name, value)
 
     def _become(self, other: Problem) -> None:
-        vars(self).update(vars(other), revision=self.revision + 1)
+        vars(self).update(vars(other), revision=self.revision + 1, _base=None)
 
     def _instead(self, name: str) -> str:
         if name == "duration":
             return "assign steps, or make a new Problem with another dt"
         if self.device is not None:
             return "make a new problem with Problem.from_backend"
-        if name in ("noise", "dt", "actions", "slots"):
+        if name in ("noise", "dt", "actions", "slots", "parallel"):
             return f"make a new Problem(..., {name}=...)"
         return "make a new Problem, with other noise or actions"
 
@@ -316,10 +336,76 @@ class Problem(SetOnce):
         if self.noise.hidden or any(map(self.is_echoed, range(len(self.slots)))):
             return False
         channels = [channel for slot in self.slot_noise for channel in slot]
-        channels += [
-            action.error_channel for action in self.actions if action.error_channel is not None
-        ]
+        channels += [error for action in self.actions for error in action.errors]
         return all(c.is_pauli for c in channels) and all(a.is_clifford for a in self.actions)
+
+    @property
+    def default_objective(self) -> str:
+        """What ``train_policy`` maximises unless it is told otherwise.
+
+        :meta private:
+        """
+        return "overlap" if self.device else "information"
+
+    @property
+    def final_readout(self) -> tuple[int, ...]:
+        """The qubits that may be measured after the last step, to decide whether a run is kept.
+
+        They are those that the device can read, or that an action measures with no gate before.
+
+        :meta private:
+        """
+        natives = self.device.instructions if self.device else ()
+        found = {native.qubits[0] for native in natives if native.name == "measure"}
+        for action in self.base.actions:
+            for instruction, qubits in action.operations:
+                if instruction.name != "measure":
+                    break
+                found.add(qubits[0])
+        return tuple(sorted(found - {self.data_qubit}))
+
+    def with_actions(self, extra: Sequence[Action]) -> Problem:
+        """The problem in which a controller's ``extra`` actions follow the user's, in every slot.
+
+        A variant of such a problem still counts as having them, whatever it did to their errors.
+
+        :meta private:
+        """
+        if starts_with(self.extra, extra):
+            return self
+        base = self.base
+        other = base.variant(
+            actions=[*base.actions, *extra],
+            allowed=np.pad(base.allowed, ((0, 0), (0, len(extra))), constant_values=True),
+        )
+        durations = np.append(base.durations, [base.steps_of(action) for action in extra])
+        vars(other).update(extra=tuple(extra), _base=base, durations=durations)
+        return other
+
+    def steps_of(self, action: Action) -> int:
+        """The whole steps that an action takes, which need not be one of ``actions``.
+
+        :meta private:
+        """
+        lengths = zip(self.actions, self.durations.tolist(), strict=True)
+        return max((steps for own, steps in lengths if own.duration == action.duration), default=1)
+
+    @property
+    def base(self) -> Problem:
+        """The problem with the user's actions alone.
+
+        :meta private:
+        """
+        if not self.extra:
+            return self
+        if self._base is None or (self._base.steps, self._base.revision) != (
+            self.steps,
+            self.revision,
+        ):
+            count = len(self.actions) - len(self.extra)
+            self._base = self.variant(actions=self.actions[:count], allowed=self.allowed[:, :count])
+            vars(self._base).update(extra=(), durations=self.durations[:count])
+        return self._base
 
     def variant(
         self,
@@ -360,6 +446,7 @@ class Problem(SetOnce):
         }
         other = copy.copy(self)
         parts = vars(other)
+        parts.pop("_base", None)
         parts.update({name: part for name, part in changes.items() if part is not None})
         if slot_noise is not None:
             parts["noise"] = other.noise.with_hidden(())

@@ -7,7 +7,7 @@ An engine follows every logical state at once, through the paper's four operator
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, NamedTuple
@@ -15,12 +15,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..problem.problem import Problem
+from ..problem.problem import IDLE, Problem
 from .bloch import worst_fidelity
 from .dense.operators import pauli_matrices
 
 # In place of an action: apply only the correction, and let no time pass.
 NO_STEP = -1
+# Takes a batch of vectors through their waits, or through the transpose if the flag is set.
+Wait = Callable[[np.ndarray, bool], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +112,29 @@ class Transitions(ABC):
         return out
 
 
+class _WithWaits(Transitions):
+    """Transitions in three parts: the action's own step, a wait for some, and the correction."""
+
+    def __init__(
+        self, first: Transitions, waiting: np.ndarray, wait: Wait, last: Transitions
+    ) -> None:
+        self._first, self._waiting, self._wait, self._last = first, waiting, wait, last
+        self.sectors = last.sectors
+
+    def _accumulate(
+        self,
+        vectors: np.ndarray,
+        sources: np.ndarray,
+        targets: np.ndarray,
+        out: np.ndarray,
+        adjoint: bool,
+    ) -> None:
+        first, last = (self._last, self._first) if adjoint else (self._first, self._last)
+        middle = first.apply(vectors, sources, adjoint=adjoint)
+        middle[self._waiting] = self._wait(middle[self._waiting], adjoint)
+        last._accumulate(middle, np.arange(len(middle)), targets, out, adjoint)
+
+
 class Engine(ABC):
     """Batched evolution of maps for one problem.
 
@@ -195,23 +220,60 @@ class Engine(ABC):
         outcomes: ArrayLike = 0,
         paulis: ArrayLike = 0,
         angles: ArrayLike = 0.0,
+        durations: ArrayLike = 1,
     ) -> Transitions:
-        """Prepare one step for each sector; the other arguments broadcast."""
+        """Prepare an action, ``durations`` steps of noise and a correction for each sector.
+
+        The other arguments broadcast.
+        """
         actions, outcomes, paulis = (
             np.full(len(sectors), value, dtype=np.int64) for value in (actions, outcomes, paulis)
         )
         turns = np.full(len(sectors), angles, dtype=float)
-        return self._transitions(_ints(sectors), actions, outcomes, paulis, turns)
+        waits = np.full(len(sectors), durations, dtype=np.int64) - 1
+        if not waits.any():
+            return self._transitions(_ints(sectors), actions, outcomes, paulis, turns)
+        first = self._transitions(_ints(sectors), actions, outcomes, 0 * paulis, 0 * turns)
+        waiting = np.flatnonzero(waits)
+        last = self.transitions(self.later(first.sectors, waits), NO_STEP, 0, paulis, turns)
+        return _WithWaits(first, waiting, self._wait(first.sectors[waiting], waits[waiting]), last)
 
-    def branch(self, maps: Maps, actions: ArrayLike, parents: ArrayLike | None = None) -> Branches:
-        """Every outcome of ``actions[i]`` on ``maps[parents[i]]``, with the noise after it."""
+    def later(self, sectors: np.ndarray, steps: ArrayLike) -> np.ndarray:
+        """The sectors after waiting, which changes only the slot."""
+        after = sectors.copy()
+        after[:, 0] = (after[:, 0] + steps) % len(self.problem.slots)
+        return after
+
+    def _wait(self, sectors: np.ndarray, steps: np.ndarray) -> Wait:
+        """Idle step by step. An engine does better where a wait is one power of a channel."""
+
+        def wait(vectors: np.ndarray, adjoint: bool) -> np.ndarray:
+            for step in range(steps.max())[:: -1 if adjoint else 1]:
+                rows = np.flatnonzero(steps > step)
+                idling = self.transitions(self.later(sectors[rows], step), IDLE)
+                vectors[rows] = idling.apply(vectors, rows, adjoint=adjoint)
+            return vectors
+
+        return wait
+
+    def branch(
+        self,
+        maps: Maps,
+        actions: ArrayLike,
+        parents: ArrayLike | None = None,
+        durations: ArrayLike = 1,
+    ) -> Branches:
+        """Every outcome of ``actions[i]`` on ``maps[parents[i]]``, ``durations[i]`` steps later."""
         sources = np.arange(len(maps)) if parents is None else _ints(parents)
         taken = self._checked(actions, len(sources))
         counts = self.outcome_counts[taken]
         choices = np.repeat(np.arange(len(taken)), counts)
         outcomes = np.arange(len(choices)) - (np.cumsum(counts) - counts)[choices]
         step = self.transitions(
-            maps.sectors.take(sources[choices], axis=0), taken[choices], outcomes
+            maps.sectors.take(sources[choices], axis=0),
+            taken[choices],
+            outcomes,
+            durations=np.asarray(durations)[choices] if np.ndim(durations) else durations,
         )
         vectors = step.apply(maps.vectors, sources[choices])
         return Branches(Maps(step.sectors, vectors), choices, outcomes)
@@ -258,6 +320,27 @@ class Engine(ABC):
         strings, values = self.pauli_expansion(maps)
         shift = 2 * self.problem.data_qubit
         return np.stack([(values * (strings == p << shift)).sum(axis=1) for p in (1, 2, 3)], axis=1)
+
+    def channels(self, maps: Maps, herald: Sequence[int] = ()) -> np.ndarray:
+        """(batch, outcomes, 4, 4) Pauli transfer matrices from the input to the data qubit.
+
+        There is one for each reported outcome of measuring the qubits ``herald``, of which the
+        first gives the lowest bit. Row 0 is the chance of that outcome.
+        """
+        strings, values = self.pauli_expansion(maps)
+        shift, povm, others = 2 * self.problem.data_qubit, np.ones((1, 1)), np.zeros(1, np.int64)
+        for qubit in herald:
+            up, down = self.problem.readout_error[qubit]
+            # Each reported bit, in terms of the identity and Z.
+            bit = np.array([[1 - up + down, 1 - up - down], [1 + up - down, up + down - 1]]) / 2
+            povm, others = np.kron(bit, povm), np.append(others, others | 3 << 2 * qubit)
+        places = np.full(4**self.problem.num_qubits, -1, dtype=np.int16)
+        places[others[:, None] | np.arange(4) << shift] = np.arange(4 * len(others)).reshape(-1, 4)
+        rows = places[strings]
+        batch, _, column = present = np.nonzero(rows >= 0)
+        found = np.zeros((len(maps), 4 * len(others), 4))
+        found[batch, rows[present], column] = values[present]
+        return np.einsum("oz,bzij->boij", povm, found.reshape(len(maps), -1, 4, 4))
 
     def bloch_forms(self, sectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """(batch, size, 4) the linear forms that sum ``weights`` times ``bloch_maps``."""

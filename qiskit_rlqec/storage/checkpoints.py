@@ -12,6 +12,7 @@ import numpy as np
 from ..control.controller import Controller
 from ..control.search.porting import ported
 from ..learning.progress import Progress
+from ..learning.states import controller_state, group
 from ..paths import PathLike
 from ..problem.checks import printable
 from ..problem.problem import Problem
@@ -20,6 +21,7 @@ from .atomic import write_atomically
 from .fields import Field
 from .history import read_history, write_history
 from .problems import read_outline, read_problem, write_problem
+from .programs import read_actions, write_actions
 
 
 def save_checkpoint(
@@ -30,11 +32,15 @@ def save_checkpoint(
     state: Mapping[str, np.ndarray],
 ) -> None:
     """Replace the file at ``path``, or leave it whole. ``options`` is what decides the result."""
+    arrays = {name: np.asarray(array) for name, array in state.items()}
+    # The only objects in a state are the extra actions of its controllers.
+    extra = {name: array for name, array in arrays.items() if array.dtype == object}
     document = {
         "problem": write_problem(problem),
         "options": plain_options(options),
         "history": write_history(history),
-        "state": {name: np.asarray(array) for name, array in state.items()},
+        "state": {name: array for name, array in arrays.items() if name not in extra},
+        "extra": {name: write_actions(actions, problem) for name, actions in extra.items()},
     }
     write_atomically(path, container.pack("checkpoint", document))
 
@@ -44,7 +50,7 @@ def load_checkpoint(
 ) -> tuple[tuple[Progress, ...], dict[str, np.ndarray]]:
     """The history and the state, if the file belongs to this problem and these options.
 
-    In format 1 a backend had a simpler model. If the file is for the same backend, qubits and
+    Formats 1 and 2 had other models of a backend. If the file is for the same backend, qubits and
     duration, the state is only its best controller, carried over to ``problem``.
     """
     with container.reading(path):
@@ -52,20 +58,24 @@ def load_checkpoint(
         saved_problem, saved_options = root["problem"].mapping(), root["options"].mapping()
         history, state = read_history(root["history"]), root["state"].named_arrays()
         given = {**write_problem(problem), "actions": _effects(problem)}
-        saved_problem = {**saved_problem, "actions": _effects(read_outline(root["problem"]))}
-        is_format_1 = "objective" not in saved_options
-        if is_format_1 and problem.device is not None and not _same(saved_problem, given):
+        outline = read_outline(root["problem"])
+        saved_problem = {**saved_problem, "actions": _effects(outline)}
+        if not root.get("extra").is_null:
+            for name in root["extra"].mapping():
+                state[name] = np.fromiter(read_actions(root["extra"][name], outline), dtype=object)
+        elif problem.device is not None and not _same(saved_problem, given):
             earlier = read_problem(root["problem"])
             if _same_backend(earlier, problem):
-                saved_problem, state = given, _carried_over(root["state"], earlier, problem)
+                saved_problem, state = given, _carried_over(state, earlier, problem)
     advice = "; delete it, or give another checkpoint path"
     for key in {**given, **saved_problem}:
         if saved_problem is not given and not _same(saved_problem.get(key), given.get(key)):
             fault = f"belongs to another problem (it differs in {key})"
             raise ValueError(printable(f"the checkpoint {path} {fault}{advice}"))
     wanted = plain_options(options)
-    # Format 1 had no objective, and goes on with any.
-    saved_options = {"objective": wanted.get("objective"), **saved_options}
+    # Format 1 had no objective, and goes on with any. Before format 3 every run was kept.
+    earlier_options = {"objective": wanted.get("objective"), "acceptance": 1.0}
+    saved_options = {k: v for k, v in earlier_options.items() if k in wanted} | saved_options
     for key in {**saved_options, **wanted}:
         if not _same(old := saved_options.get(key), new := wanted.get(key)):
             fault = f"belongs to a run with other options ({key} was {old!r:.200}, not {new!r})"
@@ -101,22 +111,22 @@ def _same_backend(earlier: Problem, problem: Problem) -> bool:
         for each in (earlier, problem)
     ]
     return (
-        (old.name, old.qubits, old.feed_forward) == (new.name, new.qubits, new.feed_forward)
+        (old.name, old.qubits) == (new.name, new.qubits)
         and jumps[0] == jumps[1]
         and math.isclose(earlier.duration, problem.duration, rel_tol=1e-3)
     )
 
 
-def _carried_over(state: Field, earlier: Problem, problem: Problem) -> dict[str, np.ndarray]:
-    names = [field.name for field in dataclasses.fields(Controller)]
-    arrays = state.named_arrays()
-    controller = Controller.build(*(arrays.get(f"controller/{name}", ()) for name in names))
-    controller.check(earlier)
+def _carried_over(
+    state: Mapping[str, np.ndarray], earlier: Problem, problem: Problem
+) -> dict[str, np.ndarray]:
+    """The best controller, in the place where format 1 kept it."""
+    arrays = group("controller", state) or group("best/controller", state)
     try:
-        controller = ported(controller, earlier, problem)
-    except ValueError as reason:
+        controller = ported(Controller.from_arrays(arrays, earlier), earlier, problem)
+    except (KeyError, ValueError) as reason:
         raise ValueError(f"its controller does not fit today's model: {reason}") from None
-    return {f"controller/{name}": getattr(controller, name) for name in names}
+    return controller_state(controller)
 
 
 def _same(saved: Any, given: Any) -> bool:

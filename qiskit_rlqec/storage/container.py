@@ -24,7 +24,7 @@ from ..problem.limits import MAX_FILE_BYTES
 
 SUFFIX = ".rlqec"
 # Version 2 only adds keys, so one reader serves both.
-VERSION = 2
+VERSION = 3
 # The high bit and the line ending show a transfer that treated the file as text.
 MAGIC = b"\x89RLQEC\r\n"
 MAX_DOCUMENT_BYTES = 2 * 2**20

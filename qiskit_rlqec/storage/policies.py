@@ -36,6 +36,8 @@ class StoredPolicy(NamedTuple):
     history: Sequence[Progress]
     weights: Mapping[str, np.ndarray]
     was_interrupted: bool = False
+    found_by: str | None = None
+    acceptance: float = 1.0
 
 
 def policy_to_bytes(policy: StoredPolicy) -> bytes:
@@ -49,9 +51,13 @@ def policy_to_bytes(policy: StoredPolicy) -> bytes:
         "seed": None if policy.seed is None else checks.integer("seed", policy.seed),
         "notes": [str(note) for note in policy.notes],
         "was_interrupted": bool(policy.was_interrupted),
+        "found_by": None if policy.found_by is None else str(policy.found_by),
+        "acceptance": float(policy.acceptance),
         "problem": write_problem(policy.problem),
-        "controller": write_controller(policy.controller),
-        "decoding": None if policy.program is None else write_decoding(policy.program),
+        "controller": write_controller(policy.controller, policy.problem),
+        "decoding": None
+        if policy.program is None
+        else write_decoding(policy.program, policy.problem),
         "history": write_history(policy.history),
         "weights": {name: np.asarray(array) for name, array in policy.weights.items()},
     }
@@ -67,6 +73,8 @@ def policy_from_bytes(content: bytes) -> StoredPolicy:
     notes = [note.text() for note in root["notes"].items(_MAX_NOTES)]
     flag = root.get("was_interrupted")
     interrupted = INTERRUPTED in notes if flag.is_null else flag.flag()
+    found_by = None if root.get("found_by").is_null else root["found_by"].text()
+    acceptance = 1.0 if root.get("acceptance").is_null else root["acceptance"].real()
     weights = root["weights"].named_arrays()
     outline = read_outline(root["problem"])
     controller = read_controller(root["controller"], outline)
@@ -87,4 +95,6 @@ def policy_from_bytes(content: bytes) -> StoredPolicy:
         history,
         weights,
         interrupted,
+        found_by,
+        acceptance,
     )

@@ -25,9 +25,10 @@ from .fields import Field
 def write_problem(problem: Problem) -> dict[str, Any]:
     """The problem's part of a document.
 
-    What version 2 added is left out where it is unused, so that a problem which version 1 could
-    hold keeps its fingerprint and still matches its checkpoints.
+    What later versions added is left out where it is unused, so that a problem which an earlier
+    one could hold keeps its fingerprint and still matches its checkpoints.
     """
+    problem = problem.base
     numbers = {action.key: index for index, action in enumerate(problem.actions)}
     device, hidden = problem.device, [_write_variable(v) for v in problem.noise.hidden]
     return {
@@ -35,6 +36,7 @@ def write_problem(problem: Problem) -> dict[str, Any]:
         "data_qubit": problem.data_qubit,
         "steps": problem.steps,
         "dt": problem.dt,
+        **({"parallel": True} if problem.parallel else {}),
         "readout_error": problem.readout_error,
         **({"pulse_error": problem.pulse_error} if problem.pulse_error.any() else {}),
         "noise": {
@@ -45,17 +47,7 @@ def write_problem(problem: Problem) -> dict[str, Any]:
             "channels": [_write_channel(channel) for channel in problem.noise.step_channels],
             **({"hidden": hidden} if hidden else {}),
         },
-        "actions": [
-            {
-                "label": action.label,
-                "qubits": action.qubits,
-                "operations": [_write_operation(operation) for operation in action.operations],
-                "error": None
-                if action.error_channel is None
-                else _write_channel(action.error_channel),
-            }
-            for action in problem.actions
-        ],
+        "actions": [write_action(action) for action in problem.actions],
         "slots": [
             {
                 "actions": [numbers[action.key] for action in slot.actions],
@@ -99,6 +91,7 @@ def read_outline(field: Field) -> Problem:
         dt=field["dt"].real(),
         data_qubit=field["data_qubit"].integer(),
         pulse_error=0.0 if pulses.is_null else pulses.array("float64", size).tolist(),
+        parallel=not field.get("parallel").is_null and field["parallel"].flag(),
     )
     # A controller names actions by their place in this list.
     if [action.key for action in problem.actions] != [action.key for action in actions]:
@@ -122,6 +115,7 @@ def add_noise(field: Field, outline: Problem) -> Problem:
         dt=outline.dt,
         data_qubit=outline.data_qubit,
         pulse_error=outline.pulse_error.tolist(),
+        parallel=outline.parallel,
     )
     return problem.variant(readout_error=outline.readout_error, device=outline.device)
 
@@ -206,6 +200,22 @@ def _write_operation(operation: Operation) -> dict[str, Any]:
     return {**entry, "angles": [float(angle) for angle in instruction.params]}
 
 
+def write_action(action: Action) -> dict[str, Any]:
+    """An action's part of a document."""
+    return {
+        "label": action.label,
+        "qubits": action.qubits,
+        "operations": [_write_operation(operation) for operation in action.operations],
+        "error": None if action.error_channel is None else _write_channel(action.error_channel),
+        **({} if action.duration is None else {"duration": action.duration}),
+    }
+
+
+def read_action(field: Field, problem: Problem) -> Action:
+    """The inverse of ``write_action``, for an action that a controller adds to ``problem``."""
+    return _read_action(field, problem.num_qubits)
+
+
 def _read_action(field: Field, size: int) -> Action:
     qubits = field["qubits"].qubits(size)
     circuit = QuantumCircuit(len(qubits), 1)
@@ -220,7 +230,8 @@ def _read_action(field: Field, size: int) -> Action:
             circuit.reset(local[0])
         else:
             circuit.append(_read_gate(item, name, len(local)), local)
-    action = Action(circuit, qubits, label=field["label"].text())
+    duration = None if field.get("duration").is_null else field["duration"].real()
+    action = Action(circuit, qubits, label=field["label"].text(), duration=duration)
     if not field["error"].is_null:
         # Set as it is: a round trip through a Qiskit channel would change the last bits.
         error = _read_channel(field["error"], size)

@@ -42,9 +42,11 @@ def error_rate(problem: Problem, controller: Controller) -> float:
             with suppress(_Oscillates, ArpackError):
                 axes = (lasting.restricted(lasting.variables % 4 == axis) for axis in (1, 2, 3))
                 return np.array([_slowest_rate(axis) for axis in axes])
-        return _rates_of_a_run(transfer)
+        return _rates_of_a_run(transfer.expanded)
 
-    return 0.75 * float(np.maximum(on_exact_engine(problem, job), 0).mean())
+    return 0.75 * float(
+        np.maximum(on_exact_engine(problem.with_actions(controller.extra), job), 0).mean()
+    )
 
 
 def _slowest_rate(recurrence: Recurrence) -> float:

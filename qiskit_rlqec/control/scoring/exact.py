@@ -15,7 +15,7 @@ from ...simulation.choice import exact_engine
 from ...simulation.dense.engine import DenseEngine
 from ...simulation.engine import Engine, Maps
 from ..controller import Controller, Program, idle_controller
-from .transfer_map import NeedsDenseEngine, TransferMap, hand_over, occupied, unfold
+from .transfer_map import NeedsDenseEngine, hand_over, occupied, unfold, unfold_steps
 
 T = TypeVar("T")
 # A loss below this is rounding.
@@ -24,7 +24,7 @@ _MOST_POINTS = 400
 # On the dense engine R_Q is a search of the Bloch sphere for each state, which limits the points.
 _DENSE_NUMBERS = 2**20
 # In a long run of a large controller, each point takes a pass over all its states.
-_MANY_STATES, _LONG_POINTS = 200, 8
+_LONG_WORK, _LONG_POINTS = 2e8, 8
 
 
 @dataclass(frozen=True)
@@ -33,16 +33,21 @@ class Score:
 
     Attributes:
         recoverable_information: The paper's R_Q after all the steps, with no decoding: the sum
-            over controller states of R_Q of each state's unnormalised map.
+            over the states of ``policy.controller`` of R_Q of each one's unnormalised map.
         overlap: The paper's O_Q: the worst-case fidelity of the exported circuit, decoding
             included.
         lifetime_gain: ln R_Q(idle) / ln R_Q, the paper's T_eff / T_single. It is 1 if neither
             loses anything, and infinite if only idling does.
+        average_fidelity: The circuit's fidelity for a uniformly random input.
+        acceptance: The least chance, over the inputs, that a run is kept. Both fidelities are
+            those of the kept runs, and NaN if there are none. R_Q and the gain count every run.
     """
 
     recoverable_information: float
     overlap: float
     lifetime_gain: float
+    average_fidelity: float = math.nan
+    acceptance: float = 1.0
 
 
 def on_exact_engine(problem: Problem, job: Callable[[Engine], T]) -> T:
@@ -57,8 +62,10 @@ def score(problem: Problem, program: Program) -> Score:
     """Score a program over its own number of steps."""
     information = recoverable_information(problem, program.controller, program.steps)
     idle = recoverable_information(problem, idle_controller(problem), program.steps)
-    overlap = bloch.worst_fidelity(bloch_map(problem, program))
-    return Score(information, min(max(overlap, 0.0), 1.0), lifetime_gain(information, idle))
+    kept = channel(problem, program)
+    overlap, average = np.clip([bloch.worst_fidelity(kept), bloch.average_fidelity(kept)], 0, 1)
+    gain = lifetime_gain(information, idle)
+    return Score(information, float(overlap), gain, float(average), bloch.acceptance(kept))
 
 
 def lifetime_gain(information: float, idle_information: float) -> float:
@@ -77,36 +84,39 @@ def recoverable_information(
     """R_Q after ``steps`` steps, by default the problem's."""
 
     def job(engine: Engine) -> float:
-        transfer, origins, _ = unfold(engine, controller)
-        return _information(
-            transfer, origins, transfer.run(problem.steps if steps is None else steps)
-        )
+        transfer, origins = unfold_steps(engine, controller)
+        states, maps = transfer.at(problem.steps if steps is None else steps)
+        return _information(engine, origins[states], maps)
 
-    return on_exact_engine(problem, job)
+    return on_exact_engine(problem.with_actions(controller.extra), job)
 
 
 def information_curve(problem: Problem, controller: Controller) -> tuple[np.ndarray, np.ndarray]:
     """Some steps, from 0 to the last, and R_Q after each."""
 
     def job(engine: Engine) -> tuple[np.ndarray, np.ndarray]:
-        transfer, origins, _ = unfold(engine, controller)
+        transfer, origins = unfold_steps(engine, controller)
         points = _MOST_POINTS
         if engine.is_universal:
             points = int(np.clip(_DENSE_NUMBERS // (engine.size * len(origins)), 10, points))
-        if is_long := transfer.is_long(problem.steps) and len(origins) > _MANY_STATES:
+        # The steps of a long run are not all visited, so each point is a run of its own.
+        if is_long := problem.steps * len(origins) * engine.size > _LONG_WORK:
             points = _LONG_POINTS
         steps = np.unique(np.linspace(0, problem.steps, points + 1).round().astype(int))
-        vectors, values = transfer.start(), []
+        vectors, values = None, []
         for step, gap in zip(steps, np.diff(steps, prepend=0), strict=True):
-            vectors = transfer.run(step) if is_long else transfer.run(gap, vectors)
-            values.append(_information(transfer, origins, vectors))
+            if is_long:
+                states, maps = transfer.at(step)
+            else:
+                states, maps = occupied(transfer, vectors := transfer.run(gap, vectors))
+            values.append(_information(engine, origins[states], maps))
         return steps, np.array(values)
 
-    return on_exact_engine(problem, job)
+    return on_exact_engine(problem.with_actions(controller.extra), job)
 
 
 def edge_visits(problem: Problem, controller: Controller) -> np.ndarray:
-    """(states, outcomes) how often each edge is taken, on average, in the problem's steps."""
+    """(states, outcomes) how often each edge is begun, on average, in the problem's steps."""
 
     def job(engine: Engine) -> np.ndarray:
         transfer, origins, _ = unfold(engine, controller)
@@ -118,26 +128,45 @@ def edge_visits(problem: Problem, controller: Controller) -> np.ndarray:
         )
         return visits
 
-    return on_exact_engine(problem, job)
+    return on_exact_engine(problem.with_actions(controller.extra), job)
+
+
+def final_channels(problem: Problem, program: Program) -> np.ndarray:
+    """(ending states, outcomes of the herald, 4, 4) what the runs that end so do to the input.
+
+    These are Pauli transfer matrices, after the last rotation, and whether the runs are kept or not.
+    """
+
+    def job(engine: Engine) -> np.ndarray:
+        ending, origins, vectors = hand_over(program, *unfold_steps(engine, program.controller))
+        states, maps = occupied(ending, ending.run(program.ending_steps, vectors))
+        found = engine.channels(maps, program.herald)
+        rotations = bloch.to_rotations(program.rotations[origins[states]])
+        found[:, :, 1:] = rotations[:, None] @ found[:, :, 1:]
+        channels = np.zeros((program.ending.num_states, *found.shape[1:]))
+        np.add.at(channels, origins[states], found)
+        return channels
+
+    return on_exact_engine(problem.with_actions(program.extra), job)
+
+
+def channel(problem: Problem, program: Program) -> np.ndarray:
+    """(4, 4) the Pauli transfer matrix of the runs that are kept; row 0 is their chance."""
+    channels = final_channels(problem, program)
+    if program.kept is not None:
+        return np.asarray(channels[program.kept].sum(axis=0))
+    return np.vstack([np.eye(4)[0], channels.sum(axis=(0, 1))[1:]])
 
 
 def bloch_map(problem: Problem, program: Program) -> np.ndarray:
-    """(3, 4) what the whole program does to the data qubit's Bloch vector: [offset | matrix]."""
-
-    def job(engine: Engine) -> np.ndarray:
-        transfer, origins, _ = unfold(engine, program.controller)
-        vectors = transfer.run(program.handover)
-        transfer, origins, vectors = hand_over(program, transfer, origins, vectors)
-        states, maps = occupied(transfer, transfer.run(program.ending_steps, vectors))
-        rotations = bloch.to_rotations(program.rotations[origins[states]])
-        return (rotations @ engine.bloch_maps(maps)).sum(axis=0)
-
-    return on_exact_engine(problem, job)
+    """(3, 4) what a program that keeps every run does to the Bloch vector: [offset | matrix]."""
+    if program.may_discard:
+        raise ValueError("a program that may discard has no Bloch map, but a channel")
+    return channel(problem, program)[1:]
 
 
-def _information(transfer: TransferMap, origins: np.ndarray, vectors: np.ndarray) -> float:
-    states, maps = occupied(transfer, vectors)
-    if len(set(origins[states].tolist())) < len(states):
+def _information(engine: Engine, states: np.ndarray, maps: Maps) -> float:
+    if len(set(states.tolist())) < len(states):
         # One state holds maps of different sectors, whose sum is no stabiliser mixture.
         raise NeedsDenseEngine
-    return min(float(transfer.engine.recoverable_information(maps).sum()), 1.0)
+    return min(float(engine.recoverable_information(maps).sum()), 1.0)

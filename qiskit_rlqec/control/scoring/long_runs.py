@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 from scipy import sparse
@@ -29,12 +30,16 @@ _MARGIN = 160
 class LongRun:
     """A controller in which each state has one sector, as a recurrence over its junctions.
 
+    Args:
+        sectors: Those of its expanded view, on whose states the results are given.
+
     Attributes:
         whole: The recurrence over every component of every junction.
     """
 
     def __init__(self, engine: CliffordEngine, controller: Controller, sectors: np.ndarray) -> None:
         self.controller, self.sectors, self._problem = controller, sectors, engine.problem
+        self._firsts = controller.expansion.firsts
         self._unused = _unused_qubits(engine.problem, controller)
         self._steps = WalshSteps(engine, self._unused)
         self._length = 4 * engine.size >> len(self._unused)
@@ -49,17 +54,19 @@ class LongRun:
         """For each edge: the junction before it, its target, the steps so far and their map."""
         actions, successors = self.controller.actions.tolist(), self.controller.successors.tolist()
         paulis, identity = self.controller.paulis.tolist(), SparseMap.identity(self._length)
+        durations, sectors = self.controller.durations.tolist(), self.sectors[self._firsts]
         for junction, root in enumerate(self._junctions.tolist()):
-            stack = [(root, 1, identity)]
+            stack = [(root, 0, identity)]
             while stack:
                 state, delay, before = stack.pop()
+                delay += durations[state]
                 for outcome, target in enumerate(successors[state]):
                     if target != NO_EDGE:
-                        edge = actions[state], outcome, paulis[state][outcome]
-                        after = before.then(self._steps.step(self.sectors[state], *edge)[1])
+                        edge = actions[state], outcome, paulis[state][outcome], durations[state]
+                        after = before.then(self._steps.step(sectors[state], *edge)[1])
                         yield junction, target, delay, after
                         if self._numbers[target] == NO_EDGE:
-                            stack.append((target, delay + 1, after))
+                            stack.append((target, delay, after))
 
     def _recurrence(self) -> Recurrence:
         found, length = [], self._length
@@ -100,7 +107,7 @@ class LongRun:
         return self._lasting[0]
 
     def vectors(self, steps: int) -> np.ndarray:
-        """(states, size, 4) the engine's vectors after ``steps`` steps."""
+        """(expanded states, size, 4) the engine's vectors after ``steps`` steps."""
         lasting, memory = self._lasting
         if self._whole_run is None or not 0 <= steps - self._whole_run.time <= _MARGIN + memory:
             early, self._whole_run = steps - _MARGIN - memory, None
@@ -115,7 +122,7 @@ class LongRun:
         return self._with_unused(vectors, steps)
 
     def occupation(self, steps: int) -> np.ndarray:
-        """(states, size, 4) the sum over the times 0 to ``steps``, for ρ_0 alone.
+        """(expanded states, size, 4) the sum over the times 0 to ``steps``, for ρ_0 alone.
 
         Only what decides the chances of outcomes is filled in.
         """
@@ -124,12 +131,21 @@ class LongRun:
         return self._with_unused(self._on_all_states(run.widened(self.whole)), 0)
 
     def _on_all_states(self, run: History) -> np.ndarray:
-        vectors = np.zeros((self.controller.num_states, self._length))
-        now = run.now.reshape(-1, self._length)
-        vectors[self._junctions] = run.values[now]
-        for junction, state, delay, path in self._paths():
-            if self._numbers[state] == NO_EDGE:
-                vectors[state] = path(run.values.take(now[junction] - delay))
+        vectors = np.zeros((len(self.sectors), self._length))
+        now, identity = run.now.reshape(-1, self._length), SparseMap.identity(self._length)
+        roots = ((k, state, 0, identity) for k, state in enumerate(self._junctions.tolist()))
+        others = (path for path in self._paths() if self._numbers[path[1]] == NO_EDGE)
+        for junction, state, delay, path in chain(roots, others):
+            first, steps = self._firsts[state], self.controller.durations[state]
+            vectors[first] = path(run.values.take(now[junction] - delay))
+            # The rest of a state's steps hold what entered it that much earlier.
+            elapsed, action = np.arange(1, steps), self.controller.actions[state]
+            for outcome in range(self._steps.engine.outcome_counts[action] * (steps > 1)):
+                after, step = self._steps.step(self.sectors[first], action, outcome)
+                columns, weights = path.then(step)
+                past = run.values.take(now[junction][columns] - delay - elapsed[:, None, None])
+                waited = (weights * past).sum(axis=1) * self._steps.idling(after, elapsed - 1)
+                vectors[first + outcome * (steps - 1) + elapsed] = waited
         shaped = vectors.reshape(len(vectors), -1, 4)
         walsh(shaped)
         shaped /= shaped.shape[1]

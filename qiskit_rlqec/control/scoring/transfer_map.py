@@ -1,27 +1,36 @@
-"""A controller as one linear map, which carries an unnormalised map in each of its states."""
+"""A controller as one linear map, which carries an unnormalised map in each of its states.
+
+A run is followed in whichever of three exact ways is cheapest: step by step on all the states; from
+one arrival in a state to the next, a wait being one power of a channel; or, on the Clifford engine,
+as a sparse recurrence (``long_runs.py``).
+"""
 
 from __future__ import annotations
 
+import heapq
 import threading
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import cached_property
 from typing import cast
 
 import numpy as np
 
 from ... import monitoring
 from ...problem.limits import MAX_STATES
+from ...problem.problem import IDLE
 from ...simulation.clifford.engine import CliffordEngine
-from ...simulation.engine import Engine, Maps
+from ...simulation.engine import Engine, Maps, Transitions
 from ..controller import NO_EDGE, Controller, Program
 from .long_runs import LongRun
 
-# Below either of these, preparing a long run takes more time than it saves.
-_LONG_STEPS, _LONG_WORK = 400, 2e6
-# What any step costs, in components.
-_STEP_OVERHEAD = 500
-# From this many numbers on, a step is slow enough to be worth skipping the empty states.
-_SPARSE_NUMBERS = 2**19
-# Scoring and decoding each unfold the controller, and can still share one long run.
+# Work is counted in components that go through a step. A step and an arrival each have an overhead.
+_STEP_WORK, _ARRIVAL_WORK = 500, 20_000
+# Preparing a recurrence takes this much work, and that of so many steps for each edge.
+_RECURRENCE_WORK, _RECURRENCE_STEPS = 2e6, 300
+# From this many numbers on, a step is slow enough to look whether to stop.
+_SLOW_NUMBERS = 2**16
+# Scoring and recovery each unfold the controller, and can still share one long run.
 _KEPT, _MOST_KEPT, _WORTH_KEEPING = threading.local(), 3, 100
 
 
@@ -30,7 +39,10 @@ class NeedsDenseEngine(Exception):
 
 
 class TransferMap:
-    """One step of a controller in which every state has a single sector.
+    """A controller in which every state has a single sector.
+
+    ``run`` and ``history`` have a vector for every state, and so need states of one step: ask them
+    of ``expanded``. ``at`` takes any controller.
 
     Attributes:
         sources, outcomes, targets: The edges.
@@ -40,13 +52,36 @@ class TransferMap:
         self.engine, self.controller, self.sectors = engine, controller, sectors
         edges = self.sources, self.outcomes = controller.edges()
         self.targets = controller.successors[edges]
-        self.step = engine.transitions(
-            sectors[self.sources],
-            controller.actions[self.sources],
-            self.outcomes,
-            controller.paulis[edges],
-            controller.angles[edges],
-        )
+        self._timed: TransferMap | None = None
+
+    @cached_property
+    def step(self) -> Transitions:
+        """The map of each edge, over its state's whole duration."""
+        return self._along(self.sources, self.outcomes, self.controller.durations[self.sources])
+
+    def _along(
+        self, states: np.ndarray, outcomes: np.ndarray, steps: np.ndarray, corrected: bool = True
+    ) -> Transitions:
+        controller, edges = self.controller, (states, outcomes)
+        fixes = (controller.paulis[edges], controller.angles[edges]) if corrected else (0, 0.0)
+        taken = controller.actions[states]
+        return self.engine.transitions(self.sectors[states], taken, outcomes, *fixes, steps)
+
+    @property
+    def expanded(self) -> TransferMap:
+        """That of the controller's view with one step a state. Its runs still use the durations."""
+        if not self.controller.is_timed:
+            return self
+        flat = TransferMap(self.engine, self.controller.expanded(), self._expanded_sectors)
+        flat._timed = self
+        return flat
+
+    @cached_property
+    def _expanded_sectors(self) -> np.ndarray:
+        _, owners, _, elapsed = self.controller.expansion
+        after = self.engine.transitions(self.sectors, self.controller.actions).sectors
+        waiting = self.engine.later(after[owners], elapsed - 1)
+        return np.where(elapsed[:, None] > 0, waiting, self.sectors[owners])
 
     def start(self) -> np.ndarray:
         """The vectors before the first step."""
@@ -55,75 +90,154 @@ class TransferMap:
         return vectors
 
     def forward(self, vectors: np.ndarray) -> np.ndarray:
-        """The vectors one step later."""
-        if vectors.size > _SPARSE_NUMBERS // 8:
+        """The vectors one state later."""
+        if vectors.size > _SLOW_NUMBERS:
             monitoring.raise_if_stopped()
         return self.step.apply(vectors, self.sources, self.targets, len(vectors))
 
     def backward(self, forms: np.ndarray) -> np.ndarray:
-        """The linear forms that give, one step earlier, what ``forms`` will give."""
+        """The linear forms that give, one state earlier, what ``forms`` will give."""
         return self.step.apply(forms, self.targets, self.sources, len(forms), adjoint=True)
+
+    def at(self, steps: int) -> tuple[np.ndarray, Maps]:
+        """The states of the expanded view that hold anything after ``steps``, and their maps."""
+        if self._timed is not None:
+            return self._timed.at(steps)
+        if self.is_long(steps):
+            vectors = self.long_run().vectors(steps)
+        elif self._by_arrivals(steps):
+            states, held = self._cut_off(steps, np.array([0]), self.engine.start().vectors)
+            return states, Maps(self._expanded_sectors[states], held)
+        else:
+            vectors = (flat := self.expanded)._step_by_step(steps, flat.start())
+        states = np.flatnonzero(vectors.any(axis=(1, 2)))
+        return states, Maps(self._expanded_sectors[states], vectors[states])
 
     def run(self, steps: int, vectors: np.ndarray | None = None) -> np.ndarray:
         """The vectors after ``steps`` steps, from the start unless given."""
-        if vectors is None and self.is_long(steps):
-            return self.long_run().vectors(steps)
-        vectors = self.start() if vectors is None else vectors
-        if vectors.size > _SPARSE_NUMBERS and self.engine.is_universal:
-            return self._run_occupied(steps, vectors)
-        for _ in range(steps):
-            vectors = self.forward(vectors)
-        return vectors
-
-    def _run_occupied(self, steps: int, vectors: np.ndarray) -> np.ndarray:
-        """``run`` on the states that hold anything: of those in a fixed cycle, only one does."""
-        (states, maps), controller = occupied(self, vectors), self.controller
-        held = maps.vectors
-        for _ in range(steps):
-            monitoring.raise_if_stopped()
-            rows, outcomes = np.nonzero(controller.successors[states] != NO_EDGE)
-            edges = sources, _ = states[rows], outcomes
-            fixes = controller.paulis[edges], controller.angles[edges]
-            step = self.engine.transitions(
-                self.sectors[sources], controller.actions[sources], outcomes, *fixes
-            )
-            states, targets = np.unique(controller.successors[edges], return_inverse=True)
-            held = step.apply(held, rows, targets, len(states))
-        vectors = np.zeros(vectors.shape)
+        self._require_single_steps()
+        if vectors is None:
+            states, maps = self.at(steps)
+            held = maps.vectors
+        elif self._by_arrivals(steps):
+            states, maps = occupied(self, vectors)
+            states, held = self._cut_off(steps, states, maps.vectors)
+        else:
+            return self._step_by_step(steps, vectors)
+        vectors = np.zeros((len(self.sectors), self.engine.size, 4))
         vectors[states] = held
         return vectors
 
-    def occupation(self, steps: int) -> np.ndarray:
-        """The sum of the vectors at times 0 to ``steps``, which gives the chance of each edge."""
-        if self.is_long(steps):
-            return self.long_run().occupation(steps)
-        return sum(self.history(steps), np.zeros_like(self.start()))
-
-    def is_long(self, steps: int) -> bool:
-        """Whether a run from the start is quicker as a ``LongRun`` than step by step."""
-        work = steps * (len(self.sources) * self.engine.size + _STEP_OVERHEAD)
-        return not self.engine.is_universal and steps > _LONG_STEPS and work > _LONG_WORK
-
-    def long_run(self) -> LongRun:
-        """The controller as a recurrence. The last few large ones are kept, with their runs."""
-        engine, controller = cast(CliffordEngine, self.engine), self.controller
-        if controller.num_states < _WORTH_KEEPING:
-            return LongRun(engine, controller, self.sectors)
-        tables = *engine.tables, controller.actions, controller.successors, controller.paulis
-        key = hash(tuple(table.tobytes() for table in (*tables, self.sectors)))
-        runs: dict[int, LongRun] = vars(_KEPT).setdefault("runs", {})
-        runs[key] = runs.pop(key) if key in runs else LongRun(engine, controller, self.sectors)
-        while len(runs) > _MOST_KEPT:
-            del runs[next(iter(runs))]
-        return runs[key]
-
     def history(self, steps: int, vectors: np.ndarray | None = None) -> Iterator[np.ndarray]:
         """The vectors now and after each of ``steps`` steps."""
+        self._require_single_steps()
         vectors = self.start() if vectors is None else vectors
         yield vectors
         for _ in range(steps):
             vectors = self.forward(vectors)
             yield vectors
+
+    def occupation(self, steps: int) -> np.ndarray:
+        """The sum of what enters each state at times 0 to ``steps``, for the chance of each edge."""
+        total, firsts = np.zeros_like(self.start()), self.controller.expansion.firsts
+        if self.is_long(steps):
+            return self.long_run().occupation(steps)[firsts]
+        if self._by_arrivals(steps) and not self._endless.any():
+            for _, states, held in self._arrivals(steps, np.array([0]), self.start()[:1]):
+                total[states] += held
+            return total
+        return np.asarray(sum(self.expanded.history(steps)))[firsts]
+
+    def _require_single_steps(self) -> None:
+        if self.controller.is_timed:
+            raise ValueError("a vector for every step needs the expanded transfer map")
+
+    def _step_by_step(self, steps: int, vectors: np.ndarray) -> np.ndarray:
+        for _ in range(steps):
+            vectors = self.forward(vectors)
+        return vectors
+
+    def _stepwise_work(self, steps: int) -> float:
+        edges = self.controller.durations[self.sources].sum()
+        return float(steps * (edges * self.engine.size + _STEP_WORK))
+
+    def is_long(self, steps: int) -> bool:
+        """Whether a run from the start is quicker as a ``LongRun`` than step by step."""
+        work = _RECURRENCE_WORK + _RECURRENCE_STEPS * len(self.sources) * self.engine.size
+        return isinstance(self.engine, CliffordEngine) and self._stepwise_work(steps) > work
+
+    def _by_arrivals(self, steps: int) -> bool:
+        """Whether visiting only the states that hold anything is quicker than taking them all."""
+        arrivals = steps / self.controller.durations.mean()
+        if ((self.targets > self.sources) | self._endless[self.sources]).all():
+            arrivals = min(arrivals, len(self.sources))
+        return bool(arrivals * _ARRIVAL_WORK < self._stepwise_work(steps))
+
+    @cached_property
+    def _endless(self) -> np.ndarray:
+        """(states,) which wait for ever, step by step."""
+        controller = self.controller
+        loops = controller.successors[:, 0] == np.arange(controller.num_states)
+        plain = (controller.paulis[:, 0] == 0) & (controller.angles[:, 0] == 0)
+        return np.asarray(
+            loops & plain & (controller.actions == IDLE) & (controller.durations == 1)
+        )
+
+    def _arrivals(
+        self, steps: int, states: np.ndarray, held: np.ndarray
+    ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """Each time up to ``steps`` at which states are entered, with them and their vectors."""
+        times, pending = [0], {0: dict(zip(states.tolist(), held, strict=True))}
+        while times:
+            monitoring.raise_if_stopped()
+            entering = pending.pop(time := heapq.heappop(times))
+            states, held = np.array(list(entering)), np.array(list(entering.values()))
+            yield time, states, held
+            durations = self.controller.durations[states]
+            durations[self._endless[states]] = max(steps - time, 1)
+            in_time = time + durations[:, None] <= steps
+            rows, outcomes = np.nonzero((self.controller.successors[states] != NO_EDGE) & in_time)
+            after = self._along(states[rows], outcomes, durations[rows]).apply(held, rows)
+            targets = self.controller.successors[states[rows], outcomes].tolist()
+            for end, target, vector in zip(time + durations[rows], targets, after, strict=True):
+                if end not in pending:
+                    heapq.heappush(times, int(end))
+                entering = pending.setdefault(int(end), {})
+                entering[target] = entering.get(target, 0) + vector
+
+    def _cut_off(
+        self, steps: int, states: np.ndarray, held: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The expanded states after ``steps`` steps, in order, and their vectors."""
+        controller, firsts = self.controller, self.controller.expansion.firsts
+        places, vectors = [], []
+        for time, entered, entering in self._arrivals(steps, states, held):
+            if time == steps:
+                places.append(firsts[entered])
+                vectors.append(entering)
+            elif (late := time + controller.durations[entered] > steps).any():
+                exists = controller.successors[entered] != NO_EDGE
+                rows, outcomes = np.nonzero(exists & late[:, None])
+                cut, elapsed = entered[rows], np.full(len(rows), steps - time)
+                places.append(firsts[cut] + outcomes * (controller.durations[cut] - 1) + elapsed)
+                vectors.append(self._along(cut, outcomes, elapsed, False).apply(entering, rows))
+        states, held = np.concatenate(places), np.concatenate(vectors)
+        order = np.argsort(states)
+        order = order[held.any(axis=(1, 2))[order]]
+        return states[order], held[order]
+
+    def long_run(self) -> LongRun:
+        """The controller as a recurrence. The last few large ones are kept, with their runs."""
+        engine, controller = cast(CliffordEngine, self.engine), self.controller
+        if controller.num_expanded_states < _WORTH_KEEPING:
+            return LongRun(engine, controller, self._expanded_sectors)
+        tables = *engine.tables, *controller.to_arrays().values(), self.sectors
+        key = hash(tuple(table.tobytes() for table in tables))
+        runs: dict[int, LongRun] = vars(_KEPT).setdefault("runs", {})
+        runs[key] = runs.pop(key, None) or LongRun(engine, controller, self._expanded_sectors)
+        while len(runs) > _MOST_KEPT:
+            del runs[next(iter(runs))]
+        return runs[key]
 
 
 def unfold(
@@ -135,8 +249,11 @@ def unfold(
     """Give a state one copy for each sector in which it is reached.
 
     The search starts from ``states`` in ``sectors``, or from the start. Returns the transfer, the
-    state behind each copy, and the copy of each starting state.
+    state behind each copy, and the copy of each starting state. The engine's problem must have the
+    controller's extra actions.
     """
+    if engine.problem.with_actions(controller.extra) is not engine.problem:
+        raise ValueError("the engine's problem lacks the controller's extra actions")
     dense = engine.is_universal
     if not dense and controller.angles.any():
         raise NeedsDenseEngine
@@ -145,37 +262,45 @@ def unfold(
     numbers: dict[tuple[int, bytes], int] = {}
     pairs = zip(states.tolist(), (sector.tobytes() for sector in sectors), strict=True)
     roots = np.array([numbers.setdefault(pair, len(numbers)) for pair in pairs], dtype=np.int64)
-    actions, successors = controller.actions.tolist(), controller.successors.tolist()
-    copies, table = list(numbers), []
-    following: dict[tuple[bytes, int], bytes] = {}
+    # What decides the next sector: the action, and the slots that the state then waits through.
+    waits = (controller.durations - 1) % len(engine.problem.slots)
+    taken = list(zip(controller.actions.tolist(), waits.tolist(), strict=True))
+    copies, table, successors = list(numbers), [], controller.successors.tolist()
+    following: dict[tuple[bytes, tuple[int, int]], bytes] = {}
     for position, (state, sector) in enumerate(copies):
-        if (sector, actions[state]) not in following:
+        if (sector, taken[state]) not in following:
             # All that is new among the copies found so far takes one call of the engine.
-            new = list({(s, actions[q]): None for q, s in copies[position:]}.keys() - following)
-            before, taken = _as_sectors(s for s, _ in new), [action for _, action in new]
+            new = list({(s, taken[q]): None for q, s in copies[position:]}.keys() - following)
+            before, (actions, rests) = (
+                _as_sectors(s for s, _ in new),
+                np.array([t for _, t in new]).T,
+            )
             if not dense and (len(copies) > 8 * MAX_STATES or engine.is_lost(before).any()):
                 raise NeedsDenseEngine
-            if not engine.allowed[before[:, 0], taken].all():
+            if not engine.allowed[before[:, 0], actions].all():
                 raise ValueError("the controller takes an action in a slot that does not allow it")
-            after = engine.transitions(before, taken).sectors
+            after = engine.later(engine.transitions(before, actions).sectors, rests)
             following.update(zip(new, (row.tobytes() for row in after), strict=True))
         row = list(successors[state])
         for outcome, successor in enumerate(row):
             if successor != NO_EDGE:
-                copy = successor, following[sector, actions[state]]
+                copy = successor, following[sector, taken[state]]
                 row[outcome] = numbers.setdefault(copy, len(copies))
                 copies += [copy] * (row[outcome] == len(copies))
         table.append(row)
     if not dense and len(copies) > 8 * MAX_STATES:
         raise NeedsDenseEngine
     origins = np.array([state for state, _ in copies])
-    unfolded = Controller(
-        controller.actions[origins],
-        np.array(table),
-        controller.paulis[origins],
-        controller.angles[origins],
-    )
+    unfolded = replace(controller.select(origins), successors=np.array(table))
     return TransferMap(engine, unfolded, _as_sectors(s for _, s in copies)), origins, roots
+
+
+def unfold_steps(engine: Engine, controller: Controller) -> tuple[TransferMap, np.ndarray]:
+    """As ``unfold`` of the expanded view, but its runs from the start use the durations."""
+    transfer, origins, _ = unfold(engine, controller)
+    firsts, owners, *_ = transfer.controller.expansion
+    places = np.arange(len(owners)) - firsts[owners]
+    return transfer.expanded, controller.expansion.firsts[origins[owners]] + places
 
 
 def _as_sectors(rows: Iterable[bytes]) -> np.ndarray:
@@ -189,22 +314,26 @@ def occupied(transfer: TransferMap, vectors: np.ndarray) -> tuple[np.ndarray, Ma
 
 
 def hand_over(
-    program: Program, transfer: TransferMap, origins: np.ndarray, vectors: np.ndarray
+    program: Program,
+    transfer: TransferMap,
+    origins: np.ndarray,
+    vectors: np.ndarray | None = None,
 ) -> tuple[TransferMap, np.ndarray, np.ndarray]:
-    """Move the controller's ``vectors`` into the program's ending.
+    """Move the controller's ``vectors``, by default those at the hand-over, into the ending.
 
     Returns the ending's transfer map, the state behind each of its copies, and their vectors.
     """
-    states, maps = occupied(transfer, vectors)
+    states, maps = transfer.at(program.handover) if vectors is None else occupied(transfer, vectors)
     entries = program.enter(origins[states])
     ending, origins, roots = unfold(transfer.engine, program.ending, entries, maps.sectors)
-    vectors = np.zeros((len(origins), *vectors.shape[1:]))
+    vectors = np.zeros((len(origins), *maps.vectors.shape[1:]))
     np.add.at(vectors, roots, maps.vectors)
     return ending, origins, vectors
 
 
 def possible_states(controller: Controller, steps: int) -> np.ndarray:
-    """The states to which some outcomes, however unlikely, lead in exactly ``steps`` steps."""
+    """The expanded states to which some outcomes, however unlikely, lead in ``steps`` steps."""
+    controller = controller.expanded()
     # An extra last entry takes the edges that do not exist.
     inside, seen, step = np.arange(controller.num_states + 1) == 0, b"", 0
     mark = 0
@@ -242,5 +371,5 @@ def ignoring_impossible(
     )
     columns = np.where(impossible, chances.argmax(axis=1)[:, None], np.arange(chances.shape[1]))
     tables = transfer.controller.successors, transfer.controller.paulis, transfer.controller.angles
-    edges = (np.take_along_axis(table, columns, axis=1) for table in tables)
-    return Controller(transfer.controller.actions, *edges)
+    successors, paulis, angles = (np.take_along_axis(table, columns, axis=1) for table in tables)
+    return replace(transfer.controller, successors=successors, paulis=paulis, angles=angles)

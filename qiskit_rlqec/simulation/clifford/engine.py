@@ -21,7 +21,7 @@ from ...problem.actions import Collapse
 from ...problem.channels import Channel
 from ...problem.limits import MAX_GATE_QUBITS
 from ...problem.problem import Problem
-from ..engine import Engine, Maps, Transitions
+from ..engine import Engine, Maps, Transitions, Wait
 from . import kernels, tableau
 
 
@@ -56,6 +56,27 @@ class CliffordEngine(Engine):
         if angles.any():
             raise ValueError("RZ corrections need the dense engine")
         return _CliffordTransitions(self.tables, sectors, actions, outcomes, paulis)
+
+    def _wait(self, sectors: np.ndarray, steps: np.ndarray) -> Wait:
+        # After a Walsh transform, Pauli noise only scales each component.
+        factors = self.slot_shrinkages(self._pauli_basis(sectors)[0])
+        counts = self.slot_counts(sectors[:, kernels.SLOT], steps).T[:, :, None, None]
+        scales = (factors**counts).prod(axis=0) / self.size
+        return lambda vectors, _: self._to_pauli_basis(scales * self._to_pauli_basis(vectors))
+
+    def slot_shrinkages(self, strings: np.ndarray) -> np.ndarray:
+        """(slots, ...) the factor by which each slot's noise scales each string's component."""
+        factors = np.ones((len(self.problem.slots), *strings.shape))
+        for row, channels in zip(factors, self.problem.slot_noise, strict=True):
+            for channel in channels:
+                row *= shrinkage(channel, strings)
+        return factors
+
+    def slot_counts(self, slots: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """(batch, slots) how often waits that begin in ``slots`` pass through each slot."""
+        period = len(self.problem.slots)
+        ahead = (np.arange(period) - slots[:, None]) % period
+        return np.asarray((steps[:, None] - ahead + period - 1) // period)
 
     def step(self, maps: Maps, actions: ArrayLike, draws: np.ndarray) -> tuple[Maps, np.ndarray]:
         # The outcome is drawn first, so that only its branch is computed.
@@ -129,6 +150,14 @@ class _CliffordTransitions(Transitions):
         kernels.accumulate(*self._steps, vectors, sources, targets, out, adjoint)
 
 
+def shrinkage(channel: Channel, strings: np.ndarray) -> np.ndarray:
+    """The factor by which the twirled channel scales the component of each Pauli string."""
+    local = np.zeros_like(strings)
+    for position, qubit in enumerate(channel.qubits):
+        local |= (strings >> 2 * qubit & 3) << 2 * position
+    return np.diagonal(channel.ptm)[local]
+
+
 def _compile(problem: Problem) -> kernels.Tables:
     programs = [action.stages if action.is_clifford else () for action in problem.actions]
     stages = np.zeros((sum(map(len, programs)), 3 + MAX_GATE_QUBITS), dtype=np.int64)
@@ -148,7 +177,7 @@ def _compile(problem: Problem) -> kernels.Tables:
     confusion = np.zeros((len(problem.actions), width, width))
     for index, action in enumerate(problem.actions):
         confusion[index, : action.num_outcomes, : action.num_outcomes] = problem.confusion(index)
-    owners = [a.error_channel.factors() if a.error_channel else () for a in problem.actions]
+    owners = [[part for error in a.errors for part in error.factors()] for a in problem.actions]
     pulses = [
         [Channel((qubit,), np.diag([1, *[1 - 4 / 3 * error] * 3]))]
         for qubit, error in enumerate(problem.pulse_error)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...problem.limits import MAX_ACTION_MEASUREMENTS
+from ...problem.limits import MAX_LAYER_MEASUREMENTS
 from ...problem.paulis import LOW_BITS
 from ..compilation import kernel
 from ..engine import NO_STEP
@@ -44,8 +44,8 @@ def plan(tables: Tables, sectors: np.ndarray, actions: np.ndarray) -> tuple[np.n
     slots = len(tables.factor_bounds) - len(tables.stage_bounds) - (width - 1)
     bounds, stages, images = tables.stage_bounds, tables.stages, tables.images
     after = sectors.copy()
-    plans = np.zeros((len(sectors), width + MAX_ACTION_MEASUREMENTS), np.int64)
-    rows, forms = np.empty(width, np.int64), np.empty(width + MAX_ACTION_MEASUREMENTS, np.int64)
+    plans = np.zeros((len(sectors), width + MAX_LAYER_MEASUREMENTS), np.int64)
+    rows, forms = np.empty(width, np.int64), np.empty(width + MAX_LAYER_MEASUREMENTS, np.int64)
     for b in range(len(sectors)):
         for i in range(width):
             rows[i], forms[i] = sectors[b, TABLEAU + i], 1 << i if i < width - 2 else 0
@@ -172,7 +172,7 @@ def draw(
     draws: np.ndarray,
 ) -> np.ndarray:
     """The outcome that each uniform draw picks. Only ρ_0 is needed, and no noise."""
-    size, width = vectors.shape[1], plans.shape[1] - MAX_ACTION_MEASUREMENTS
+    size, width = vectors.shape[1], plans.shape[1] - MAX_LAYER_MEASUREMENTS
     outcomes, totals = np.zeros(len(draws), np.int64), np.empty(confusion.shape[2])
     for b in range(len(draws)):
         if counts[actions[b]] == 1:

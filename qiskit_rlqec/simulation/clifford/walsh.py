@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...problem import paulis
-from ...problem.channels import Channel
 from . import kernels, tableau
 from .engine import CliffordEngine
+from .engine import shrinkage as shrinkage
 
 # For ρ_0, δρ_x, δρ_y and δρ_z: which flips of the logical X (bit 0) and Z (bit 1) change its sign.
 LOGICAL_MASKS = np.array([0, 1, 3, 2])
@@ -53,21 +53,33 @@ class WalshSteps:
     def __init__(self, engine: CliffordEngine, left_out: Sequence[int] = ()) -> None:
         self.engine, self._apart = engine, sum(3 << 2 * qubit for qubit in left_out)
         self._steps: dict[tuple[bytes, int], tuple[np.ndarray, np.ndarray, list[SparseMap]]] = {}
+        self._idling: dict[bytes, np.ndarray] = {}
 
     def step(
-        self, sector: np.ndarray, action: int, outcome: int = 0, pauli: int = 0
+        self, sector: np.ndarray, action: int, outcome: int = 0, pauli: int = 0, steps: int = 1
     ) -> tuple[np.ndarray, SparseMap]:
-        """The next sector, and the map of an outcome with its noise and its correction."""
+        """The next sector, and the map of an outcome with ``steps`` of noise and a correction."""
         if (key := (sector.tobytes(), action)) not in self._steps:
             self._steps[key] = self._outcomes(sector, action)
         after, strings, maps = self._steps[key]
-        if not pauli:
+        if not pauli and steps == 1:
             return after, maps[outcome]
         factors = paulis.commutation_signs(strings, pauli)
+        if steps > 1:
+            factors = factors * self.idling(after, np.array([steps - 1]))[0]
+            after = self.engine.later(after[None], steps - 1)[0]
         for letter, qubit in paulis.unpack(pauli):
             if letter != "Z" and (error := self.engine.problem.pulse_error[qubit]):
                 factors *= 1 - 4 / 3 * error * (strings >> 2 * qubit & 3 > 0)
         return after, SparseMap(maps[outcome].columns, maps[outcome].weights * factors)
+
+    def idling(self, sector: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """(waits, components) the factors by which each of several waits scales a vector."""
+        if (key := sector.tobytes()) not in self._idling:
+            strings = tableau.group_elements(sector[None, kernels.TABLEAU :])[0].ravel()
+            self._idling[key] = self.engine.slot_shrinkages(strings[strings & self._apart == 0])
+        counts = self.engine.slot_counts(np.full(len(steps), sector[kernels.SLOT]), steps)
+        return np.asarray((self._idling[key] ** counts[:, :, None]).prod(axis=1))
 
     def numbering(self, sector: np.ndarray) -> np.ndarray:
         """(size,) each syndrome, or product of generators, less the bits of the qubits left out."""
@@ -83,8 +95,7 @@ class WalshSteps:
         strings = tableau.group_elements(after[None, kernels.TABLEAU :])[0].ravel()
         kept = strings & self._apart == 0
         strings = strings[kept]
-        error = problem.actions[action].error_channel
-        channels = [*problem.slot_noise[sector[kernels.SLOT]], *([error] if error else [])]
+        channels = [*problem.slot_noise[sector[kernels.SLOT]], *problem.actions[action].errors]
         noise = np.ones(len(strings))
         for channel in channels:
             noise *= shrinkage(channel, strings)
@@ -102,14 +113,6 @@ class WalshSteps:
         columns = (4 * places + np.arange(len(strings)) % 4).astype(np.int32)
         readout = (1 - 2 * _parity(terms[:, None] & terms)) @ problem.confusion(action) / len(terms)
         return after, strings, [SparseMap(columns, weights * row[:, None]) for row in readout.T]
-
-
-def shrinkage(channel: Channel, strings: np.ndarray) -> np.ndarray:
-    """The factor by which the twirled channel scales the component of each Pauli string."""
-    local = np.zeros_like(strings)
-    for position, qubit in enumerate(channel.qubits):
-        local |= (strings >> 2 * qubit & 3) << 2 * position
-    return np.diagonal(channel.ptm)[local]
 
 
 def _parity(bits: np.ndarray) -> np.ndarray:

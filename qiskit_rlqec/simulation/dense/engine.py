@@ -7,7 +7,8 @@ by that value's chance. Nobody sees the value, so the blocks are summed before a
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -17,13 +18,15 @@ from ...problem.paulis import LOW_BITS
 from ...problem.problem import IDLE, Problem
 from ...problem.slow.steps import JointStep
 from ...problem.slow.variables import initial_chances
-from ..engine import NO_STEP, Engine, Maps, Transitions
+from ..engine import NO_STEP, Engine, Maps, Transitions, Wait
 from . import kernels, operators, trace_norms
 from .operators import Factor, Pool
 
 # A frame with an X or Y that is a real pulse must beat one without by this much merit. Undoing
 # the sign of one large component gains 2.
 _PULSE_PENALTY = 0.01
+# Fewer steps than this are quicker taken one by one than as a power.
+_SHORT_WAIT = 4
 
 
 class DenseEngine(Engine):
@@ -47,6 +50,7 @@ class DenseEngine(Engine):
             for action in range(len(problem.actions))
             for operator in operators.outcome_operators(problem, action)
         ]
+        self._idling, self._wait_pools = factors[IDLE], lru_cache(64)(self._pools_of_a_wait)
         self._first_outcome = np.cumsum(self.outcome_counts) - self.outcome_counts
         self._noise, ranges = _noise_table(problem)
         self._noise_ranges = ranges + len(factors)
@@ -95,6 +99,29 @@ class DenseEngine(Engine):
         return _DenseTransitions(
             self._pools, self.size, after, (chains, paulis, angles, shift, self._survivals)
         )
+
+    def _wait(self, sectors: np.ndarray, steps: np.ndarray) -> Wait:
+        if steps.max() < _SHORT_WAIT or self._wait_pools(int(steps.max())) is None:
+            return super()._wait(sectors, steps)
+
+        def wait(vectors: np.ndarray, adjoint: bool) -> np.ndarray:
+            out = np.zeros_like(vectors)
+            for length in np.unique(steps).tolist():
+                rows, pools = np.flatnonzero(steps == length), self._wait_pools(length)
+                chains = np.tile([0, 1, len(pools[0].bounds) - 1], (len(rows), 1))
+                # With no pulses to apply, the kernel takes each factor on its own qubits.
+                tables = chains, 0 * rows, 0.0 * rows, 0, np.ones(0)
+                kernels.accumulate(*pools[adjoint], *tables, vectors, rows, rows, out, adjoint)
+            return out
+
+        return wait
+
+    def _pools_of_a_wait(self, steps: int) -> Any:
+        """The pools of the factors and of their transposes, in which idling comes first."""
+        if (factors := operators.wait_factors(self.problem, steps)) is None:
+            return None
+        factors.insert(0, self._idling)
+        return Pool.stack(factors, transposed=False), Pool.stack(factors, transposed=True)
 
     def probabilities(self, maps: Maps) -> np.ndarray:
         return maps.vectors[:, :: self._block, 0].sum(axis=1)

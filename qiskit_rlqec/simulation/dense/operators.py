@@ -9,11 +9,12 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import matrix_power
 
 from ...problem.actions import Action, Collapse
 from ...problem.channels import Channel
-from ...problem.problem import Problem
-from ...problem.slow.steps import JointStep, embed, placement
+from ...problem.problem import IDLE, Problem
+from ...problem.slow.steps import HiddenChannel, JointStep, embed, placement
 from ...problem.slow.variables import count_values
 
 # Every score and decoding builds an engine, and problems derived from one another share their
@@ -94,6 +95,30 @@ def step_factors(step: JointStep, problem: Problem) -> list[Factor]:
     return factors + [Factor(c.ptm, *placement(c, variables, count)) for c in step.hidden]
 
 
+def wait_factors(problem: Problem, steps: int) -> list[Factor] | None:
+    """The noise of ``steps`` idle steps as one power of each channel; None unless they commute."""
+    step, count, variables = problem.step_noise(0, IDLE), problem.num_qubits, problem.noise.hidden
+    qubits = [qubit for part in (*step.channels, *step.hidden) for qubit in part.qubits]
+    # A Lindbladian is cut into parts that commute. Other channels do if they share no qubit.
+    from_rates = not problem.noise.step_channels and step.channels == problem.noise.channels(
+        problem.step_duration(0)
+    )
+    if len(problem.slots) > 1 or not (from_rates or len(set(qubits)) == len(qubits)):
+        return None
+    # To ``placement``, a channel of the fast noise is one with no hidden variables.
+    fast = [HiddenChannel((), c.qubits, c.ptm) for c in step.channels]
+    return [
+        Factor(_power(channel.ptm, steps), *placement(channel, variables, count))
+        for channel in (*fast, *step.hidden)
+    ]
+
+
+def _power(matrix: np.ndarray | sparse.csr_array, exponent: int) -> sparse.csr_array:
+    if isinstance(matrix, np.ndarray):
+        return sparse.csr_array(np.linalg.matrix_power(matrix, exponent))
+    return sparse.csr_array(matrix_power(matrix, exponent))
+
+
 def noise_factors(channels: Iterable[Channel], num_qubits: int) -> list[sparse.csr_array]:
     """The channels in order, with neighbours multiplied out wherever that is less work."""
     factors: list[sparse.csr_array] = []
@@ -121,7 +146,7 @@ def outcome_operators(problem: Problem, index: int) -> list[sparse.csr_array]:
 
 def _reported_branches(action: Action, count: int, confusion: np.ndarray) -> list[sparse.csr_array]:
     branches = [sparse.eye_array(4**count, format="csr")]
-    for stage in [*action.stages, *([action.error_channel] if action.error_channel else [])]:
+    for stage in [*action.stages, *action.errors]:
         parts = _collapse(stage) if isinstance(stage, Collapse) else [stage]
         branches = [embed(part, count) @ branch for part in parts for branch in branches]
     return [
