@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from .learning.student.lstm import Student
 
 
-_NOT_RECORDED = "a search that was not recorded"
+_NOT_RECORDED, CONSTRUCTED = "a search that was not recorded", "no search: a given construction"
 
 
 def check_acceptance(value: object) -> float:
@@ -90,7 +90,7 @@ class Policy:
         self.name, self.learned, self.method, self.seed = name, learned, method, seed
         self.history, self.weights, self.notes = tuple(history), dict(weights or {}), tuple(notes)
         self.was_interrupted = was_interrupted
-        self.found_by = found_by or (_NOT_RECORDED if learned else f"construction: {name}")
+        self.found_by = found_by or (_NOT_RECORDED if learned else CONSTRUCTED)
 
     @property
     def problem(self) -> Problem:
@@ -350,8 +350,8 @@ class Policy:
         description = describe(
             self.problem_for(self.problem.steps), self.program(), self.evaluate()
         )
-        lines = [self._heading(), *[f"Found by {self.found_by}."] * bool(self.method)]
-        lines += [*(f"Note: {note}" for note in self.notes), ""]
+        lines = [self._heading(), *(f"Note: {note}" for note in self.notes)]
+        lines += [f"Found by: {self.found_by}", ""] if self.method or self.learned else [""]
         return "\n".join(map(checks.printable, [*lines, *description.split("\n")]))
 
     def __str__(self) -> str:

@@ -18,7 +18,7 @@ from .learning.progress import Progress
 from .learning.run import Clock, deferred_interrupt, run, single_threaded
 from .learning.states import State
 from .paths import PathLike, real_path
-from .policy import Policy, check_acceptance
+from .policy import CONSTRUCTED, Policy, check_acceptance
 from .problem import checks
 from .problem.limits import MAX_STATES
 from .problem.problem import Problem
@@ -150,7 +150,7 @@ def train_policy(
 
         policy = exported.policy(winner.candidate.controller)
         policy.name, policy.learned = winner.name, winner.learned
-        policy.found_by = winner.candidate.found_by or f"construction: {winner.name}"
+        policy.found_by = winner.candidate.found_by or CONSTRUCTED
         policy.was_interrupted = clock.interrupted.is_set() and not (learner.done and complete)
         if policy.was_interrupted:
             notes.insert(0, INTERRUPTED)

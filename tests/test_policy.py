@@ -27,7 +27,7 @@ def ticks(circuit):
 
 def test_a_loaded_policy_exports_the_very_same_circuit(policy, tmp_path, monkeypatch):
     policy.save(tmp_path / "a.rlqec")
-    monkeypatch.setattr(module, "decode", lambda *_, **__: pytest.fail("decoded again"))
+    monkeypatch.setattr(module, "program_for", lambda *_, **__: pytest.fail("decoded again"))
     loaded = Policy.load(str(tmp_path / "a.rlqec"))
     assert (loaded.evaluate(), str(loaded)) == (policy.evaluate(), str(policy))
     for style in ("if_test", "loop", "ibm"):

@@ -16,6 +16,7 @@ from .assignment import SetOnce
 from .channels import Channel
 from .devices.device import Device
 from .devices.echoes import echoed_step
+from .devices.scheduled import Scheduled
 from .limits import MAX_CLIFFORD_QUBITS, MAX_DENSE_QUBITS, MAX_STEPS
 from .noise import Noise
 from .readers.error_rates import read_pulse_error, read_readout_error
@@ -187,7 +188,7 @@ class Problem(SetOnce):
         qubits: Sequence[int],
         duration: float,
         *,
-        feed_forward: float = 600e-9,
+        feed_forward: float | None = None,
         gate_slots: int | None = None,
         rounds: int | None = None,
         measured: Sequence[int] | None = None,
@@ -210,13 +211,13 @@ class Problem(SetOnce):
             duration: How long the state must last. It is rounded down to whole dt, and to the
                 backend's alignment.
             feed_forward: The time from the end of a measurement until a gate can depend on it.
-                No echo is played in it.
+                No echo is played in it. By default 104 ns, as in IBM's own schedule.
             gate_slots: Gate slots in a round. By default two for each qubit after the first,
                 which is enough to move the state along a line of them.
             rounds: The number of rounds. By default as many as fit, up to 30.
             measured: The physical qubits that may be measured, one of them or several at once;
-                the learner makes one choice for all rounds. By default all but the first. ``[]``
-                gives a problem without feedback.
+                the learner makes one choice for all rounds. By default all but the first, or
+                none if the backend lacks ``if_else``. ``[]`` gives a problem without feedback.
             t2_star: The time in which a Ramsey fringe falls to 1/e: one for all, one for each of
                 ``qubits``, or a dict by physical qubit. What it lacks of T2 is quasi-static
                 noise. By default there is none.
@@ -316,9 +317,10 @@ class Problem(SetOnce):
 
         :meta private:
         """
-        duration = self.step_duration(slot)
+        duration, taken = self.step_duration(slot), self.actions[action]
+        if isinstance(taken, Scheduled):
+            return taken.step_noise(self.noise, self.pulse_error)
         if self.device and self.is_echoed(slot):
-            taken = self.actions[action]
             return echoed_step(self.device, self.noise, self.pulse_error, taken, duration)
         if self.noise.hidden:
             return self.noise.joint_step(duration)
@@ -334,6 +336,8 @@ class Problem(SetOnce):
     def is_clifford(self) -> bool:
         """Whether all gates are Clifford and all noise is Pauli, so the fast engine is exact."""
         if self.noise.hidden or any(map(self.is_echoed, range(len(self.slots)))):
+            return False
+        if any(isinstance(action, Scheduled) for action in self.extra):
             return False
         channels = [channel for slot in self.slot_noise for channel in slot]
         channels += [error for action in self.actions for error in action.errors]

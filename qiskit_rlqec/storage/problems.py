@@ -13,6 +13,7 @@ from ..problem import checks, limits
 from ..problem.actions import MAX_OPERATIONS, STANDARD_GATES, Action, Operation, Slot
 from ..problem.channels import Channel
 from ..problem.devices.device import Device
+from ..problem.devices.scheduled import Scheduled
 from ..problem.lindblad import MAX_TERMS, Term
 from ..problem.noise import Noise
 from ..problem.problem import Problem
@@ -208,12 +209,24 @@ def write_action(action: Action) -> dict[str, Any]:
         "operations": [_write_operation(operation) for operation in action.operations],
         "error": None if action.error_channel is None else _write_channel(action.error_channel),
         **({} if action.duration is None else {"duration": action.duration}),
+        **({"schedule": _write_schedule(action)} if isinstance(action, Scheduled) else {}),
     }
 
 
 def read_action(field: Field, problem: Problem) -> Action:
     """The inverse of ``write_action``, for an action that a controller adds to ``problem``."""
-    return _read_action(field, problem.num_qubits)
+    action = _read_action(field, problem.num_qubits)
+    if (schedule := field.get("schedule")).is_null:
+        return action
+    starts, chances = schedule["starts"].array("float64", None), schedule["chances"]
+    errors = None if chances.is_null else chances.array("float64", None).tolist()
+    return Scheduled(action, schedule["seconds"].real(), starts.tolist(), errors)
+
+
+def _write_schedule(action: Scheduled) -> dict[str, Any]:
+    chances = None if action.chances is None else np.array(action.chances, dtype=float)
+    starts = np.array(action.starts, dtype=float)
+    return {"seconds": action.seconds, "starts": starts, "chances": chances}
 
 
 def _read_action(field: Field, size: int) -> Action:

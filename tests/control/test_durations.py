@@ -93,7 +93,8 @@ def test_compressing_keeps_the_program(seed):
     problem = problem_with("Pauli", 1)
     program = Policy(problem, checking(problem, seed).expanded()).program()
     short = program.compressed()
-    assert short.controller.num_states < 20 < program.controller.num_states
+    assert short.controller.num_states < program.controller.num_states
+    assert short.controller.num_expanded_states == program.controller.num_states
     np.testing.assert_allclose(exact.channel(problem, short), exact.channel(problem, program))
 
 

@@ -1,4 +1,4 @@
-"""The program of a controller that may discard runs: its recovery, its herald, and what it keeps."""
+"""The program of a controller that may discard runs: its recovery and its herald."""
 
 from __future__ import annotations
 

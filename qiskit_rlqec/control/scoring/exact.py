@@ -134,7 +134,7 @@ def edge_visits(problem: Problem, controller: Controller) -> np.ndarray:
 def final_channels(problem: Problem, program: Program) -> np.ndarray:
     """(ending states, outcomes of the herald, 4, 4) what the runs that end so do to the input.
 
-    These are Pauli transfer matrices, after the last rotation, and whether the runs are kept or not.
+    These are Pauli transfer matrices, after the last rotation, whether the runs are kept or not.
     """
 
     def job(engine: Engine) -> np.ndarray:

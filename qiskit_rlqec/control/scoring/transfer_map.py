@@ -138,7 +138,7 @@ class TransferMap:
             yield vectors
 
     def occupation(self, steps: int) -> np.ndarray:
-        """The sum of what enters each state at times 0 to ``steps``, for the chance of each edge."""
+        """The sum of what enters each state at times 0 to ``steps``; it gives edges' chances."""
         total, firsts = np.zeros_like(self.start()), self.controller.expansion.firsts
         if self.is_long(steps):
             return self.long_run().occupation(steps)[firsts]

@@ -242,8 +242,8 @@ def _noise_table(problem: Problem) -> tuple[list[Factor], np.ndarray]:
     known: dict[JointStep, tuple[int, int]] = {}
     table = np.zeros((*problem.allowed.shape, 2), dtype=np.int64)
     for slot, allowed in enumerate(problem.allowed):
-        # Only a device's echoes depend on the action: they leave out the qubits that it uses.
-        others = (1 + np.flatnonzero(allowed[1:])).tolist() if problem.is_echoed(slot) else []
+        # Only on a device does the noise depend on the action, as its echoes do.
+        others = (1 + np.flatnonzero(allowed[1:])).tolist() if problem.device else []
         for action in [IDLE, *others]:
             if (step := problem.step_noise(slot, action)) not in known:
                 first = len(factors)
