@@ -5,6 +5,7 @@ import pytest
 import stim
 from qiskit.circuit import Measure
 from qiskit.circuit.library import CXGate, CZGate, HGate, SGate, SXGate
+from sparse_problems import GRID, sparse_problem
 from textbook_codes import stim_circuit
 
 from qiskit_rlqec import Noise, Problem, scenarios
@@ -52,7 +53,45 @@ def test_a_flag_is_raised_by_every_fault_of_the_ancilla_that_spreads():
     assert spread > 0
 
 
-def test_no_check_without_a_link_or_the_gates():
-    compiler = compiler_with((), CXGate())
-    assert compiler.check(paulis.pack([("Y", 0), ("Z", 1)]), 4) is None
-    assert compiler_with((HGate(),), CXGate()).check(paulis.pack([("Z", 0), ("Z", 1)]), 5) is None
+def test_no_check_without_the_gates_or_a_link_to_the_flag():
+    parity = paulis.pack([("Z", 0), ("Z", 1)])
+    assert compiler_with((), CXGate()).check(paulis.pack([("Y", 0), ("Z", 1)]), 4) is None
+    assert compiler_with((HGate(),), CXGate()).check(parity, 5, 3) is None
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_a_parity_is_carried_over_any_connected_graph(seed):
+    rng = np.random.default_rng(seed)
+    ancilla, flag, *others = rng.permutation(8).tolist()
+    qubits = [ancilla, flag, *others]
+    links = [(qubits[k], qubits[rng.integers(k)]) for k in range(1, 8)]
+    problem = sparse_problem(8, [*links, rng.choice(8, 2, replace=False)])
+    others = rng.permutation(others).tolist()
+    spare, code = others[: seed % 3], others[seed % 3 :]
+    letters = dict(zip(code[: rng.integers(1, 5)], rng.choice(list("XYZ"), 4), strict=False))
+    string, flag = paulis.pack(map(reversed, letters.items())), (None, flag)[seed % 2]
+    check = CheckCompiler(Gates(problem)).check(string, ancilla, flag, list(letters), spare)
+    circuit = stim.Circuit(f"R {ancilla} {'' if flag is None else flag}")
+    circuit += stim_circuit(problem, check.circuit)
+    measured = stim.PauliString("".join(letters.get(qubit, "I") for qubit in range(8)))
+    flows = [stim.Flow(input=measured, measurements=[-1 if flag is None else -2])]
+    flows += [] if flag is None else [stim.Flow(measurements=[-1])]
+    for kept in stim.PauliString.iter_all(8, min_weight=1, max_weight=2):
+        if kept.commutes(measured) and {*kept.pauli_indices()} <= {*code}:
+            flows.append(stim.Flow(input=kept, output=kept))
+    assert circuit.has_all_flows(flows, unsigned=True)
+
+
+def test_a_flag_and_a_spare_qubit_extend_the_ancilla_without_gates_inside_the_code():
+    problem, string = sparse_problem(8, GRID), paulis.pack(zip("XZZX", (0, 5, 6, 7), strict=True))
+    check = CheckCompiler(Gates(problem)).check(string, 1, 2, spare=[1, 2, 3])
+    pairs = [qubits for k in check.circuit if len(qubits := problem.actions[k].qubits) == 2]
+    assert len(pairs) == 8 and all({1, 2, 3} & {*pair} for pair in pairs)
+
+
+def test_the_state_is_moved_along_a_path():
+    problem = sparse_problem(8, GRID)
+    circuit = stim_circuit(problem, CheckCompiler(Gates(problem)).moving(0, 7))
+    for qubit in range(1, 8):
+        stabilizer = stim.PauliString(f"Z{qubit}*I7").after(circuit)
+        assert not stabilizer.pauli_indices("XY") and not stabilizer[7]

@@ -11,7 +11,6 @@ falls whenever one of them gets heavier.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,9 +21,11 @@ from ....simulation.clifford.kernels import walsh
 from ....simulation.clifford.walsh import shrinkage
 from ....simulation.compilation import kernel
 from ...beam import BeamSearch, Extensions
-from ...compiling.gates import Gates, Z, on
-from .settings import SETTINGS
+from ...compiling.gates import Circuit, Gates, Z, on
 
+# The beam's width, and the components that one of its levels may work through. An encoder's first
+# gates gain nothing, so a narrow beam drops the good ones.
+WIDEST, _MOST_WORK = 3000, 4e7
 # A state of the beam has one for each product of stabilisers, times 1, X, Y and Z of the code.
 _COMPONENT = np.dtype([("string", np.int64), ("value", np.float64)])
 
@@ -32,23 +33,30 @@ _COMPONENT = np.dtype([("string", np.int64), ("value", np.float64)])
 class Target(NamedTuple):
     """A code on some of ``qubits`` that is cleaned every ``wait`` steps.
 
-    With ``vacate``, it must leave the data qubit out.
+    Attributes:
+        root: The qubit from which the state is spread.
+        opening: The gates that first take it there.
+        reencoded: Whether each cleaning undoes the encoder and repeats it.
     """
 
     qubits: tuple[int, ...]
     wait: float
-    vacate: bool
+    root: int
+    opening: Circuit = ()
+    reencoded: bool = False
 
 
 class EncoderSearch(BeamSearch):
     """The search for the gates that lose least over a run."""
 
-    def __init__(self, gates: Gates, target: Target) -> None:
-        space = _Sequences(gates, *target)
+    def __init__(self, gates: Gates, target: Target, widest: int = WIDEST) -> None:
+        space = _Sequences(gates, target)
         work = len(space.actions) * space.start.size
-        width = int(np.clip(SETTINGS.beam_work // work, 100, SETTINGS.beam))
+        # An encoder that runs once in many waits adds little to the loss, and gets less work.
+        effort = np.clip(space.share, 0.4, 1)
+        width = int(effort * np.clip(_MOST_WORK // work, 100, widest))
         super().__init__(space, space.start, width=width, per_group=width // 12 + 1, margin=1e-5)
-        self._actions = space.actions
+        self._actions, self._opening = space.actions, target.opening
         self._depth = min(gates.problem.steps, 3 * len(target.qubits) + 2)
 
     @property
@@ -67,15 +75,15 @@ class EncoderSearch(BeamSearch):
 
     @property
     def encoder(self) -> list[int]:
-        """The problem's actions along the best sequence."""
-        return [self._actions[k] for k in self.best if self._actions[k] != IDLE]
+        """The problem's actions along the best sequence, after the target's opening."""
+        return [*self._opening, *(self._actions[k] for k in self.best if self._actions[k] != IDLE)]
 
 
 class _Sequences:
     """Tables are indexed by Pauli strings on ``qubits``, and the first action is idling."""
 
-    def __init__(self, gates: Gates, qubits: Sequence[int], wait: float, vacate: bool) -> None:
-        problem, count = gates.problem, len(qubits)
+    def __init__(self, gates: Gates, target: Target) -> None:
+        problem, qubits, count = gates.problem, target.qubits, len(target.qubits)
         whole = paulis.spread(np.arange(4**count), qubits)
         idling = np.ones(len(whole))
         for channel in problem.slot_noise[0]:
@@ -95,17 +103,15 @@ class _Sequences:
                 self.changes[row] |= ((before ^ after) >> 2 * qubit & 3) << 2 * qubits.index(qubit)
             if action.error_channel is not None:
                 self.errors[row] = np.abs(shrinkage(action.error_channel, after))
-        # The encoding happens once and the wait many times, so its noise counts for less.
-        share = min(1.0, wait / problem.steps)
+        # How often the encoder's noise acts for each wait: twice, or once in the whole run.
+        self.share = share = 2.0 if target.reencoded else min(1.0, target.wait / problem.steps)
         self.errors **= share
-        self.idling, self.waiting = idling**share, idling**wait
-        if vacate:
-            self.waiting *= np.where(whole >> 2 * problem.data_qubit & 3, 0.5, 1)
+        self.idling, self.waiting = idling**share, idling**target.wait
         self.marks = self._marks(count)
         self.confusions = self._confusions(count)
         self._last_step = idling if share == 1 else np.ones(len(whole))
 
-        data = qubits.index(problem.data_qubit)
+        data = qubits.index(target.root)
         group = np.zeros(1, dtype=np.int64)
         for qubit in set(range(count)) - {data}:
             group = np.append(group, group ^ on(Z, qubit))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from itertools import cycle, islice
 
 import numpy as np
 
@@ -11,53 +12,44 @@ from ....simulation.clifford.engine import CliffordEngine
 from ....simulation.clifford.kernels import TABLEAU
 from ....simulation.engine import Maps
 from ...compiling.checks import CheckCompiler
-from ...compiling.gates import X, Y, Z, mean_flips, on
+from ...compiling.gates import Z, on
+from ...compiling.placement import error_chances, find_places
 from ...controller import Controller
 from ...scoring.transfer_map import NeedsDenseEngine, unfold
 from .encoders import Target
-from .settings import SETTINGS
 
-
-def error_chances(problem: Problem) -> np.ndarray:
-    """(3, qubits) the chance of an X, Y and Z error in one step of waiting."""
-    flips = np.array([mean_flips(problem, letter) for letter in (X, Y, Z)])
-    return np.asarray(np.maximum(flips.sum(axis=0) / 2 - flips, 0))
+# The most qubits in a code that is searched for. A larger one can be given as a start.
+_MOST_QUBITS = 7
+# A code that will be checked is judged on a wait in which a qubit errs with this chance. One that
+# can only wait is sought for runs of up to the second: after longer, little is left of any.
+CHECKED_WAIT, _UNCHECKED_WAIT = 5e-3, 0.1
+# A cycle of checks is settled early and by chance, so a code of up to so many qubits gets several.
+_RESTARTED_QUBITS, _STARTS = 5, 3
+# A place whose estimate is within this factor of the best one's takes a share of the starts.
+_RIVAL_PLACE = 1.1
 
 
 def starts_for(num_qubits: int) -> int:
     """How many times a code of this size is searched for and planned."""
-    return SETTINGS.starts if num_qubits <= SETTINGS.restarted_qubits else 1
+    return _STARTS if num_qubits <= _RESTARTED_QUBITS else 1
 
 
 def targets(compiler: CheckCompiler) -> list[Target]:
-    """For each size, the qubits for a code: the quietest, leaving good ancillas spare."""
-    problem = compiler.gates.problem
-    noise, data = error_chances(problem).sum(axis=0), problem.data_qubit
-    links = compiler.gates.links()
-    reach = np.bincount([first for first, _ in links], minlength=problem.num_qubits)
-    readable = [qubit in compiler.measurements for qubit in range(problem.num_qubits)]
-    # The best ancillas meet many qubits, are read well, and would be poor in the code.
-    misread = problem.readout_error.mean(axis=1)
-    merit = noise / max(noise.mean(), 1e-300) - misread / max(misread.mean(), 1e-300)
-    keys = -np.arange(len(noise)), -np.round(merit, 9), -reach, np.logical_not(readable)
-    order = np.lexsort(keys).tolist()
-    ancillas = [qubit for qubit in order if qubit != data][:2]
-    quiet = sorted(set(order) - {data}, key=lambda qubit: (noise[qubit], -order.index(qubit)))
-    quiet = [qubit for qubit in quiet if qubit not in ancillas] + ancillas[::-1]
-    found = []
-    for size in range(3, min(problem.num_qubits, SETTINGS.most_qubits) + 1):
-        choices = [((data, *quiet[: size - 1]), False)]
-        if (
-            size <= min(len(quiet), SETTINGS.most_qubits - 1)
-            and noise[data] > 2 * noise[quiet[size - 1]]
-        ):
-            choices.append(((data, *quiet[:size]), True))
-        for qubits, vacate in choices:
-            checked = vacate or any(readable[q] for q in order if q not in qubits)
-            chance = SETTINGS.checked_wait if checked else SETTINGS.unchecked_wait
-            wait = min(problem.steps, chance / max(np.median(noise[list(qubits)]), 1e-15))
-            target = Target(tuple(sorted(qubits)), max(wait, 1.0), vacate)
-            found += [target] * (starts_for(size) if checked else 1)
+    """For each size, the places for a code that leave it good ancillas: one for each start."""
+    problem, found = compiler.gates.problem, []
+    noise = error_chances(problem).sum(axis=0)
+    for size in range(3, min(problem.num_qubits, _MOST_QUBITS) + 1):
+        places = find_places(compiler, size, reencoded=False)
+        if not (places := [p for p in places if p.loss <= _RIVAL_PLACE * places[0].loss]):
+            continue
+        checked = bool(compiler.measurements.keys() - places[0].qubits)
+        for qubits, root, *_ in islice(cycle(places), starts_for(size) if checked else 1):
+            lifetime = 1 / max(np.median(noise[list(qubits)]), 1e-15)
+            wait = np.clip(CHECKED_WAIT * lifetime, 1, problem.steps) if checked else problem.steps
+            if not checked and wait > _UNCHECKED_WAIT * lifetime:
+                continue
+            if (opening := compiler.moving(problem.data_qubit, root)) is not None:
+                found.append(Target(qubits, float(wait), root, opening))
     return found
 
 
