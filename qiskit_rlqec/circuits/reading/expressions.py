@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import operator
+from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 from qiskit.circuit import ClassicalRegister, Clbit
 from qiskit.circuit.classical import expr, types
 
+MAX_EXPRESSION_NODES = 500_000
 # By name, since an older Qiskit lacks some of them.
 _OPERATORS: dict[str, Callable[[int, int], int]] = {
     "BIT_AND": operator.and_,
@@ -52,20 +55,23 @@ class Assignment(NamedTuple):
 class Memory:
     """The place in the word of each clbit and variable, as one block of a circuit names them."""
 
-    def __init__(self, clbits: Mapping[Clbit, int], variables: dict[Any, range]) -> None:
-        self._clbits, self._variables = clbits, variables
+    def __init__(
+        self, clbits: Mapping[Clbit, int], variables: dict[Any, range], root: dict[Clbit, int]
+    ) -> None:
+        self._clbits, self._variables, self._root = clbits, variables, root
 
     @classmethod
     def of(cls, clbits: Sequence[Clbit]) -> Memory:
         """Clbit k is bit k of the word, and variables come after the clbits."""
-        return cls({bit: k for k, bit in enumerate(clbits)}, {None: range(len(clbits))})
+        places = {bit: k for k, bit in enumerate(clbits)}
+        return cls(places, {None: range(len(clbits))}, places)
 
     def within(self, inner: Sequence[Clbit], outer: Sequence[Clbit]) -> Memory:
         """The memory as seen from a block whose clbits ``inner`` stand for ``outer``."""
         if tuple(inner) == tuple(outer):
             return self
         renamed = dict(zip(inner, self.places(outer), strict=True))
-        return Memory({**self._clbits, **renamed}, self._variables)
+        return Memory(ChainMap(renamed, self._root), self._variables, self._root)
 
     def places(self, clbits: Sequence[Clbit]) -> list[int]:
         """The bit of the word for each clbit."""
@@ -76,31 +82,60 @@ class Memory:
 
     def formula(self, node: Any) -> Formula:
         """An expression, a clbit, a register, or a condition given as ``(target, value)``."""
+        # The tree is kept in postfix order and run on a stack, so that it may have any depth.
+        program: list[tuple[Callable[..., int], int]] = []
+        pending, reads = [node], 0
+        while pending:
+            if isinstance(read := self._read_node(pending.pop()), Formula):
+                program.append((read.value, 0))
+                reads |= read.reads
+            else:
+                program.append((read[0], len(read[1])))
+                pending += read[1]
+            if len(program) > MAX_EXPRESSION_NODES:
+                raise ValueError(
+                    f"an expression has more than the limit of {MAX_EXPRESSION_NODES:,} terms"
+                )
+        program.reverse()
+
+        def value(word: int) -> int:
+            stack: list[int] = []
+            for function, operands in program:
+                if operands == 2:
+                    right = stack.pop()
+                    stack[-1] = function(stack[-1], right)
+                elif operands:
+                    stack[-1] = function(stack[-1])
+                else:
+                    stack.append(function(word))
+            return stack[0]
+
+        return Formula(value if len(program) > 1 else program[0][0], reads)
+
+    def _read_node(self, node: Any) -> Formula | tuple[Callable[..., int], list[Any]]:
+        """A leaf's formula, or else an operation and its operands."""
         if isinstance(node, expr.Binary):
-            return self._binary(node)
+            return _binary(node.op.name, _all_bits(node)), [node.left, node.right]
         if isinstance(node, expr.Value):
             number = int(node.value) & _all_bits(node)
             return Formula(lambda word: number, 0)
         if isinstance(node, expr.Var | Clbit | ClassicalRegister):
             return _read(self._storage(node))
         if isinstance(node, tuple):
-            (held, reads), wanted = self.formula(node[0]), int(node[1])
-            return Formula(lambda word: held(word) == wanted, reads)
+            return partial(operator.eq, int(node[1])), [node[0]]
         if isinstance(node, expr.Index):
             if (places := self._fixed_bit(node)) is not None:
                 return _read(places)
-            whole, index = self.formula(node.target), self.formula(node.index)
-            return Formula(lambda w: whole.value(w) >> index.value(w) & 1, whole[1] | index[1])
+            return lambda whole, index: whole >> index & 1, [node.target, node.index]
         if not isinstance(node, expr.Cast | expr.Unary):
             raise ValueError(f"the logic holds {node!r}, which is no Boolean or whole number")
-        mask, (inner, reads) = _all_bits(node), self.formula(node.operand)
+        mask = _all_bits(node)
         if isinstance(node, expr.Cast):
-            if node.type.kind is types.Bool:
-                return Formula(lambda word: inner(word) != 0, reads)
-            return Formula(lambda word: inner(word) & mask, reads)
+            is_test = node.type.kind is types.Bool
+            return bool if is_test else partial(operator.and_, mask), [node.operand]
         if node.op.name == "NEGATE":
-            return Formula(lambda word: -inner(word) & mask, reads)
-        return Formula(lambda word: inner(word) ^ mask, reads)
+            return lambda inner: -inner & mask, [node.operand]
+        return partial(operator.xor, mask), [node.operand]
 
     def assignment(self, target: expr.Expr, source: expr.Expr) -> Assignment:
         """The store of ``source`` in ``target``."""
@@ -122,21 +157,6 @@ class Memory:
         if _in_a_row(places):
             return Assignment(lambda word: word & ~mask | value(word) << low & mask, reads, mask)
         return Assignment(lambda word: word & ~mask | spread(value(word), places), reads, mask)
-
-    def _binary(self, node: expr.Binary) -> Formula:
-        (left, reads), (right, more) = self.formula(node.left), self.formula(node.right)
-        name, mask = node.op.name, _all_bits(node)
-
-        def divide(first: int, second: int) -> int:
-            if not second:
-                raise ValueError("the logic divides by zero on some outcomes")
-            return first // second
-
-        def shift_left(first: int, second: int) -> int:
-            return first << min(second, mask.bit_length())
-
-        function = {"DIV": divide, "SHIFT_LEFT": shift_left}.get(name) or _OPERATORS[name]
-        return Formula(lambda word: function(left(word), right(word)) & mask, reads | more)
 
     def _fixed_bit(self, node: expr.Index) -> Sequence[int] | None:
         """The one place that ``register[constant]`` names, so that the others stay unread."""
@@ -169,6 +189,19 @@ def spread(value: int, places: Sequence[int]) -> int:
     for k, place in enumerate(places):
         word = word & ~(1 << place) | (value >> k & 1) << place
     return word
+
+
+def _binary(name: str, mask: int) -> Callable[[int, int], int]:
+    def divide(first: int, second: int) -> int:
+        if not second:
+            raise ValueError("the logic divides by zero on some outcomes")
+        return first // second
+
+    if name == "SHIFT_LEFT":
+        return lambda first, second: first << min(second, mask.bit_length()) & mask
+    if name in ("ADD", "SUB", "MUL"):
+        return lambda first, second: _OPERATORS[name](first, second) & mask
+    return divide if name == "DIV" else _OPERATORS[name]
 
 
 def _read(places: Sequence[int]) -> Formula:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache
 from itertools import permutations
 from typing import Any, NamedTuple
@@ -43,6 +43,8 @@ STANDARD_GATES = {
 }
 # A matrix this close to unitary is kept as it is.
 _UNITARY = 1e-9
+# Instructions and circuits within one instruction.
+_MOST_PARTS = 100_000
 
 
 class Operation(NamedTuple):
@@ -85,29 +87,67 @@ def misplaced(value: Any) -> str:
 
 def flatten(instruction: Any, qubits: tuple[int, ...]) -> Iterator[tuple[str, Operation]]:
     """Each operation, after the label or name by which Aer's noise models know it."""
-    if isinstance(instruction, QuantumCircuit):
-        for item in instruction.data:
-            inner = tuple(qubits[instruction.find_bit(bit).index] for bit in item.qubits)
-            yield from flatten(item.operation, inner)
-    elif isinstance(instruction, BoxOp):
-        yield from flatten(instruction.body, qubits)
-    elif isinstance(instruction, ControlFlowOp):
-        raise ValueError(
-            f"an action must not hold control flow, got {instruction.name}: feedback is the "
-            "controller's job"
+    is_timed = False
+    for part, on in leaves(instruction, qubits, _is_no_gate):
+        if isinstance(part, ControlFlowOp):
+            raise ValueError(
+                f"an action must not hold control flow, got {part.name}: feedback is the "
+                "controller's job"
+            )
+        if unbound := _unbound_parameters(part):
+            raise ValueError(f"{part.name} has an unbound parameter: {', '.join(unbound)}")
+        # Go by type and not by name: a user's own circuit may well be called "measure" or "id".
+        if isinstance(part, Barrier | Delay | IGate | GlobalPhaseGate):
+            is_timed |= isinstance(part, Delay)
+        elif collapses := _collapses(part):
+            yield from ((each.name, Operation(each, on)) for each in collapses)
+        else:
+            yield getattr(part, "label", None) or part.name, Operation(_plain_gate(part), on)
+    if is_timed:
+        checks.warn(
+            "an action takes effect at once, so the delays in it, and the duration of a box, are "
+            "dropped; give its length as Action(..., duration=)"
         )
-    elif unbound := _unbound_parameters(instruction):
-        raise ValueError(f"{instruction.name} has an unbound parameter: {', '.join(unbound)}")
-    # Go by type and not by name: a user's own circuit may well be called "measure" or "id".
-    elif isinstance(instruction, Barrier | Delay | IGate | GlobalPhaseGate):
-        return
-    elif not isinstance(instruction, Gate) and getattr(instruction, "definition", None) is not None:
-        yield from flatten(instruction.definition, qubits)
-    elif collapses := _collapses(instruction):
-        yield from ((each.name, Operation(each, qubits)) for each in collapses)
-    else:
-        name = getattr(instruction, "label", None) or instruction.name
-        yield name, Operation(_plain_gate(instruction), qubits)
+
+
+def is_wrapper(instruction: Any) -> bool:
+    """Whether an instruction is only a name for a circuit, as ``to_gate`` and ``repeat`` make."""
+    kind = getattr(instruction, "base_class", type(instruction))
+    is_plain = kind in (Gate, Instruction) or not kind.__module__.startswith("qiskit")
+    has_matrix = hasattr(instruction, "__array__")
+    return is_plain and not has_matrix and getattr(instruction, "definition", None) is not None
+
+
+def leaves(
+    instruction: Any, qubits: tuple[int, ...], opens: Callable[[Any], bool] = is_wrapper
+) -> Iterator[tuple[Any, tuple[int, ...]]]:
+    """The instructions, with their qubits, inside any depth of boxes and of what ``opens`` picks.
+
+    A circuit's global phase comes as a gate, and the duration of a box as a delay on no qubits.
+    """
+    pending = [(instruction, qubits)]
+    for _ in range(_MOST_PARTS):
+        if not pending:
+            return
+        part, on = pending.pop()
+        if isinstance(part, BoxOp):
+            pending += [(part.body, on)] + [(Delay(0), ())] * bool(part.duration)
+        elif isinstance(part, QuantumCircuit):
+            places = dict(zip(part.qubits, on, strict=True))
+            for item in reversed(part.data):
+                pending.append((item.operation, tuple(places[bit] for bit in item.qubits)))
+            if isinstance(part.global_phase, float) and part.global_phase:
+                yield GlobalPhaseGate(part.global_phase), ()
+        elif opens(part):
+            pending.append((part.definition, on))
+        else:
+            yield part, on
+    raise ValueError(f"one instruction holds more than the limit of {_MOST_PARTS:,} others")
+
+
+def _is_no_gate(instruction: Any) -> bool:
+    is_whole = isinstance(instruction, Gate | ControlFlowOp | Barrier | Delay)
+    return not is_whole and getattr(instruction, "definition", None) is not None
 
 
 def _collapses(instruction: Any) -> list[Instruction]:
@@ -143,7 +183,11 @@ def _plain_gate(gate: Any) -> Gate:
         angles = [checks.real(f"a parameter of {gate.name}", float(p)) for p in gate.params]
         return gate.base_class(*angles)
     try:
-        matrix = Operator(gate).data
+        matrix = _matrix(gate)
+    except RecursionError:
+        raise ValueError(
+            f"{gate.name} is nested too deeply for Qiskit to give its matrix"
+        ) from None
     except QiskitError:
         if gate.name == "xslow" and gate.num_qubits == 1:
             return XGate()
@@ -152,6 +196,18 @@ def _plain_gate(gate: Any) -> Gate:
             "belongs to an action goes in Action(..., error=...)"
         ) from None
     return UnitaryGate(_unitary(f"the matrix of {gate.name}", matrix), check_input=False)
+
+
+def _matrix(gate: Any) -> np.ndarray:
+    """Qiskit's own ``Operator`` would recurse once for each wrapper."""
+    if not is_wrapper(gate):
+        return np.asarray(Operator(gate).data)
+    flat = QuantumCircuit(gate.num_qubits)
+    for part, qubits in leaves(gate, tuple(range(gate.num_qubits))):
+        if part.num_clbits or part.num_qubits != len(qubits):
+            raise QiskitError("no gate")
+        flat.append(part, qubits)
+    return np.asarray(Operator(flat).data)
 
 
 def _unitary(name: str, matrix: np.ndarray) -> np.ndarray:

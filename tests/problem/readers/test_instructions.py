@@ -5,7 +5,7 @@ import pytest
 import qutip
 import stim
 from qiskit import QuantumCircuit
-from qiskit.circuit import Measure, Reset
+from qiskit.circuit import Gate, Instruction, Measure, Reset
 from qiskit.circuit.library import CXGate, UnitaryGate, XGate
 from qiskit.quantum_info import Operator, SuperOp, random_unitary
 from qiskit_ibm_runtime import circuit as ibm
@@ -90,3 +90,25 @@ def test_a_circuit_that_prints_as_nothing_is_still_named(module, message):
     kind = type("QubitCircuit", (), {"__module__": module, "__repr__": lambda self: ""})
     with pytest.raises(TypeError, match=message):
         Action(kind(), (0, 1))
+
+
+@pytest.mark.parametrize("kind", [Gate, Instruction])
+def test_a_gate_may_be_wrapped_to_any_depth(kind):
+    wrapped = CXGate()
+    for _ in range(1100):
+        inner = QuantumCircuit(2, global_phase=0.001)
+        inner.append(wrapped, [1, 0], copy=False)
+        wrapped = Gate("w", 2, []) if kind is Gate else Instruction("w", 2, 0, [])
+        wrapped.definition = inner
+    ((gate, qubits),) = Action(wrapped, (3, 1)).operations
+    assert qubits == (3, 1) and Operator(gate).equiv(CXGate())
+
+
+def test_time_in_an_action_is_dropped_with_a_warning():
+    waits, boxed = QuantumCircuit(1), QuantumCircuit(1)
+    waits.h(0), waits.delay(3)
+    with boxed.box(duration=3, unit="dt"):
+        boxed.h(0)
+    for circuit in (waits, boxed):
+        with pytest.warns(UserWarning, match="duration="):
+            assert Action(circuit, 0).label == "H 0"
