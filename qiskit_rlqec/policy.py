@@ -198,13 +198,23 @@ class Policy:
         """The logical error in one step, far from both ends of a long run, with a perfect decoder.
 
         It is 3/4 of the mean, over the three axes, of the rate at which ln ‖δρ_j‖₁ falls. A bare
-        qubit under ``Noise.depolarizing(r)`` or ``Noise.bit_flip(r)`` gives r.
+        qubit under ``Noise.depolarizing(r)`` or ``Noise.bit_flip(r)`` gives r. Where a norm
+        oscillates, the rate is its envelope's. It is infinite if the policy destroys the state.
 
         Example:
             >>> from qiskit_rlqec import baselines, scenarios
             >>> round(baselines.idle(scenarios.circuit_noise(2)).error_rate(), 9)
             1e-05
+
+        Raises:
+            ValueError: There is no such rate, because quasi-static noise is not undone, or because
+                the policy discards runs.
         """
+        if self.acceptance < 1 or self._timed.discards.any():
+            raise ValueError(
+                "a policy that discards has no error rate, since an endless run would keep "
+                "nothing; evaluate(steps=...) gives its fidelity and its acceptance"
+            )
         with monitoring.phase("finding the error rate"):
             return error_rate(self.problem, self._timed)
 

@@ -64,7 +64,7 @@ def test_a_version_1_file_with_a_channel_and_no_decoding():
 
 def test_saving_a_version_1_file_again_loses_nothing():
     old, new = LINDBLAD.read_bytes(), Policy.load(LINDBLAD).to_bytes()
-    assert (old[8], new[8]) == (1, 2)
+    assert (old[8], new[8]) == (1, 3)
     old, new = stored_files.read(old), stored_files.read(new)
     np.testing.assert_equal({key: new[key] for key in old}, old)
 
@@ -83,7 +83,8 @@ def test_a_version_2_file_keeps_its_content_and_score(name, levels, expected):
     assert policy.was_interrupted == (name == "slow-v2")
     score = policy.evaluate()
     assert (score.recoverable_information, score.overlap) == pytest.approx(expected, abs=1e-8)
-    assert policy.to_bytes() == path.read_bytes()
+    old, new = stored_files.read(path.read_bytes()), stored_files.read(policy.to_bytes())
+    np.testing.assert_equal({key: new[key] for key in old}, old)
 
 
 def test_slow_noise_and_pulse_errors_come_back_to_the_last_bit():

@@ -110,7 +110,7 @@ def split(content):
     """The JSON document of a file as it is stored, and the bytes of its arrays."""
     magic, version, text, data = struct.unpack_from("<8sIIQ", content)
     assert (magic, len(content)) == (b"\x89RLQEC\r\n", 24 + text + data + 32)
-    assert version in (1, 2)
+    assert version in (1, 2, 3)
     assert hashlib.sha256(content[:-32]).digest() == content[-32:]
     return json.loads(content[24 : 24 + text]), content[24 + text : -32]
 

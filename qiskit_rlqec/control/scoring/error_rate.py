@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
-from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
@@ -12,20 +10,22 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import ArpackError, eigs
 
+from ...problem import checks
 from ...problem.problem import Problem
+from ...simulation.clifford.engine import CliffordEngine
 from ...simulation.engine import Engine
 from ..controller import Controller
+from .decay import Decay, decays_of_a_run
 from .exact import on_exact_engine
 from .recurrence import Recurrence
-from .transfer_map import TransferMap, occupied, unfold
+from .transfer_map import TransferMap, unfold
 
-# Matrices up to these sizes are diagonalised whole, and squared.
-_SMALL, _SQUARED = 100, 1100
-# A run that has to be followed step by step ends when the rates agree this well with those of its
-# first half, or when its steps times the numbers in its vectors pass the limit.
-_AGREEMENT, _MOST_WORK = 5e-4, 4e9
-# Norms below this are mostly rounding.
-_FLOOR = 1e-10
+# Matrices up to this size are diagonalised whole.
+_SMALL = 100
+# A rate that holds for less than this share of the state says little, and comes with a warning.
+_LEAST_SHARE = 0.01
+# On the Clifford engine that share is taken after at most this many steps.
+_SHARE_STEPS = 2000
 
 
 class _Oscillates(Exception):
@@ -33,20 +33,47 @@ class _Oscillates(Exception):
 
 
 def error_rate(problem: Problem, controller: Controller) -> float:
-    """3/4 of the mean, over the three axes, of the rate at which ln ‖δρ_j‖₁ falls in the end."""
+    """3/4 of the mean, over the three axes, of the rate at which ln ‖δρ_j‖₁ falls in the end.
 
-    def job(engine: Engine) -> np.ndarray:
+    It is infinite if the controller destroys the state. Where a norm oscillates, the rate is that
+    of its envelope.
+
+    Raises:
+        ValueError: Quasi-static noise makes the decay other than exponential.
+    """
+
+    def job(engine: Engine) -> list[Decay]:
         transfer = unfold(engine, controller)[0]
-        if not engine.is_universal:
-            lasting = transfer.long_run().lasting
+        if isinstance(engine, CliffordEngine):
             with suppress(_Oscillates, ArpackError):
-                axes = (lasting.restricted(lasting.variables % 4 == axis) for axis in (1, 2, 3))
-                return np.array([_slowest_rate(axis) for axis in axes])
-        return _rates_of_a_run(transfer.expanded)
+                return _slowest_modes(transfer)
+        return decays_of_a_run(transfer)
 
-    return 0.75 * float(
-        np.maximum(on_exact_engine(problem.with_actions(controller.extra), job), 0).mean()
-    )
+    decays = on_exact_engine(problem.with_actions(controller.extra), job)
+    if any(variable.is_static for variable in problem.noise.hidden):
+        if not all(decay.is_straight for decay in decays):
+            raise ValueError(
+                "this policy has no error rate: it does not undo the quasi-static noise, under "
+                "which the state does not decay exponentially. Compare evaluate(steps=...) instead"
+            )
+    elif not all(decay.is_settled for decay in decays):
+        checks.warn("the error rate has not settled in the longest run that could be followed")
+    rate = 0.75 * float(np.mean([max(decay.rate, 0) for decay in decays]))
+    share = min(decay.share for decay in decays)
+    if math.isfinite(rate) and share < _LEAST_SHARE and not problem.noise.hidden:
+        checks.warn(
+            f"the error rate holds only for the share {share:.2g} of the state that survives the "
+            "start; the rest is lost sooner, which evaluate() shows"
+        )
+    return rate
+
+
+def _slowest_modes(transfer: TransferMap) -> list[Decay]:
+    """The decay of each axis, from the recurrence among what feeds a loop."""
+    lasting, steps = transfer.long_run().lasting, min(transfer.engine.problem.steps, _SHARE_STEPS)
+    rates = [_slowest_rate(lasting.restricted(lasting.variables % 4 == axis)) for axis in (1, 2, 3)]
+    norms = transfer.engine.axis_norms(transfer.at(steps)[1]).sum(axis=0)
+    return [Decay.through(rate, steps, norm) for rate, norm in zip(rates, norms, strict=True)]
 
 
 def _slowest_rate(recurrence: Recurrence) -> float:
@@ -124,60 +151,3 @@ def _rate(places: np.ndarray, weights: np.ndarray, delays: np.ndarray) -> tuple[
         if abs(rate - last) < 1e-4 * abs(rate):
             break
     return rate, bool(is_positive)
-
-
-def _rates_of_a_run(transfer: TransferMap) -> np.ndarray:
-    """(3,) the slopes over the second half of a run, which is doubled until they settle."""
-    settled = 2 * len(transfer.sectors)
-    vectors, stride = transfer.start(), 1
-    rates: np.ndarray = np.full(3, math.inf)
-    jump: Callable[[np.ndarray, int], np.ndarray] | None = None
-    before = np.ones(3)
-    while True:
-        norms = [before]
-        for _ in range(32):
-            vectors = jump(vectors, stride) if jump else transfer.run(stride, vectors)
-            norms.append(transfer.engine.axis_norms(occupied(transfer, vectors)[1]).sum(axis=0))
-        before, earlier, rates = norms[-1], rates, rates.copy()
-        for axis, column in enumerate(np.transpose(norms)):
-            if (usable := np.count_nonzero(column > _FLOOR)) > (1 if stride == 1 else 16):
-                rates[axis] = -np.polyfit(np.arange(usable), np.log(column[:usable]), 1)[0] / stride
-        if stride > 1 and 32 * stride > settled:
-            agree = np.isclose(rates, earlier, rtol=_AGREEMENT, atol=1e-15)
-            if (agree | (before < _FLOOR)).all():
-                return rates
-            jump = jump or _by_squaring(transfer, vectors)
-        if stride > 2**40 or (jump is None and 128 * stride * vectors.size > _MOST_WORK):
-            message = f"the error rate has not settled after {64 * stride} steps"
-            warnings.warn(message, stacklevel=6)
-            return rates
-        stride *= 2
-
-
-def _by_squaring(
-    transfer: TransferMap, vectors: np.ndarray
-) -> Callable[[np.ndarray, int], np.ndarray] | None:
-    """A way to take 2^k steps at once, if the states that are still in use are few."""
-    used = np.asarray(vectors.any(axis=(1, 2)))
-    while not used[ahead := transfer.targets[used[transfer.sources]]].all():
-        used[ahead] = True
-    size = vectors.shape[1]
-    if (count := int(used.sum()) * size) > _SQUARED:
-        return None
-    power, steps = np.empty((4, count, count)), 1
-    for column, unit in enumerate(np.eye(count)):
-        probe = np.zeros_like(vectors)
-        probe[used] = unit.reshape(-1, size, 1)
-        power[:, :, column] = transfer.forward(probe)[used].reshape(count, 4).T
-    # On the dense engine one matrix serves all four operators.
-    power = power[:1] if (power == power[0]).all() else power
-
-    def jump(vectors: np.ndarray, stride: int) -> np.ndarray:
-        nonlocal power, steps
-        while steps < stride:
-            power, steps = power @ power, 2 * steps
-        moved = np.zeros_like(vectors)
-        moved[used] = (power @ vectors[used].reshape(count, 4).T[..., None]).T.reshape(-1, size, 4)
-        return moved
-
-    return jump

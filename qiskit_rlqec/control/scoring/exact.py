@@ -9,6 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from ...problem.limits import MAX_DENSE_QUBITS
 from ...problem.problem import Problem
 from ...simulation import bloch
 from ...simulation.choice import exact_engine
@@ -20,11 +21,8 @@ from .transfer_map import NeedsDenseEngine, hand_over, occupied, unfold, unfold_
 T = TypeVar("T")
 # A loss below this is rounding.
 NO_LOSS = 1e-13
-_MOST_POINTS = 400
-# On the dense engine R_Q is a search of the Bloch sphere for each state, which limits the points.
-_DENSE_NUMBERS = 2**20
-# In a long run of a large controller, each point takes a pass over all its states.
-_LONG_WORK, _LONG_POINTS = 2e8, 8
+_FEWEST_POINTS, _MOST_POINTS = 8, 400
+_CURVE_NUMBERS, _SEARCH_FACTOR = 2**22, 4
 
 
 @dataclass(frozen=True)
@@ -55,6 +53,12 @@ def on_exact_engine(problem: Problem, job: Callable[[Engine], T]) -> T:
     try:
         return job(exact_engine(problem))
     except NeedsDenseEngine:
+        if problem.num_qubits > MAX_DENSE_QUBITS:
+            raise ValueError(
+                "the controller can measure the stored state itself, turns it by RZ, or holds "
+                "different codes in one state. Following that needs the dense engine, whose limit "
+                f"is {MAX_DENSE_QUBITS} qubits; the problem has {problem.num_qubits}"
+            ) from None
         return job(DenseEngine(problem))
 
 
@@ -96,21 +100,12 @@ def information_curve(problem: Problem, controller: Controller) -> tuple[np.ndar
 
     def job(engine: Engine) -> tuple[np.ndarray, np.ndarray]:
         transfer, origins = unfold_steps(engine, controller)
-        points = _MOST_POINTS
-        if engine.is_universal:
-            points = int(np.clip(_DENSE_NUMBERS // (engine.size * len(origins)), 10, points))
-        # The steps of a long run are not all visited, so each point is a run of its own.
-        if is_long := problem.steps * len(origins) * engine.size > _LONG_WORK:
-            points = _LONG_POINTS
+        # Each point takes a norm in every state, which on the dense engine is a search.
+        numbers = (engine.size * _SEARCH_FACTOR**engine.is_universal) * len(origins)
+        points = int(np.clip(_CURVE_NUMBERS // numbers, _FEWEST_POINTS, _MOST_POINTS))
         steps = np.unique(np.linspace(0, problem.steps, points + 1).round().astype(int))
-        vectors, values = None, []
-        for step, gap in zip(steps, np.diff(steps, prepend=0), strict=True):
-            if is_long:
-                states, maps = transfer.at(step)
-            else:
-                states, maps = occupied(transfer, vectors := transfer.run(gap, vectors))
-            values.append(_information(engine, origins[states], maps))
-        return steps, np.array(values)
+        found = transfer.snapshots(steps.tolist())
+        return steps, np.array([_information(engine, origins[s], maps) for s, maps in found])
 
     return on_exact_engine(problem.with_actions(controller.extra), job)
 

@@ -1,15 +1,14 @@
 """A controller as one linear map, which carries an unnormalised map in each of its states.
 
 A run is followed in whichever of three exact ways is cheapest: step by step on all the states; from
-one arrival in a state to the next, a wait being one power of a channel; or, on the Clifford engine,
-as a sparse recurrence (``long_runs.py``).
+one arrival in a state to the next (``arrivals.py``); or, on the Clifford engine, as a sparse
+recurrence (``long_runs.py``).
 """
 
 from __future__ import annotations
 
-import heapq
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import cast
@@ -18,10 +17,10 @@ import numpy as np
 
 from ... import monitoring
 from ...problem.limits import MAX_STATES
-from ...problem.problem import IDLE
 from ...simulation.clifford.engine import CliffordEngine
 from ...simulation.engine import Engine, Maps, Transitions
 from ..controller import NO_EDGE, Controller, Program
+from .arrivals import Arrivals
 from .long_runs import LongRun
 
 # Work is counted in components that go through a step. A step and an arrival each have an overhead.
@@ -52,20 +51,14 @@ class TransferMap:
         self.engine, self.controller, self.sectors = engine, controller, sectors
         edges = self.sources, self.outcomes = controller.edges()
         self.targets = controller.successors[edges]
+        self._arrivals = Arrivals(engine, controller, sectors)
         self._timed: TransferMap | None = None
 
     @cached_property
     def step(self) -> Transitions:
         """The map of each edge, over its state's whole duration."""
-        return self._along(self.sources, self.outcomes, self.controller.durations[self.sources])
-
-    def _along(
-        self, states: np.ndarray, outcomes: np.ndarray, steps: np.ndarray, corrected: bool = True
-    ) -> Transitions:
-        controller, edges = self.controller, (states, outcomes)
-        fixes = (controller.paulis[edges], controller.angles[edges]) if corrected else (0, 0.0)
-        taken = controller.actions[states]
-        return self.engine.transitions(self.sectors[states], taken, outcomes, *fixes, steps)
+        durations = self.controller.durations[self.sources]
+        return self._arrivals.along(self.sources, self.outcomes, durations)
 
     @property
     def expanded(self) -> TransferMap:
@@ -101,17 +94,22 @@ class TransferMap:
 
     def at(self, steps: int) -> tuple[np.ndarray, Maps]:
         """The states of the expanded view that hold anything after ``steps``, and their maps."""
+        return next(self.snapshots([steps]))
+
+    def snapshots(self, times: Sequence[int]) -> Iterator[tuple[np.ndarray, Maps]]:
+        """``at`` for each of some rising times, from one run."""
         if self._timed is not None:
-            return self._timed.at(steps)
-        if self.is_long(steps):
-            vectors = self.long_run().vectors(steps)
-        elif self._by_arrivals(steps):
-            states, held = self._cut_off(steps, np.array([0]), self.engine.start().vectors)
-            return states, Maps(self._expanded_sectors[states], held)
+            yield from self._timed.snapshots(times)
+        elif self.is_long(times[-1]):
+            yield from (occupied(self.expanded, self.long_run().vectors(time)) for time in times)
+        elif self._by_arrivals(times[-1]):
+            start = np.array([0]), self.engine.start().vectors
+            for states, held in self._arrivals.snapshots(times, *start):
+                yield states, Maps(self._expanded_sectors[states], held)
         else:
-            vectors = (flat := self.expanded)._step_by_step(steps, flat.start())
-        states = np.flatnonzero(vectors.any(axis=(1, 2)))
-        return states, Maps(self._expanded_sectors[states], vectors[states])
+            vectors = (flat := self.expanded).start()
+            for gap in np.diff(times, prepend=0):
+                yield occupied(flat, vectors := flat._step_by_step(gap, vectors))
 
     def run(self, steps: int, vectors: np.ndarray | None = None) -> np.ndarray:
         """The vectors after ``steps`` steps, from the start unless given."""
@@ -119,9 +117,9 @@ class TransferMap:
         if vectors is None:
             states, maps = self.at(steps)
             held = maps.vectors
-        elif self._by_arrivals(steps):
+        elif self._by_arrivals(steps) and vectors.any():
             states, maps = occupied(self, vectors)
-            states, held = self._cut_off(steps, states, maps.vectors)
+            states, held = next(self._arrivals.snapshots([steps], states, maps.vectors))
         else:
             return self._step_by_step(steps, vectors)
         vectors = np.zeros((len(self.sectors), self.engine.size, 4))
@@ -142,8 +140,8 @@ class TransferMap:
         total, firsts = np.zeros_like(self.start()), self.controller.expansion.firsts
         if self.is_long(steps):
             return self.long_run().occupation(steps)[firsts]
-        if self._by_arrivals(steps) and not self._endless.any():
-            for _, states, held in self._arrivals(steps, np.array([0]), self.start()[:1]):
+        if self._by_arrivals(steps) and not self._arrivals.endless.any():
+            for _, states, held in self._arrivals.run(steps, np.array([0]), self.start()[:1]):
                 total[states] += held
             return total
         return np.asarray(sum(self.expanded.history(steps)))[firsts]
@@ -166,65 +164,16 @@ class TransferMap:
         work = _RECURRENCE_WORK + _RECURRENCE_STEPS * len(self.sources) * self.engine.size
         return isinstance(self.engine, CliffordEngine) and self._stepwise_work(steps) > work
 
+    def _arrival_work(self, steps: int) -> float:
+        return self._arrivals.count(steps) * (_ARRIVAL_WORK + self.engine.size)
+
     def _by_arrivals(self, steps: int) -> bool:
         """Whether visiting only the states that hold anything is quicker than taking them all."""
-        arrivals = steps / self.controller.durations.mean()
-        if ((self.targets > self.sources) | self._endless[self.sources]).all():
-            arrivals = min(arrivals, len(self.sources))
-        return bool(arrivals * _ARRIVAL_WORK < self._stepwise_work(steps))
+        return self._arrival_work(steps) < self._stepwise_work(steps)
 
-    @cached_property
-    def _endless(self) -> np.ndarray:
-        """(states,) which wait for ever, step by step."""
-        controller = self.controller
-        loops = controller.successors[:, 0] == np.arange(controller.num_states)
-        plain = (controller.paulis[:, 0] == 0) & (controller.angles[:, 0] == 0)
-        return np.asarray(
-            loops & plain & (controller.actions == IDLE) & (controller.durations == 1)
-        )
-
-    def _arrivals(
-        self, steps: int, states: np.ndarray, held: np.ndarray
-    ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        """Each time up to ``steps`` at which states are entered, with them and their vectors."""
-        times, pending = [0], {0: dict(zip(states.tolist(), held, strict=True))}
-        while times:
-            monitoring.raise_if_stopped()
-            entering = pending.pop(time := heapq.heappop(times))
-            states, held = np.array(list(entering)), np.array(list(entering.values()))
-            yield time, states, held
-            durations = self.controller.durations[states]
-            durations[self._endless[states]] = max(steps - time, 1)
-            in_time = time + durations[:, None] <= steps
-            rows, outcomes = np.nonzero((self.controller.successors[states] != NO_EDGE) & in_time)
-            after = self._along(states[rows], outcomes, durations[rows]).apply(held, rows)
-            targets = self.controller.successors[states[rows], outcomes].tolist()
-            for end, target, vector in zip(time + durations[rows], targets, after, strict=True):
-                if end not in pending:
-                    heapq.heappush(times, int(end))
-                entering = pending.setdefault(int(end), {})
-                entering[target] = entering.get(target, 0) + vector
-
-    def _cut_off(
-        self, steps: int, states: np.ndarray, held: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The expanded states after ``steps`` steps, in order, and their vectors."""
-        controller, firsts = self.controller, self.controller.expansion.firsts
-        places, vectors = [], []
-        for time, entered, entering in self._arrivals(steps, states, held):
-            if time == steps:
-                places.append(firsts[entered])
-                vectors.append(entering)
-            elif (late := time + controller.durations[entered] > steps).any():
-                exists = controller.successors[entered] != NO_EDGE
-                rows, outcomes = np.nonzero(exists & late[:, None])
-                cut, elapsed = entered[rows], np.full(len(rows), steps - time)
-                places.append(firsts[cut] + outcomes * (controller.durations[cut] - 1) + elapsed)
-                vectors.append(self._along(cut, outcomes, elapsed, False).apply(entering, rows))
-        states, held = np.concatenate(places), np.concatenate(vectors)
-        order = np.argsort(states)
-        order = order[held.any(axis=(1, 2))[order]]
-        return states[order], held[order]
+    def work(self, steps: int) -> float:
+        """About how many components go through a step in a run, short of a recurrence."""
+        return min(self._arrival_work(steps), self._stepwise_work(steps))
 
     def long_run(self) -> LongRun:
         """The controller as a recurrence. The last few large ones are kept, with their runs."""
