@@ -32,6 +32,7 @@ def build(problem: Problem, program: Program, style: str | None) -> QuantumCircu
     barrier labelled ``tick``, and a correction. The state ends on the data qubit, not measured.
     With no style, it is ``if_test``, or ``loop`` where that would be too large.
     """
+    problem = problem.with_actions(program.extra)
     if style is None:
         planned = _plan_if_small(problem, program)
     else:
@@ -49,7 +50,7 @@ def build(problem: Problem, program: Program, style: str | None) -> QuantumCircu
 def _plan_if_small(problem: Problem, program: Program) -> Plan | None:
     controller = program.controller
     measures = outcome_counts(problem)[controller.actions].max() > 1
-    if measures and program.steps * controller.num_states > _HOPELESS:
+    if measures and program.steps * controller.num_expanded_states > _HOPELESS:
         return None
     try:
         return plan(problem, program)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from functools import cache, reduce
+from typing import TypeVar
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
@@ -15,25 +16,25 @@ from qiskit.circuit.classical import expr
 
 from ...control.controller import NO_EDGE, Program, outcome_counts
 from ...control.scoring.transfer_map import possible_states
-from ...problem.problem import Problem
+from ...problem.problem import IDLE, Problem
 from . import timeline
 from .blocks import Blocks
 from .steps import assign
-from .waits import countdowns
 from .writer import Code, Writer, extend
 
 # Aer tries the cases of a switch one by one. Past this many values, a switch picks a switch.
 _WIDEST_SWITCH_BITS = 8
-# Fewer states that only wait are not worth a countdown.
+# Fewer steps that only wait are not worth a countdown.
 _FEWEST_WAITS = 16
 
 # A successor, and the angle and Pauli string of a correction.
 _Edge = tuple[int, tuple[float, int]]
+_Key = TypeVar("_Key", bound=Hashable)
 
 
 def loop_circuit(problem: Problem, program: Program) -> QuantumCircuit:
     """The circuit, whose size depends on the steps only through the width of their counter."""
-    return _Loop(problem, program).circuit()
+    return _Loop(problem, program.compressed()).circuit()
 
 
 class _Number:
@@ -55,7 +56,8 @@ class _Number:
 class _Loop:
     """A pass takes the state's action, notes the edge, ticks, corrects, and counts.
 
-    While the register ``wait`` is not 0, a pass counts it down in place of an action.
+    While the register ``wait`` is not 0, a pass counts it down in place of an action, and
+    ``state`` already holds the wait's last step, which has the correction.
     """
 
     def __init__(self, problem: Problem, program: Program) -> None:
@@ -64,16 +66,21 @@ class _Loop:
         # The states met first are the usual ones, and should be the first cases.
         protecting = timeline.met_within(table, [start], handover)
         leaving = possible_states(program.controller, handover) if handover else np.array([0])
-        entries = dict(zip(leaving.tolist(), self.machine.entries(leaving).tolist(), strict=True))
-        entered = list(dict.fromkeys(entries.values()))
+        self.entries = dict(
+            zip(leaving.tolist(), self.machine.entries(leaving).tolist(), strict=True)
+        )
+        entered = list(dict.fromkeys(self.entries.values()))
         ending = timeline.met_within(table, entered, program.ending_steps)
         self.last = np.array(entered)
         for _ in range(program.ending_steps):
             self.last = np.setdiff1d(table.successors[self.last], [NO_EDGE])
 
-        waits = countdowns(table, protecting, entries)
+        timed, (_, owners, _, elapsed) = program.controller, program.controller.expansion
+        idles = (elapsed > 0) | (timed.actions[owners] == IDLE)
+        left = np.where(idles, timed.durations[owners] - 1 - elapsed, 0).tolist()
+        # For each step of a wait but its last, how many more there are until that.
+        waits = {s: left[s] for s in [*protecting, *self.entries] if left[s]}
         self.waits = waits if len(waits) >= _FEWEST_WAITS else {}
-        self.entries = {self._anchor(state): entry for state, entry in entries.items()}
         self.acting = [state for state in protecting if state not in self.waits] + ending
         reached = table.successors[protecting + ending]
         states = [start, *self.acting, *reached[reached != NO_EDGE].tolist(), *entered]
@@ -86,8 +93,7 @@ class _Loop:
 
         self.state = _Number("state", max(len(self.numbers), 2))
         self.pending = _Number("correction", len(self.corrections))
-        longest = max((length for _, length in self.waits.values()), default=0)
-        self.wait = ClassicalRegister(longest.bit_length(), "wait")
+        self.wait = ClassicalRegister(max(self.waits.values(), default=0).bit_length(), "wait")
         self.count = ClassicalRegister(self.steps.bit_length(), "step")
         outcomes = int(self.counts[self.acting].max(initial=1))
         outcome = ClassicalRegister((outcomes - 1).bit_length(), "outcome")
@@ -119,13 +125,13 @@ class _Loop:
         return extend(self.empty.copy_empty_like(), code)
 
     def _anchor(self, state: int) -> int:
-        """The state that the register holds: during a wait, the one that follows it."""
-        return self.waits[state][0] if state in self.waits else state
+        """The state that the register holds: during a wait, its last step."""
+        return state + self.waits.get(state, 0)
 
     def _go_to(self, state: int) -> Code:
         code = self.state.assign(self.numbers[self._anchor(state)])
         if state in self.waits:
-            code.append(CircuitInstruction(assign(self.wait, self.waits[state][1])))
+            code.append(CircuitInstruction(assign(self.wait, self.waits[state])))
         return code
 
     def _end_wait(self) -> Code:
@@ -168,10 +174,22 @@ class _Loop:
     def _hand_over(self) -> Code:
         if not (handover := self.machine.handover):
             return []
-        entries = _groups(list(self.entries.values()), [self.numbers[s] for s in self.entries])
-        cases = [(values, self._go_to(entry)) for entry, values in entries.items()]
+        # For each value of ``state``: the entries, and the least value of ``wait`` for each.
+        choices: dict[int, list[tuple[int, int]]] = {}
+        for state in sorted(self.entries, reverse=True):
+            known = choices.setdefault(self.numbers[self._anchor(state)], [])
+            if not known or known[-1][0] != self.entries[state]:
+                known.append((self.entries[state], self.waits.get(state, 0) if known else 0))
+        alike = _groups(map(tuple, choices.values()), choices)
+        cases = [(values, self._enter(choice)) for choice, values in alike.items()]
         body = cases[0][1] if len(cases) == 1 else self._switch(self.state, cases)
         return self.blocks.if_else(expr.equal(self.count, handover), body + self._end_wait())
+
+    def _enter(self, choice: Sequence[tuple[int, int]]) -> Code:
+        if not (half := len(choice) // 2):
+            return self._go_to(choice[0][0])
+        near_end = expr.less(self.wait, choice[half][1])
+        return self.blocks.if_else(near_end, self._enter(choice[:half]), self._enter(choice[half:]))
 
     def _switch(self, number: _Number, cases: Iterable[tuple[list[int], Code]]) -> Code:
         pages: dict[int, list[tuple[list[int], Code]]] = {}
@@ -197,8 +215,8 @@ def _count(register: ClassicalRegister, *, up: bool) -> Code:
     return [CircuitInstruction(s) for s in (*stores, Store(bits[0], expr.logic_not(bits[0])))]
 
 
-def _groups(keys: Sequence[int], values: Sequence[int]) -> dict[int, list[int]]:
-    groups: dict[int, list[int]] = {}
+def _groups(keys: Iterable[_Key], values: Iterable[int]) -> dict[_Key, list[int]]:
+    groups: dict[_Key, list[int]] = {}
     for key, value in zip(keys, values, strict=True):
         groups.setdefault(key, []).append(value)
     return groups

@@ -84,7 +84,7 @@ def plan(problem: Problem, program: Program) -> Plan:
         terms += count_terms(layer, layers[-1]) if layers else 0
         if terms > MAX_TERMS:
             raise TooManyTerms(
-                f"written out step by step, {program.controller.num_states} states and "
+                f"written out step by step, {program.controller.num_expanded_states} states and "
                 f"{program.steps} steps need a number of terms of classical logic above the limit "
                 f"of {MAX_TERMS:.0e}; use style='loop', fewer steps, or a lower max_states"
             )

@@ -12,7 +12,7 @@ from ...control.graph import first_of_each
 
 
 class Machine(NamedTuple):
-    """A program's controller and its ending in one table, the controller's states first.
+    """A program's controller and its ending in one table of one step a state, the ending's last.
 
     Attributes:
         handover: After this many steps, the controller's state s becomes ``entry[s]``.
@@ -45,8 +45,9 @@ class Machine(NamedTuple):
 
 def join(program: Program) -> Machine:
     """Put the controller and the ending of a program together."""
-    offset, states = program.controller.num_states, np.arange(program.ending.num_states)
-    table = concatenate([program.controller, program.ending.select(states, states + offset)])
+    controller = program.controller.expanded()
+    offset, states = controller.num_states, np.arange(program.ending.num_states)
+    table = concatenate([controller, program.ending.select(states, states + offset)])
     entry = np.where(program.entry == NO_EDGE, NO_EDGE, program.entry + offset)
     handover = program.steps - program.ending_steps
     if not handover and entry[0] == NO_EDGE:
