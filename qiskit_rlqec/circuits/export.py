@@ -30,6 +30,7 @@ def build(problem: Problem, program: Program, style: str | None) -> QuantumCircu
 
     Circuit qubit k is problem qubit k, and a relay qubit comes last. Each step is an action, a
     barrier labelled ``tick``, and a correction. The state ends on the data qubit, not measured.
+    A program that may discard has the register ``herald``, which is 0 in the shots to keep.
     With no style, it is ``if_test``, or ``loop`` where that would be too large.
     """
     problem = problem.with_actions(program.extra)

@@ -29,6 +29,11 @@ COLUMNS = (
     "reused",
     "path",
     "error",
+    "average_fidelity",
+    "acceptance",
+    "found_by",
+    "baseline_overlap",
+    "baseline_acceptance",
 )
 
 

@@ -70,12 +70,17 @@ def summarise(policy: Policy, problem: Problem) -> dict[str, Any]:
         "lifetime_gain": score.lifetime_gain,
         "recoverable_information": score.recoverable_information,
         "overlap": score.overlap,
-        "num_states": policy.controller.num_states,
+        "num_states": policy.timed.num_expanded_states,
         "learned": policy.learned,
         "strategy": policy.name,
         "baseline": baseline.name,
         "baseline_gain": baseline.evaluate().lifetime_gain,
         "seconds": policy.history[-1].seconds if policy.history else 0.0,
+        "average_fidelity": score.average_fidelity,
+        "acceptance": score.acceptance,
+        "found_by": policy.found_by,
+        "baseline_overlap": baseline.evaluate().overlap,
+        "baseline_acceptance": baseline.evaluate().acceptance,
     }
 
 

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any
 from .. import monitoring, training
 from ..learning.cores import available_cores
 from ..paths import PathLike, as_path
-from ..policy import Policy
+from ..policy import Policy, check_acceptance
 from ..problem import checks
 from ..problem.problem import Problem
 from ..storage.atomic import check_writable, write_atomically
@@ -54,6 +54,7 @@ def sweep(
     progress: bool = True,
     method: str = "value-iteration",
     objective: str | None = None,
+    acceptance: float = 1.0,
     start: Policy | None = None,
     time_budget: float | None = None,
     max_states: int | None = None,
@@ -85,6 +86,7 @@ def sweep(
         progress: Whether to show progress, on standard error.
         method: As in ``train_policy``.
         objective: As in ``train_policy``. By default each problem has its own.
+        acceptance: As in ``train_policy``. Below 1, the baseline keeps that share too.
         start: As in ``train_policy``, for every run.
         time_budget: As in ``train_policy``, for each run.
         max_states: As in ``train_policy``.
@@ -96,7 +98,8 @@ def sweep(
         them. The keys are ``problem``, ``seed``, ``status`` (``"done"`` or ``"failed"``),
         ``lifetime_gain``, ``recoverable_information``, ``overlap``, ``num_states``, ``learned``,
         ``strategy``, ``baseline``, ``baseline_gain``, ``method``, ``seconds``, ``reused``,
-        ``path`` and ``error``.
+        ``path``, ``error``, ``average_fidelity``, ``acceptance``, ``found_by``,
+        ``baseline_overlap`` and ``baseline_acceptance``.
     """
     named, numbers = _read_problems(problems), _read_seeds(seeds)
     executor = _read_executor(executor, workers)
@@ -108,6 +111,9 @@ def sweep(
     }
     # Left out when unused, so that a folder from before the option existed is still found.
     options |= {} if objective is None else {"objective": objective}
+    options |= (
+        {} if (acceptance := check_acceptance(acceptance)) == 1 else {"acceptance": acceptance}
+    )
     if start is not None and not isinstance(start, Policy):
         raise TypeError(f"start must be a Policy, got {type(start).__name__}")
     # A cluster's workers may have a GPU that this machine lacks.

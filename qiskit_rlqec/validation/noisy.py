@@ -8,6 +8,7 @@ from functools import cache
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit
 from qiskit.circuit import (
+    CASE_DEFAULT,
     CircuitInstruction,
     Gate,
     IfElseOp,
@@ -24,7 +25,9 @@ from qiskit_aer.noise import NoiseModel, ReadoutError
 
 from ..circuits.styles.steps import assign
 from ..circuits.styles.writer import ACTION_MARK, PULSE, TICK, Code, extend, flow
+from ..problem.actions import Action
 from ..problem.channels import Channel
+from ..problem.devices.scheduled import Scheduled
 from ..problem.problem import IDLE, Problem
 from .hidden import HiddenValues
 
@@ -94,15 +97,17 @@ class _Noise:
         self.converted: dict[Channel, CircuitInstruction] = {}
         variables, slots = problem.noise.hidden, range(len(problem.slots))
         self.hidden = HiddenValues(variables, self._channels) if variables else None
-        self.steps: dict[int, Code] = {}
+        self.steps: dict[tuple[int, ...], Code] = {}
         self.ticks = 0
         # In a loop one tick stands for every step, so the slot must be counted as it runs.
         kinds = {(id(problem.slot_noise[k]), problem.step_duration(k)) for k in slots}
         counts = len(kinds) > 1 and "while_loop" in circuit.count_ops()
         self.slot = ClassicalRegister((len(slots) - 1).bit_length() * counts, "slot")
-        # Where there are echoes, the noise after a tick depends on the action before it.
-        echoes = any(map(problem.is_echoed, slots))
-        self.taken = ClassicalRegister((len(problem.actions) - 1).bit_length() * echoes, "taken")
+        # After an echoed or scheduled action, the noise of the step is that action's own.
+        varies = any(map(problem.is_echoed, slots)) or any(map(_is_scheduled, problem.actions))
+        self.taken = ClassicalRegister((len(problem.actions) - 1).bit_length() * varies, "taken")
+        # The actions that may have been taken since the last tick. Idling stands for any unmarked.
+        self.marked = {IDLE}
         self.added = [*filter(len, [self.slot, self.taken])]
         self.added += self.hidden.registers if self.hidden else []
         self.noisy = self._empty_like(circuit, self.added)
@@ -138,34 +143,40 @@ class _Noise:
 
     def _after(self, item: CircuitInstruction, scope: QuantumCircuit) -> Code:
         label = (item.label or "") if item.name == "barrier" else ""
-        if label == TICK and len(self.slot):
-            return self._counted_tick(scope)
         if label == TICK:
-            self.ticks += 1
-            return self._step(scope, (self.ticks - 1) % len(self.problem.slots))
+            slot = self.ticks % len(self.problem.slots)
+            code = self._counted_tick(scope) if len(self.slot) else self._step(scope, slot)
+            self.ticks, self.marked = self.ticks + 1, {IDLE}
+            return code
         if label == PULSE:
             return self._pulse_error(item.qubits[0])
         if label.startswith(ACTION_MARK):
             action = int(label.removeprefix(ACTION_MARK))
-            error = self.problem.actions[action].error_channel
-            return self._channels([] if error is None else [error]) + self._note(action)
+            errors = self._channels(self.problem.actions[action].errors)
+            if scope is self.noisy:
+                self.marked = {action}
+                return errors
+            self.marked.add(action)
+            return errors + self._note(action)
         if item.name == "cx" and item.qubits[1] in self.relay:
             return self._misread(self.qubits.index(item.qubits[0]), item.qubits[1])
         return []
 
     def _step(self, scope: QuantumCircuit, slot: int) -> Code:
         """The noise of one step."""
-        if slot not in self.steps:
-            echoed = self.problem.is_echoed(slot) and len(self.taken)
-            actions = np.flatnonzero(self.problem.allowed[slot]).tolist() if echoed else [IDLE]
+        problem = self.problem
+        offered = [action for action in sorted(self.marked) if problem.allowed[slot, action]]
+        own = [a for a in offered if problem.is_echoed(slot) or _is_scheduled(problem.actions[a])]
+        actions = list(dict.fromkeys(a if a in own else IDLE for a in offered)) or [IDLE]
+        if (key := (slot, *actions)) not in self.steps:
             noises = [self._noise(scope, slot, action) for action in actions]
-            code = noises[0]
             if noises[1:]:
                 blocks = [extend(scope.copy_empty_like(), noise) for noise in noises]
-                cases = zip(actions, blocks, strict=True)
-                code = [flow(scope, SwitchCaseOp(expr.lift(self.taken), list(cases)))]
-            self.steps[slot] = code + self._note(IDLE)
-        return self.steps[slot]
+                # Idling comes first, and as the default it must come last.
+                cases = [*zip(actions[1:], blocks[1:], strict=True), (CASE_DEFAULT, blocks[0])]
+                noises = [[flow(scope, SwitchCaseOp(expr.lift(self.taken), cases))]]
+            self.steps[key] = noises[0]
+        return self.steps[key] + (self._note(IDLE) if len(self.marked) > 1 else [])
 
     def _noise(self, scope: QuantumCircuit, slot: int, action: int) -> Code:
         step = self.problem.step_noise(slot, action)
@@ -217,6 +228,10 @@ class _Noise:
             return []
         matrices = [np.diag([1 - up, 1 - down]), np.array([[0, down], [up, 0]])]
         return [_kraus([np.sqrt(matrix).astype(complex) for matrix in matrices], [relay])]
+
+
+def _is_scheduled(action: Action) -> bool:
+    return isinstance(action, Scheduled)
 
 
 def _kraus(operators: list[np.ndarray], qubits: list[Qubit]) -> CircuitInstruction:

@@ -4,16 +4,21 @@ from __future__ import annotations
 
 import html
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..control.scoring.exact import Score
 from ..problem.checks import printable
 from ..problem.console import encodable
-from .intervals import interval, shots_to_separate
+from .intervals import interval, shots_to_separate, two_digits
 
 _ROUNDING = 1e-12
 # The exact check and the exact score must agree this closely.
 TOLERANCE = 1e-8
+
+_Table = list[list[str]]
+# Exact, by the exact check, sampled, and the interval of that.
+_Figures = tuple[float, float | None, float, tuple[float, float]]
 
 
 @dataclass(frozen=True)
@@ -22,7 +27,7 @@ class Tally:
 
     Attributes:
         exact: The exact fidelity.
-        shots: The number of shots.
+        shots: The number of shots, less any that the circuit discarded.
         successes: The shots that found the state which was prepared.
         confidence: The least chance that ``interval`` holds the circuit's true fidelity.
     """
@@ -34,8 +39,8 @@ class Tally:
 
     @property
     def fidelity(self) -> float:
-        """The unbiased estimate."""
-        return self.successes / self.shots
+        """The unbiased estimate; NaN if no shot was kept."""
+        return self.successes / self.shots if self.shots else math.nan
 
     @property
     def interval(self) -> tuple[float, float]:
@@ -46,7 +51,7 @@ class Tally:
     def agrees(self) -> bool:
         """Whether the exact value lies in the interval."""
         low, high = self.interval
-        return low - _ROUNDING <= self.exact <= high + _ROUNDING
+        return not self.shots or low - _ROUNDING <= self.exact <= high + _ROUNDING
 
 
 @dataclass(frozen=True)
@@ -61,9 +66,14 @@ class Estimate:
         bell: The test of half a Bell pair, which a mistake on any axis would disturb.
         aer_overlap: O_Q by the exact check, which follows the circuit over all outcomes with
             Aer's superoperators. None if that would be too large.
-        aer_deviation: The most that the exact check and the exact score differ, in O_Q or in any
-            entry of the data qubit's Bloch map; or None.
+        aer_deviation: The most that the exact check and the exact score differ, in a fidelity, the
+            acceptance or any entry of the data qubit's Pauli transfer matrix; or None.
         why_no_aer_overlap: The reason, if ``aer_overlap`` is None.
+        aer_average_fidelity: The average fidelity by the exact check, or None.
+        aer_acceptance: The acceptance by the exact check, or None.
+        kept: The test of the input that is discarded most, in which a success is a kept shot.
+            None if the strategy never discards; otherwise all fidelities are of the kept shots.
+        required_acceptance: The least share of runs that the strategy was to keep.
     """
 
     name: str
@@ -74,6 +84,10 @@ class Estimate:
     aer_overlap: float | None = None
     aer_deviation: float | None = None
     why_no_aer_overlap: str | None = None
+    aer_average_fidelity: float | None = None
+    aer_acceptance: float | None = None
+    kept: Tally | None = None
+    required_acceptance: float = 1.0
 
     @property
     def label(self) -> str:
@@ -101,9 +115,30 @@ class Estimate:
         return self.worst_case.successes
 
     @property
+    def average_fidelity(self) -> float:
+        """The sampled estimate, which follows from the Bell pair's fidelity."""
+        return (1 + 2 * self.bell.fidelity) / 3
+
+    @property
+    def average_fidelity_interval(self) -> tuple[float, float]:
+        """The confidence interval of ``average_fidelity``."""
+        low, high = self.bell.interval
+        return (1 + 2 * low) / 3, (1 + 2 * high) / 3
+
+    @property
+    def acceptance(self) -> float:
+        """The sampled estimate of the least chance that a run is kept."""
+        return 1.0 if self.kept is None else self.kept.fidelity
+
+    @property
+    def acceptance_interval(self) -> tuple[float, float]:
+        """The confidence interval of ``acceptance``."""
+        return (1.0, 1.0) if self.kept is None else self.kept.interval
+
+    @property
     def agrees(self) -> bool:
-        """Whether the exact check, if made, agrees to 1e-8, and both sampled tests agree too."""
-        return not _deviates(self) and self.worst_case.agrees and self.bell.agrees
+        """Whether the exact check, if made, agrees to 1e-8, and every sampled test agrees too."""
+        return not _deviates(self) and all(test.agrees for test in _tests(self).values())
 
 
 @dataclass(frozen=True)
@@ -117,12 +152,15 @@ class Comparison:
             intervals are apart.
         shots_needed: About how many shots would part them nine times in ten; None if the exact
             values are equal.
+        same_share: Whether each keeps the share of runs that the other was to keep. If not, their
+            fidelities do not rank them: nothing is resolved, and no shots would do.
     """
 
     baseline: str
     difference: float
     resolved: bool
     shots_needed: int | None
+    same_share: bool = True
 
 
 @dataclass(frozen=True)
@@ -135,6 +173,7 @@ class Report:
         steps: Their number of steps.
         seed: The seed that repeats this report.
         confidence: That of each interval.
+        shows_average: Whether the average fidelity, the problem's objective, is printed too.
     """
 
     estimates: tuple[Estimate, ...]
@@ -142,6 +181,7 @@ class Report:
     steps: int
     seed: int
     confidence: float
+    shows_average: bool = False
 
     @property
     def agrees(self) -> bool:
@@ -152,15 +192,7 @@ class Report:
     def comparisons(self) -> tuple[Comparison, ...]:
         """The policy against each of the others."""
         own, *others = self.estimates
-        return tuple(
-            Comparison(
-                other.name,
-                own.exact.overlap - other.exact.overlap,
-                _aer_difference(own, other) is not None,
-                shots_to_separate(own.exact.overlap, other.exact.overlap, self.confidence),
-            )
-            for other in others
-        )
+        return tuple(_comparison(own, other, self.confidence) for other in others)
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -182,6 +214,9 @@ class Report:
             for e in self.estimates
             if e.why_no_aer_overlap
         ]
+        if any(e.kept for e in self.estimates):
+            notes.append("Fidelities are those of the kept runs; R_Q and the gain count every run.")
+        notes += [f"Aer kept no shot of {e.label}." for e in self.estimates if not e.shots]
         own, *others = self.estimates
         if not own.learned:
             notes.append(f"The policy is a baseline, not learned: {own.name}.")
@@ -189,10 +224,9 @@ class Report:
         return tuple(map(printable, notes))
 
     def _disagreements(self, estimate: Estimate) -> list[str]:
-        tests = {"O_Q": estimate.worst_case, "Bell-pair fidelity": estimate.bell}
         faults = [
-            f"the exact {name} {self._number(test.exact)} lies outside {self._range(test)}"
-            for name, test in tests.items()
+            f"the exact {name} {self._number(test.exact)} lies outside {self._range(test.interval)}"
+            for name, test in _tests(estimate).items()
             if not test.agrees
         ]
         if _deviates(estimate):
@@ -201,6 +235,9 @@ class Report:
 
     def _compared(self, other: Estimate, comparison: Comparison) -> str:
         own, gap = self.estimates[0], comparison.difference
+        if not comparison.same_share:
+            shares = " against ".join(f"{e.exact.acceptance:.1%}" for e in (other, own))
+            return f"Not ranked against {other.label}, which keeps another share: {shares}."
         if comparison.shots_needed is None:
             return f"Against {other.label}: the same exact O_Q."
         fact = f"Against {other.label}: the exact O_Q is {abs(gap):.2g} "
@@ -208,7 +245,7 @@ class Report:
         if (found := _aer_difference(own, other)) is not None:
             verdict = "and Aer confirms it" if found * gap > 0 else "but Aer does not find that"
             return f"{fact}, {verdict}."
-        if comparison.shots_needed <= own.shots:
+        if comparison.shots_needed <= _shots_run(own):
             return f"{fact}; the intervals overlap, though this many shots usually part them."
         needed = comparison.shots_needed
         advice = f"{needed:,}" if needed < 1e9 else f"{needed:.1e}"
@@ -219,66 +256,107 @@ class Report:
         losses = [1 - e.exact.overlap for e in self.estimates if e.exact.overlap < 1 - _ROUNDING]
         return f"{value:.{max(5, 1 - math.floor(math.log10(min(losses, default=1))))}f}"
 
-    def _range(self, tally: Tally) -> str:
-        return " to ".join(map(self._number, tally.interval))
+    def _range(self, span: tuple[float, float]) -> str:
+        return " to ".join(map(self._number, span))
 
     def _heading(self) -> str:
+        shots = _shots_run(self.estimates[0])
         return (
             f"Noisy Aer against exact values: style {self.style}, {self.steps} "
-            f"step{'s' * (self.steps != 1)}, shots={self.estimates[0].shots:_}, seed={self.seed}"
+            f"step{'s' * (self.steps != 1)}, shots={shots:_}, seed={self.seed}"
         )
 
-    def _table(self) -> list[list[str]]:
-        span = f"{_percent(self.confidence)} interval"
-        header = [
-            "strategy",
-            "gain",
-            "R_Q",
-            "exact O_Q",
-            "Aer exact",
-            "Aer sampled",
-            span,
-            "agrees",
-        ]
-        return [header] + [
-            [
-                printable(e.label),
+    def _tables(self) -> list[_Table]:
+        estimates, discards = self.estimates, any(e.kept for e in self.estimates)
+        first = self._table(
+            "O_Q", lambda e: (e.exact.overlap, e.aer_overlap, e.overlap, e.interval)
+        )
+        first[0][1:1] = ["gain", "R_Q", *["kept"] * discards]
+        first[0].append("agrees")
+        for row, e in zip(first[1:], estimates, strict=True):
+            row[1:1] = [
                 f"{e.exact.lifetime_gain:.4g}",
-                *map(self._number, (e.exact.recoverable_information, e.exact.overlap)),
-                "-" if e.aer_overlap is None else self._number(e.aer_overlap),
-                self._number(e.overlap),
-                self._range(e.worst_case),
-                "yes" if e.agrees else "NO",
+                self._number(e.exact.recoverable_information),
+                *[f"{e.exact.acceptance:.1%}"] * discards,
             ]
-            for e in self.estimates
-        ]
+            row.append("yes" if e.agrees else "NO")
+        tables = [first]
+        if self.shows_average:
+            tables.append(self._table("average fidelity", _average_fidelities))
+        return [*tables, self._table("acceptance", _acceptances)] if discards else tables
+
+    def _table(self, name: str, figures: Callable[[Estimate], _Figures]) -> _Table:
+        span = f"{_percent(self.confidence)} interval"
+        table = [["strategy", f"exact {name}", "Aer exact", "Aer sampled", span]]
+        for estimate in self.estimates:
+            *values, ends = figures(estimate)
+            cells = ["-" if value is None else self._number(value) for value in values]
+            table.append([printable(estimate.label), *cells, self._range(ends)])
+        return table
 
     def __str__(self) -> str:
-        table = [list(map(encodable, row)) for row in self._table()]
-        first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
-        lines = [
-            "  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in table
-        ]
-        return encodable("\n".join([self._heading(), "", *lines, "", *self.notes]))
+        parts = [self._heading(), *map(_as_text, self._tables()), "\n".join(self.notes)]
+        return encodable("\n\n".join(parts))
 
     def __repr__(self) -> str:
         count, verdict = len(self.estimates), "agrees" if self.agrees else "DISAGREES"
         return f"<Report: {count} strateg{'y' if count == 1 else 'ies'}, Aer {verdict}>"
 
     def _repr_html_(self) -> str:
-        def row(cells: list[str], tag: str) -> str:
-            return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
-
-        header, *rows = self._table()
         notes = "".join(f"<li>{html.escape(note)}</li>" for note in self.notes)
         # The classes keep MathJax from reading a name's dollar signs as a formula.
         return (
             '<div class="tex2jax_ignore mathjax_ignore">'
             f"<strong>{html.escape(self._heading())}</strong>"
-            f"<table><thead>{row(header, 'th')}</thead>"
-            f"<tbody>{''.join(row(cells, 'td') for cells in rows)}</tbody></table>"
+            f"{''.join(map(_as_html, self._tables()))}"
             f"<ul>{notes}</ul></div>"
         )
+
+
+def _as_text(table: _Table) -> str:
+    table = [list(map(encodable, row)) for row in table]
+    first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
+    return "\n".join(
+        "  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in table
+    )
+
+
+def _as_html(table: _Table) -> str:
+    def row(cells: list[str], tag: str) -> str:
+        return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
+
+    body = "".join(row(cells, "td") for cells in table[1:])
+    return f"<table><thead>{row(table[0], 'th')}</thead><tbody>{body}</tbody></table>"
+
+
+def _average_fidelities(e: Estimate) -> _Figures:
+    sampled = e.average_fidelity, e.average_fidelity_interval
+    return e.exact.average_fidelity, e.aer_average_fidelity, *sampled
+
+
+def _acceptances(e: Estimate) -> _Figures:
+    return e.exact.acceptance, e.aer_acceptance, e.acceptance, e.acceptance_interval
+
+
+def _tests(estimate: Estimate) -> dict[str, Tally]:
+    tests = {"O_Q": estimate.worst_case, "Bell-pair fidelity": estimate.bell}
+    return tests if estimate.kept is None else tests | {"acceptance": estimate.kept}
+
+
+def _shots_run(estimate: Estimate) -> int:
+    return (estimate.kept or estimate.worst_case).shots
+
+
+def _comparison(own: Estimate, other: Estimate, confidence: float) -> Comparison:
+    difference = own.exact.overlap - other.exact.overlap
+    kept = min(own.exact.acceptance, other.exact.acceptance)
+    required = max(own.required_acceptance, other.required_acceptance)
+    if kept < required - TOLERANCE or math.isnan(difference):
+        return Comparison(other.name, difference, False, None, same_share=False)
+    shots = shots_to_separate(own.exact.overlap, other.exact.overlap, confidence)
+    if shots is not None and kept < 1 - TOLERANCE:
+        shots = two_digits(shots / max(kept, _ROUNDING), math.ceil)
+    return Comparison(other.name, difference, _aer_difference(own, other) is not None, shots)
 
 
 def _deviates(estimate: Estimate) -> bool:

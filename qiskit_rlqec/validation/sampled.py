@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from statistics import fmean
 
 import numpy as np
@@ -10,9 +11,12 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.backends.aer_compiler import compile_circuit
 from scipy.optimize import brentq
 
-from ..circuits.styles.writer import extend
+from ..circuits.styles.writer import HERALD, extend
 from ..problem.problem import Problem
 from .noisy import readout_model
+
+# Dinkelbach's method converges faster than linearly.
+_MOST_ROUNDS = 50
 
 
 def worst_input(bloch: np.ndarray) -> np.ndarray:
@@ -31,6 +35,35 @@ def worst_input(bloch: np.ndarray) -> np.ndarray:
     # With no pull along the weakest axis there is no such gap, and that axis takes what is left.
     n[0] = np.copysign(np.sqrt(max(0.0, 1 - n[1:] @ n[1:])), n[0])
     return axes @ n / np.linalg.norm(n)
+
+
+def kept_share(channel: np.ndarray, direction: np.ndarray) -> float:
+    """The chance that a run is kept, from the kept runs' Pauli transfer matrix and an input."""
+    return float(channel[0] @ [1, *direction])
+
+
+def kept_fidelity(channel: np.ndarray, direction: np.ndarray) -> float:
+    """The fidelity of the kept runs on that input; NaN if there are none."""
+    state, share = np.array([1, *direction]), kept_share(channel, direction)
+    return float(state @ channel @ state) / 2 / share if share > 0 else math.nan
+
+
+def worst_kept_input(channel: np.ndarray) -> np.ndarray:
+    """The input with the least ``kept_fidelity``, a ratio, by Dinkelbach's method."""
+    scaled, fidelity = channel / (channel[0, 0] or 1), 1.0
+    for _ in range(_MOST_ROUNDS):
+        offset = scaled[1:, 0] + (1 - 2 * fidelity) * scaled[0, 1:]
+        direction = worst_input(np.column_stack([offset, scaled[1:, 1:]]))
+        before, fidelity = fidelity, kept_fidelity(scaled, direction)
+        if not fidelity < before - 1e-15:
+            break
+    return direction
+
+
+def least_kept_input(channel: np.ndarray) -> np.ndarray:
+    """The input whose runs are the least likely to be kept."""
+    length = np.linalg.norm(channel[0, 1:])
+    return -channel[0, 1:] / length if length else np.array([0.0, 0.0, 1.0])
 
 
 def compiled(noisy: QuantumCircuit) -> QuantumCircuit:
@@ -65,15 +98,17 @@ def bell_test(problem: Problem, noisy: QuantumCircuit) -> QuantumCircuit:
     return circuit
 
 
-def count_passes(problem: Problem, test: QuantumCircuit, shots: int, seed: int) -> int:
-    """The shots in which a circuit of ``state_test`` or ``bell_test`` finds what it prepared."""
+def count_passes(problem: Problem, test: QuantumCircuit, shots: int, seed: int) -> tuple[int, int]:
+    """The kept shots of a ``state_test`` or ``bell_test``, and those that find what it prepared."""
     # On so few qubits, the statevector is the fastest method that takes any channel.
     simulator = AerSimulator(method="statevector", noise_model=readout_model(problem))
     result = simulator.run(test, shots=shots, seed_simulator=seed).result()
     if not result.success:
         raise RuntimeError(f"Aer could not run the circuit: {result.status}")
-    counts = result.data()["counts"].items()
-    return sum(count for bits, count in counts if not int(bits, 16) >> test.num_clbits - 2)
+    herald = sum(1 << test.find_bit(b).index for r in test.cregs if r.name == HERALD for b in r)
+    counts = {int(bits, 16): count for bits, count in result.data()["counts"].items()}
+    kept = {bits: count for bits, count in counts.items() if not bits & herald}
+    return sum(kept.values()), sum(n for bits, n in kept.items() if not bits >> test.num_clbits - 2)
 
 
 def separate_seeds(seed: int, count: int) -> list[int]:

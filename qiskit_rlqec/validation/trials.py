@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,11 +13,11 @@ from qiskit import QuantumCircuit
 from .. import monitoring
 from ..circuits.export import build
 from ..circuits.reading.flowchart import TooLarge
-from ..control.scoring.exact import Score, bloch_map
+from ..control.scoring.exact import Score, channel
 from ..policy import Policy
 from ..problem.problem import Problem
 from . import sampled
-from .exact import aer_bloch_map
+from .exact import aer_channel
 from .intervals import two_digits
 from .noisy import add_noise
 from .report import Estimate, Tally
@@ -32,49 +32,84 @@ _BELL_SHARE = 0.25
 
 
 class Trial(NamedTuple):
+    """A strategy after the exact check. Channels are the kept runs' Pauli transfer matrices."""
+
     policy: Policy
     problem: Problem
     noisy: QuantumCircuit
     score: Score
-    bloch_map: np.ndarray
-    aer_bloch_map: np.ndarray | str  # or why there is none
+    may_discard: bool
+    channel: np.ndarray
+    aer_channel: np.ndarray | str  # or why there is none
 
 
 def prepare(policy: Policy, steps: int, style: str) -> Trial:
-    problem, program = policy.problem_for(steps), policy.program(steps)
+    """Export a policy, add the noise, and follow every outcome."""
+    program = policy.program(steps)
+    problem = policy.problem_for(steps).with_actions(program.extra)
     # Not to_circuit: IBM's limits do not bind a simulator, so its warning would only confuse.
     noisy = add_noise(problem, build(problem, program, style))
     try:
         with monitoring.phase("following every outcome"):
-            found: np.ndarray | str = aer_bloch_map(problem, noisy, steps)
+            found: np.ndarray | str = aer_channel(problem, noisy, steps)
     except TooLarge as reason:
         found = str(reason)
-    score = policy.evaluate(steps=steps)
-    return Trial(policy, problem, noisy, score, bloch_map(problem, program), found)
+    score, expected = policy.evaluate(steps=steps), channel(problem, program)
+    return Trial(policy, problem, noisy, score, program.may_discard, expected, found)
 
 
 def estimate(trial: Trial, shots: int, seeds: Sequence[int], confidence: float) -> Estimate:
-    policy, problem, noisy, score, bloch, found = trial
-
-    def tally(test: QuantumCircuit, exact: float, count: int, seed: int) -> Tally:
-        return Tally(exact, count, sampled.count_passes(problem, test, count, seed), confidence)
-
+    """Sample the circuit, with one seed for each of three tests."""
+    policy, problem, noisy, score, may_discard, expected, found = trial
     noisy = sampled.compiled(noisy)
-    state = sampled.state_test(problem, noisy, sampled.worst_input(bloch))
-    worst_case = tally(state, score.overlap, shots, seeds[0])
-    fidelity = float(np.clip((1 + np.trace(bloch[:, 1:])) / 4, 0, 1))
+
+    def on_input(direction: np.ndarray, seed: int) -> tuple[int, int]:
+        test = sampled.state_test(problem, noisy, direction)
+        return sampled.count_passes(problem, test, shots, seed)
+
+    worst_case = on_input(sampled.worst_kept_input(expected), seeds[0])
     pair = sampled.bell_test(problem, noisy)
-    bell = tally(pair, fidelity, math.ceil(shots * _BELL_SHARE), seeds[1])
-    result = partial(Estimate, policy.name, policy.learned, score, worst_case, bell)
+    bell = sampled.count_passes(problem, pair, math.ceil(shots * _BELL_SHARE), seeds[1])
+    result = Estimate(
+        policy.name,
+        policy.learned,
+        score,
+        Tally(score.overlap, *worst_case, confidence),
+        Tally(float(np.clip(_bell_fidelity(expected), 0, 1)), *bell, confidence),
+        required_acceptance=policy.acceptance,
+    )
+    if may_discard:
+        kept, _ = on_input(sampled.least_kept_input(expected), seeds[2])
+        result = replace(result, kept=Tally(score.acceptance, shots, kept, confidence))
     if isinstance(found, str):
-        return result(why_no_aer_overlap=found)
-    worst = sampled.worst_input(found)
-    overlap = float(1 + worst @ found @ [1, *worst]) / 2
-    deviation = max(abs(overlap - score.overlap), float(np.abs(found - bloch).max()))
-    return result(aer_overlap=overlap, aer_deviation=deviation)
+        return replace(result, why_no_aer_overlap=found)
+    overlap = sampled.kept_fidelity(found, sampled.worst_kept_input(found))
+    average = (1 + 2 * _bell_fidelity(found)) / 3
+    acceptance = sampled.kept_share(found, sampled.least_kept_input(found))
+    gaps = [
+        overlap - score.overlap,
+        average - score.average_fidelity,
+        acceptance - score.acceptance,
+    ]
+    return replace(
+        result,
+        aer_overlap=overlap,
+        aer_average_fidelity=average,
+        aer_acceptance=acceptance,
+        # Where no run is kept there is no fidelity, and the channels alone are compared.
+        aer_deviation=float(np.max([np.nanmax(np.abs(gaps)), np.abs(found - expected).max()])),
+    )
+
+
+def _bell_fidelity(kept: np.ndarray) -> float:
+    return float(np.trace(kept) / 4 / kept[0, 0]) if kept[0, 0] > 0 else math.nan
 
 
 def default_shots(trials: list[Trial], steps: int) -> int:
-    work = (1 + _BELL_SHARE) * sum(sampled.work_per_shot(trial.noisy, steps) for trial in trials)
+    """As many as the circuits' size allows."""
+    work = sum(
+        (1 + _BELL_SHARE + trial.may_discard) * sampled.work_per_shot(trial.noisy, steps)
+        for trial in trials
+    )
     usual = max(_DEFAULT_WORK / work, min(_ENOUGH_SHOTS, _LONG_WORK / work))
     return two_digits(float(np.clip(usual, 1, _MOST_DEFAULT_SHOTS)), math.floor)

@@ -9,6 +9,7 @@ import numpy as np
 from .. import monitoring
 from ..baselines import fitting
 from ..circuits.export import STYLES
+from ..learning.objective import digest
 from ..policy import Policy
 from ..problem import checks
 from ..storage.problems import fingerprint
@@ -34,7 +35,8 @@ def validate(
 
     The exact check follows each circuit's own logic over all outcomes, with Aer's superoperators,
     and must match the score to 1e-8. Then Aer samples the circuit from end to end, on the input
-    state that it treats worst, and with a quarter as many shots on half a Bell pair.
+    state that it treats worst, and with a quarter as many shots on half a Bell pair. If the
+    circuit may discard, these count the kept shots, and a third test finds its acceptance.
 
     Example:
         >>> from qiskit_rlqec import baselines, scenarios, validate
@@ -76,12 +78,13 @@ def validate(
         policies = [policy, *_others(policy, baselines)]
         trials = [prepare(each, steps, style) for each in _announced(policies, "exact check")]
         shots = default_shots(trials, steps) if shots is None else shots
-        seeds = separate_seeds(seed, 2 * len(trials))
+        seeds = np.reshape(separate_seeds(seed, 3 * len(trials)), (-1, 3)).tolist()
         estimates = [
-            estimate(trials[k], shots, seeds[2 * k : 2 * k + 2], confidence)
+            estimate(trials[k], shots, seeds[k], confidence)
             for k, _ in enumerate(_announced(policies, f"{shots:,} shots"))
         ]
-    return Report(tuple(estimates), style, steps, seed, confidence)
+    shows_average = policy.problem.default_objective == "average_fidelity"
+    return Report(tuple(estimates), style, steps, seed, confidence, shows_average)
 
 
 def _announced(policies: Sequence[Policy], task: str) -> Iterator[Policy]:
@@ -91,20 +94,19 @@ def _announced(policies: Sequence[Policy], task: str) -> Iterator[Policy]:
 
 
 def _others(policy: Policy, baselines: bool | Iterable[Policy]) -> list[Policy]:
+    problem = policy.problem.base
     if isinstance(baselines, bool | np.bool_):
-        others = fitting(policy.problem) if baselines else []
+        others = fitting(problem) if baselines else []
     else:
         others = checks.items("baselines", baselines, "policies, or True or False")
     for index, other in enumerate(others):
         if not isinstance(other, Policy):
             raise TypeError(f"baselines[{index}] must be a Policy, got {type(other).__name__}")
-        if other.problem is not policy.problem and (
-            fingerprint(other.problem) != fingerprint(policy.problem)
-        ):
+        theirs = other.problem.base
+        if theirs is not problem and fingerprint(theirs) != fingerprint(problem):
             raise ValueError(f"baselines[{index}] is for another problem than the policy")
-    return [other for other in others if not _same_strategy(policy, other)]
+    return [other for other in others if _strategy(other) != _strategy(policy)]
 
 
-def _same_strategy(first: Policy, second: Policy) -> bool:
-    tables = zip(vars(first.controller).values(), vars(second.controller).values(), strict=True)
-    return first.learned == second.learned and all(np.array_equal(a, b) for a, b in tables)
+def _strategy(policy: Policy) -> tuple[bool, float, str]:
+    return policy.learned, policy.acceptance, digest(policy.timed)

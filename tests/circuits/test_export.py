@@ -290,6 +290,20 @@ def test_a_countdown_stands_for_the_states_of_a_wait(seed, monkeypatch):
     assert_exact(problem, program, circuit, clbits=-(seed % 2))
 
 
+@pytest.mark.parametrize(("seed", "style"), [*enumerate(STYLES), (3, "loop"), (4, "loop")])
+def test_states_that_last_wait_before_their_corrections(seed, style, monkeypatch):
+    """The hand-over falls within waits, and each of their steps has an entry of its own."""
+    monkeypatch.setattr(loop, "_FEWEST_WAITS", 1)
+    problem, rng = dense_problem(seed), np.random.default_rng(seed)
+    program = random_program(problem, seed, 13, 1)
+    timed = dataclasses.replace(program.controller, durations=rng.integers(1, 6, size=6))
+    entry = rng.integers(4, size=timed.num_expanded_states)
+    program = dataclasses.replace(program, controller=timed, entry=entry)
+    circuit = to_circuit(problem, program, style)
+    assert ("wait" in {register.name for register in circuit.cregs}) == (style == "loop")
+    assert_exact(problem, program.expanded(), circuit, clbits=-(seed % 2))
+
+
 def test_a_long_run_with_feedback_is_a_small_loop_by_default():
     def export(wait):
         cycle = flag_protocol.cycle(wait)

@@ -3,7 +3,7 @@
 import operator
 
 import numpy as np
-from qiskit.circuit import Clbit
+from qiskit.circuit import CASE_DEFAULT, Clbit
 from qiskit.circuit.classical import expr
 from qiskit.quantum_info import Operator, random_unitary
 from random_problems import random_controller
@@ -86,7 +86,8 @@ class ExactRun:
     A branch is the clbits as one integer and the ticks so far; it holds the images of I, X, Y, Z.
 
     Attributes:
-        bloch_map: (3, 4) as in ``scoring.bloch_map``.
+        channel: (4, 4) the Pauli transfer matrix of the runs whose herald is 0.
+        bloch_map: Its last three rows.
         ticks: The numbers of ticks that the branches passed.
         relay_excitation: The chance that the relay qubit, if there is one, ends in 1.
     """
@@ -100,8 +101,10 @@ class ExactRun:
         paulis = np.array([self.embed(pauli, data) for pauli in PAULIS])
         start = {(clbits % 2**circuit.num_clbits, 0): paulis * others / 2}
         branches = self.run(self.circuit, start)
-        total = sum(branches.values())
-        self.bloch_map = np.einsum("iab,jba->ij", paulis[1:], total).real
+        herald = sum(1 << self.index[b] for r in circuit.cregs if r.name == "herald" for b in r)
+        total = sum(rho * (not word & herald) for (word, _), rho in branches.items())
+        self.channel = np.einsum("iab,jba->ij", paulis, total).real
+        self.bloch_map = self.channel[1:]
         self.ticks = {ticks for _, ticks in branches}
         self.relay_excitation = total[0].diagonal()[2**problem.num_qubits :].real.sum()
 
@@ -139,6 +142,8 @@ class ExactRun:
         elif item.name == "switch_case":
             for values, block in operation.cases_specifier():
                 taken, branches = self.split(operation.target, branches, values)
+                if CASE_DEFAULT in values:
+                    taken, branches = taken | branches, {}
                 yield from self.run(block, taken).items()
             yield from branches.items()
         elif item.name == "while_loop":

@@ -84,7 +84,7 @@ def test_a_wrong_circuit_is_caught_on_every_axis(policy, monkeypatch, gate):
 
 
 def test_the_estimate_is_unbiased_and_the_intervals_cover(monkeypatch):
-    monkeypatch.setattr(trials, "aer_bloch_map", lambda *_: np.zeros((3, 4)))
+    monkeypatch.setattr(trials, "aer_channel", lambda *_: np.eye(4))
     problem = dense_problem(0, steps=3)
     policy = Policy(problem, random_controller(problem, 0))
     runs = [
@@ -106,7 +106,7 @@ def test_rare_errors_leave_a_wide_interval_and_enough_digits():
 
 
 def test_default_shots_follow_the_size_of_the_circuits(policy, monkeypatch):
-    monkeypatch.setattr(sampled, "count_passes", lambda problem, test, shots, seed: shots)
+    monkeypatch.setattr(sampled, "count_passes", lambda problem, test, shots, seed: (shots, shots))
     monkeypatch.setattr(exact, "MAX_EXACT_WORK", 0)
     short, long, longest = (
         validate(policy, steps=steps, baselines=False).estimates[0].shots

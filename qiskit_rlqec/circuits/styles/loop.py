@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import cache, reduce
 from typing import TypeVar
 
@@ -19,8 +19,8 @@ from ...control.scoring.transfer_map import possible_states
 from ...problem.problem import IDLE, Problem
 from . import timeline
 from .blocks import Blocks
-from .steps import assign
-from .writer import Code, Writer, extend
+from .steps import assign, discard_unless
+from .writer import HERALD, Code, Writer, extend
 
 # Aer tries the cases of a switch one by one. Past this many values, a switch picks a switch.
 _WIDEST_SWITCH_BITS = 8
@@ -95,10 +95,13 @@ class _Loop:
         self.pending = _Number("correction", len(self.corrections))
         self.wait = ClassicalRegister(max(self.waits.values(), default=0).bit_length(), "wait")
         self.count = ClassicalRegister(self.steps.bit_length(), "step")
-        outcomes = int(self.counts[self.acting].max(initial=1))
+        self.herald = ClassicalRegister(int(program.may_discard), HERALD)
+        self.heralded = program.herald if program.may_discard else ()
+        outcomes = int(self.counts[self.acting].max(initial=2 ** len(self.heralded)))
         outcome = ClassicalRegister((outcomes - 1).bit_length(), "outcome")
         # The outcome comes last: under a NoiseModel, Aer drops clbits above the last measured one.
-        registers = [*self.state.registers, *self.pending.registers, self.wait, self.count, outcome]
+        registers = [*self.state.registers, *self.pending.registers, self.wait, self.count]
+        registers += [self.herald, outcome]
         self.empty = QuantumCircuit(
             QuantumRegister(problem.num_qubits, "q"), *filter(len, registers)
         )
@@ -118,11 +121,20 @@ class _Loop:
         code = self._end_wait() + self._go_to(self.machine.start) + self.pending.assign(0)
         code.append(CircuitInstruction(assign(self.count, 0)))
         code += self.blocks.while_loop(expr.not_equal(self.count, self.steps), body)
-        last = self.last
-        turns = _groups(self.machine.turns[last].tolist(), [self.numbers[s] for s in last])
-        cases = [(v, self.writer.rotation(self.machine.rotations[k])) for k, v in turns.items()]
-        code += cases[0][1] if len(cases) == 1 else self._switch(self.state, cases)
+        code += self._by_end(lambda k: self.writer.rotation(self.machine.rotations[k]))
+        if self.herald:
+            bits, kept = self.writer.outcome[: len(self.heralded)], self.machine.kept
+            code += self.writer.herald(zip(self.heralded, bits, strict=True))
+            code += self._by_end(
+                lambda k: [CircuitInstruction(discard_unless(self.herald, bits, kept[k]))]
+            )
         return extend(self.empty.copy_empty_like(), code)
+
+    def _by_end(self, write: Callable[[int], Code]) -> Code:
+        """The code for the way in which the run ends."""
+        ends = _groups(self.machine.turns[self.last].tolist(), [self.numbers[s] for s in self.last])
+        cases = [(values, write(end)) for end, values in ends.items()]
+        return cases[0][1] if len(cases) == 1 else self._switch(self.state, cases)
 
     def _anchor(self, state: int) -> int:
         """The state that the register holds: during a wait, its last step."""

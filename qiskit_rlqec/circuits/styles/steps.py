@@ -9,7 +9,7 @@ turn, since a step reads one while it writes the other. No bit is relied on to s
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import pairwise
 from typing import NamedTuple, TypeAlias
@@ -23,6 +23,8 @@ from ...problem import paulis
 from ...problem.problem import Problem
 from . import timeline
 from .logic import Logic
+from .postselection import Static, static_form
+from .writer import HERALD
 
 # Qiskit holds every step's expressions anew, at up to 130 bytes for a term as _terms counts them.
 MAX_TERMS = 50_000_000
@@ -40,12 +42,14 @@ class Step:
         stores: They read the outcome, and leave the conditions of ``actions`` as they are.
         angles: RZ on the data qubit. At most one condition holds.
         paulis: A letter and a qubit. At most one condition holds for each qubit.
+        outcome: If it is not empty, the bits to write in place of ``Plan.outcome``.
     """
 
     actions: tuple[tuple[Condition, int], ...]
     stores: tuple[Store, ...]
     angles: tuple[tuple[Condition, float], ...]
     paulis: tuple[tuple[Condition, str, int], ...]
+    outcome: tuple[Clbit, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,12 +59,16 @@ class Plan:
     Attributes:
         registers: All that the steps use; none if nothing is measured.
         rotations: The data qubit's last unitary, identity included. Exactly one condition holds.
+        herald: The qubits that are measured after it, each with its clbit.
+        last_stores: They come last, and say in the register ``herald`` whether the run is kept.
     """
 
     registers: tuple[ClassicalRegister, ...]
     outcome: tuple[Clbit, ...]
     steps: tuple[Step, ...]
     rotations: tuple[tuple[Condition, np.ndarray], ...]
+    herald: tuple[tuple[int, Clbit], ...] = ()
+    last_stores: tuple[Store, ...] = ()
 
 
 class _Code(NamedTuple):
@@ -90,7 +98,10 @@ def plan(problem: Problem, program: Program) -> Plan:
             )
         layers.append(layer)
     layers.reverse()
-    planner = _Planner(problem, layers)
+    if (static := static_form(program)) is not None:
+        return _static_plan(problem, static)
+    herald = program.herald if program.may_discard else ()
+    planner = _Planner(problem, layers, len(herald))
     known: dict[tuple[Controller, Controller, int], Step] = {}
     steps = []
     for index, (layer, following) in enumerate(pairwise(layers)):
@@ -98,21 +109,46 @@ def plan(problem: Problem, program: Program) -> Plan:
         if key not in known:
             known[key] = planner.step(*key)
         steps.append(known[key])
-    turns = planner.options(layers[-1], program.steps % 2)
+    side = program.steps % 2
+    rotations = [(when, machine.rotations[k]) for when, k in planner.options(layers[-1], side)]
+    if all(np.array_equal(rotation, rotations[0][1]) for _, rotation in rotations):
+        rotations = [(None, rotations[0][1])]
+    last_stores = [planner.verdict(layers[-1], machine.kept, side)] if program.may_discard else []
     return Plan(
-        planner.used_registers(),
+        planner.used_registers(program.may_discard),
         tuple(planner.outcome),
         tuple(steps),
-        tuple((condition, machine.rotations[turn]) for condition, turn in turns),
+        tuple(rotations),
+        tuple(zip(herald, planner.outcome, strict=False)),
+        tuple(last_stores),
     )
 
 
+def _static_plan(problem: Problem, static: Static) -> Plan:
+    """Each measurement that must read 0 writes a bit of the herald, and no other bit is read."""
+    path, counts = plan(problem, static.program), outcome_counts(problem)
+    widths = [_width(counts[step.actions[0][1]]) for step in path.steps]
+    checks = [mask.bit_count() for mask in static.checked]
+    outcome = ClassicalRegister(max(np.subtract(widths, checks).tolist()), "outcome")
+    herald = ClassicalRegister(sum(checks) + len(static.program.herald), HERALD)
+    steps, unused = [], iter(herald)
+    for step, width, mask in zip(path.steps, widths, static.checked, strict=True):
+        scratch = iter(outcome)
+        bits = tuple(next(unused if mask >> bit & 1 else scratch) for bit in range(width))
+        steps.append(replace(step, outcome=bits) if bits else step)
+    last = tuple(zip(static.program.herald, unused, strict=True))
+    registers = tuple(filter(len, [outcome, herald]))
+    return Plan(registers, tuple(outcome), tuple(steps), path.rotations, last)
+
+
 class _Planner:
-    def __init__(self, problem: Problem, layers: Sequence[Controller]) -> None:
+    def __init__(self, problem: Problem, layers: Sequence[Controller], heralded: int) -> None:
         self.counts = outcome_counts(problem)
         self.codes = {layer: _encode(layer) for layer in dict.fromkeys(layers)}
         acting = list(dict.fromkeys(layers[:-1]))
-        self.outcome = _register("outcome", max(self.counts[x.actions].max() for x in acting))
+        outcomes = max(self.counts[x.actions].max() for x in acting)
+        self.outcome = _register("outcome", max(outcomes, 2**heralded))
+        self.herald = ClassicalRegister(1, HERALD)
         self.action, self.state = [], []
         for side, name in enumerate(("even", "odd")):
             codes = [self.codes[layer] for layer in dict.fromkeys(layers[side::2])]
@@ -122,9 +158,9 @@ class _Planner:
         self.flags = ClassicalRegister(max(len(_factors(x.paulis)) for x in acting), "pauli")
         self.uses_flags = False
 
-    def used_registers(self) -> tuple[ClassicalRegister, ...]:
+    def used_registers(self, may_discard: bool) -> tuple[ClassicalRegister, ...]:
         # The outcome comes last: under a NoiseModel, Aer drops clbits above the last measured one.
-        flags = [self.flags] * self.uses_flags
+        flags = [self.flags] * self.uses_flags + [self.herald] * may_discard
         registers = [*self.action, *self.state, self.angle, *flags, self.outcome]
         return tuple(register for register in registers if len(register))
 
@@ -156,6 +192,12 @@ class _Planner:
             tuple(turn for turn in turns if turn[1]),
             tuple(flips),
         )
+
+    def verdict(self, last: Controller, kept: np.ndarray, side: int) -> Store:
+        """Set the herald from the way in which the run ends, and from the last readings."""
+        options = self.codes[last].options
+        bits = [*self.outcome[: _width(kept.shape[1])], *self.action[side][: _width(len(options))]]
+        return discard_unless(self.herald, bits, kept[options].ravel())
 
     def _logic(self, layer: Controller, side: int) -> tuple[Logic, tuple[np.ndarray, np.ndarray]]:
         """Functions of the state and the outcome, and the edge behind each of their points."""
@@ -219,6 +261,11 @@ def _write(
     for k in range(used):
         stores.append(Store(expr.lift(register[k]), expr.lift(logic.function(values >> k & 1))))
     return stores
+
+
+def discard_unless(herald: ClassicalRegister, bits: Sequence[Clbit], kept: np.ndarray) -> Store:
+    """The store of 0 in the herald if ``kept`` holds for the value of ``bits``, and else of 1."""
+    return Store(expr.lift(herald[0]), expr.lift(Logic(bits, np.arange(len(kept))).function(~kept)))
 
 
 def assign(register: ClassicalRegister, value: int) -> Store:

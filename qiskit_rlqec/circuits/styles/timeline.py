@@ -16,8 +16,10 @@ class Machine(NamedTuple):
 
     Attributes:
         handover: After this many steps, the controller's state s becomes ``entry[s]``.
-        turns: For each state of the ending, an index into ``rotations``; -1 for the others.
-        rotations: (count, 2, 2) the distinct last rotations.
+        turns: For each state of the ending, a row of ``rotations`` and ``kept``; else -1.
+        rotations: (count, 2, 2) the last rotation of each distinct way to end.
+        herald: The qubits that are measured after it.
+        kept: (count, outcomes of the herald) whether the run is kept.
     """
 
     table: Controller
@@ -26,6 +28,8 @@ class Machine(NamedTuple):
     entry: np.ndarray
     turns: np.ndarray
     rotations: np.ndarray
+    herald: tuple[int, ...]
+    kept: np.ndarray
 
     def successors(self, states: np.ndarray, hands_over: bool) -> np.ndarray:
         """(states, outcomes) where the edges lead, in the step before the hand-over or another."""
@@ -53,10 +57,14 @@ def join(program: Program) -> Machine:
     if not handover and entry[0] == NO_EDGE:
         raise ValueError("the decoding has no entry for the state that the controller starts in")
     flat = program.rotations.reshape(-1, 4)
-    firsts, turns = _distinct_rows(np.round(np.column_stack([flat.real, flat.imag]), 12))
+    kept = program.kept
+    if kept is None:
+        kept = np.ones((len(flat), 2 ** len(program.herald)), dtype=bool)
+    firsts, turns = _distinct_rows(np.round(np.column_stack([flat.real, flat.imag, kept]), 12))
     turns = np.concatenate([np.full(offset, -1), turns])
     start = 0 if handover else int(entry[0])
-    return Machine(table, start, handover, entry, turns, program.rotations[firsts])
+    rotations = program.rotations[firsts]
+    return Machine(table, start, handover, entry, turns, rotations, program.herald, kept[firsts])
 
 
 def met_within(table: Controller, roots: Sequence[int], steps: int) -> list[int]:
@@ -106,7 +114,7 @@ def layers_backwards(machine: Machine, steps: int) -> Iterator[Controller]:
     """One table for the end, and one for each step, whose successors are rows of the one before.
 
     States that act alike from a step to the end share a row there, so outcomes that change
-    nothing leave no trace. The ``actions`` of the table for the end are indices of rotations.
+    nothing leave no trace. The ``actions`` of the table for the end are ways to end.
     Steps that repeat share one object.
     """
     live, table = _live_states(machine, steps), machine.table

@@ -27,7 +27,8 @@ def unrolled_circuit(problem: Problem, planned: Plan, *, for_ibm: bool) -> Quant
         extend(circuit, written[step])
     for condition, unitary in planned.rotations:
         extend(circuit, _Branch(steps.writer.rotation(unitary)).when(condition))
-    return circuit
+    extend(circuit, steps.writer.herald(planned.herald))
+    return extend(circuit, map(CircuitInstruction, planned.last_stores))
 
 
 class _Branch:
@@ -58,7 +59,10 @@ class _Steps:
 
     def write(self, step: Step) -> Code:
         code: Code = []
-        if self.for_ibm:
+        if step.outcome:
+            ((_, action),) = step.actions
+            code += Writer(self.writer.problem, self.writer.qubits, step.outcome).action(action)
+        elif self.for_ibm:
             code += self._staged_actions(step)
         else:
             for condition, action in step.actions:

@@ -12,6 +12,7 @@ from qiskit.synthesis import OneQubitEulerDecomposer
 
 from ...problem import paulis
 from ...problem.actions import Operation
+from ...problem.devices.scheduled import Scheduled
 from ...problem.problem import IDLE, Problem
 
 TICK = "tick"
@@ -19,7 +20,7 @@ TICK = "tick"
 ACTION_MARK = "action "
 # A barrier with this label follows each X or Y of a correction, on a qubit with a pulse error.
 PULSE = "pulse"
-# The register of a circuit that may discard. A shot is kept if it is 0.
+# The register that is 0 in a kept shot, and the barrier before the last measurements for it.
 HERALD = "herald"
 _PAULI_GATES = {"X": XGate(), "Y": YGate(), "Z": ZGate()}
 
@@ -51,11 +52,13 @@ class Writer:
         return self.operations(self.problem.actions[index].operations) + self.mark(index)
 
     def mark(self, index: int) -> Code:
-        """The barrier that names an action, if it has an error or decides where echoes go."""
+        """The barrier that names an action, if it has errors or decides the step's noise."""
         action = self.problem.actions[index]
-        if action.error_channel is None and index not in self._in_echoed_slots:
+        if not (action.errors or isinstance(action, Scheduled) or index in self._in_echoed_slots):
             return []
-        return self.barrier(action.qubits, f"{ACTION_MARK}{index}")
+        return self.barrier(
+            action.qubits or range(self.problem.num_qubits), f"{ACTION_MARK}{index}"
+        )
 
     def tick(self) -> Code:
         """The end of a step."""
@@ -92,6 +95,11 @@ class Writer:
                 return self._on_data(gate)
         theta, phi, lam = OneQubitEulerDecomposer("U").angles(unitary)
         return self._on_data(RZGate(phi + lam) if abs(theta) < 1e-12 else UGate(theta, phi, lam))
+
+    def herald(self, measured: Iterable[tuple[int, Clbit]]) -> Code:
+        """The measurements after the end, each a qubit and its clbit."""
+        code = [CircuitInstruction(Measure(), [self.qubits[q]], [bit]) for q, bit in measured]
+        return code and self.barrier(range(self.problem.num_qubits), HERALD) + code
 
     def _on_data(self, gate: Gate) -> Code:
         return self.operations([Operation(gate, (self.problem.data_qubit,))])
