@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import NamedTuple
 
 from ... import monitoring
 from ...problem.problem import Problem
-from ...simulation import bloch
 from ..compiling.gates import Gates
 from ..controller import Controller, idle_controller
-from ..recovery.endings import decode
-from ..scoring.exact import bloch_map
+from ..recovery.discarding import overlap_of
 from ..search.pulse_trains import Train
 from ..search.pulses import PulseSearch, pulses_can_help
-from .baseline import Baseline, DoesNotFit, Kind, best_overlap, scored, strongest
-from .moving import waits_elsewhere
+from .baseline import Baseline, DoesNotFit, Kind, idle, scored, strongest
+from .moving import best_overlap, staying, waits_elsewhere
+from .single_qubit import alone, best_echo
 
 # The search leaves out the way home, so this many of its best moves are scored in full.
 _MOVES = 2
@@ -36,6 +36,11 @@ def decoupled(gates: Gates, objective: str = "information") -> Baseline:
     problem = gates.problem
     if not pulses_can_help(problem):
         raise DoesNotFit("pulses cannot change what this noise does")
+    if problem.device:
+        # Pulses between its steps are a poor match for those that a device can play at any time.
+        if (best := best_overlap(problem, [idle(problem), *staying(problem)])).kind is Kind.IDLE:
+            raise DoesNotFit("no sequence of pulses beats the usual echo")
+        return best
     bare = _search(problem, idle_controller(problem), objective)
     searches = [("", bare)]
     for qubit, move in waits_elsewhere(gates):
@@ -52,17 +57,24 @@ def decoupled(gates: Gates, objective: str = "information") -> Baseline:
     return strongest(found) if objective == "information" else best_overlap(problem, found)
 
 
+def decoupled_alone(problem: Problem, qubit: int) -> tuple[Problem, Controller, str]:
+    """A state that starts, stays and ends on ``qubit``: its problem, best pulses and their name."""
+    if problem.device:
+        # A run of a step or two is too short for a problem of its own.
+        with suppress(ValueError):
+            echo = best_echo(own := alone(problem, qubit))
+            return own, echo.controller(own), echo.name
+    own = problem.variant(data_qubit=qubit)
+    if not pulses_can_help(own):
+        return own, idle_controller(own), "no pulses"
+    search = _search(own, idle_controller(own), "overlap")
+    return own, search.result or idle_controller(own), _name(search)
+
+
 def decoupled_overlap(problem: Problem, qubit: int) -> Decoupled:
-    """The highest O_Q of a state that starts, stays and ends on ``qubit``, with pulses or none."""
-    problem = problem.variant(data_qubit=qubit)
-    controller = idle_controller(problem)
-    if not pulses_can_help(problem):
-        program = decode(problem, controller, search=False)
-        return Decoupled(bloch.worst_fidelity(bloch_map(problem, program)), None)
-    search = _search(problem, controller, "overlap")
-    final = search.engine.bloch_maps(search.maps)
-    overlap = bloch.worst_fidelity((bloch.best_rotations(final) @ final).sum(axis=0))
-    return Decoupled(overlap, None if search.best is None else _name(search))
+    """The O_Q of :func:`decoupled_alone`."""
+    own, controller, name = decoupled_alone(problem.base, qubit)
+    return Decoupled(overlap_of(own, controller), None if name == "no pulses" else name)
 
 
 def _search(problem: Problem, waiting: Controller, objective: str) -> PulseSearch:

@@ -2,22 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from itertools import cycle, islice
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ...problem.problem import IDLE, Problem
+from ..builder import Builder
 from ..compiling.gates import Circuit, Gates, Strings, X, Y, Z, mean_flips, on
 from ..compiling.slots import lay_out
-from ..controller import NO_EDGE, Controller, max_outcomes
-from .baseline import Baseline, Kind, best_overlap, idle, scored, strongest
+from ..controller import Controller
+from ..recovery.discarding import overlap_of
+from .baseline import Baseline, Kind, idle, scored, strongest
+from .detection import best_of_family, held_by
+from .single_qubit import alone, best_echo
+
+# On a device, the way to this many of the quietest qubits is sought in native gates.
+_MOVES = 2
 
 
 def best_qubit(gates: Gates) -> Baseline:
     """Wait on the best qubit that the gates can reach; that is idling if the data qubit is.
 
-    On a device the best has the highest O_Q, since R_Q does not see what spoils the way home.
+    On a device the best has the highest O_Q, since R_Q does not see what spoils the way home. There
+    the state may also wait, at home or elsewhere, with pulses of its own in place of each round's.
     """
     problem = gates.problem
     options = [idle(problem)]
@@ -26,7 +33,35 @@ def best_qubit(gates: Gates) -> Baseline:
     if problem.device is None:
         return strongest(options)
     better = [o for o in options if o.recoverable_information > options[0].recoverable_information]
-    return best_overlap(problem, [options[0], *better])
+    own = staying(problem) if problem.device.echo_pulse else []
+    return best_overlap(problem, [options[0], *own, *better, *_scheduled_moves(problem)])
+
+
+def staying(problem: Problem) -> list[Baseline]:
+    """On a device, the data qubit with the pulses that it would have alone, if there is time."""
+    try:
+        echo = best_echo(alone(problem, problem.data_qubit))
+    except ValueError:
+        return []
+    return [scored(problem, Kind.DECOUPLING, echo.name, echo.controller(problem))]
+
+
+def best_overlap(problem: Problem, baselines: Sequence[Baseline]) -> Baseline:
+    """The first of those whose circuit has the highest O_Q, to a part in 10,000 of its error."""
+    errors = [1 - overlap_of(problem, b.controller) if baselines[1:] else 0 for b in baselines]
+    bar = min(errors) * (1 + 1e-4) + 1e-12
+    return next(b for b, error in zip(baselines, errors, strict=True) if error <= bar)
+
+
+def _scheduled_moves(problem: Problem) -> Iterator[Baseline]:
+    """The best move in native gates, if any qubit is better than the data qubit."""
+    for qubit in np.argsort(mean_flips(problem, X) + mean_flips(problem, Z))[:_MOVES].tolist():
+        if qubit == problem.data_qubit:
+            return
+        if move := best_of_family(
+            problem, held_by(qubit), 1.0, Kind.MOVE, f"move to qubit {qubit}"
+        ):
+            yield move
 
 
 def waits_elsewhere(gates: Gates) -> Iterator[tuple[int, Controller]]:
@@ -38,12 +73,12 @@ def waits_elsewhere(gates: Gates) -> Iterator[tuple[int, Controller]]:
         # Under Pauli noise, a qubit with the same rates is no better.
         if alike[qubit] and problem.is_clifford:
             continue
-        for fixed in _rests(problem):
+        for fixed in _quiet_waits(problem):
             if (opening := lay_out(problem, fixed, 0, route)) is not None:
-                yield qubit, _then_rest(problem, opening, fixed)
+                yield qubit, _then_wait(problem, opening, fixed)
 
 
-def _rests(problem: Problem) -> list[dict[int, int]]:
+def _quiet_waits(problem: Problem) -> list[dict[int, int]]:
     """Ways to fill the slots that may not adapt: idling, or an action with no operation."""
     fixed = [slot for slot, entry in enumerate(problem.slots) if not entry.adaptive]
     empty = [k for k, action in enumerate(problem.actions) if not action.stages and k != IDLE]
@@ -51,12 +86,13 @@ def _rests(problem: Problem) -> list[dict[int, int]]:
     return [{}, *filter(None, ways)]
 
 
-def _then_rest(problem: Problem, opening: Circuit, fixed: dict[int, int]) -> Controller:
-    waits = [fixed.get(slot, IDLE) for slot in range(len(problem.slots))] if fixed else [IDLE]
-    actions = [*opening, *islice(cycle(waits), len(opening), len(opening) + len(waits))]
-    successors = np.full((len(actions), max_outcomes(problem)), NO_EDGE)
-    successors[:, 0] = [*range(1, len(actions)), len(opening)]
-    return Controller.build(actions, successors)
+def _then_wait(problem: Problem, opening: Circuit, fixed: dict[int, int]) -> Controller:
+    builder, slots = Builder(problem), len(problem.slots)
+    edges, first = builder.extend([], opening), len(builder)
+    for step in range(len(opening), len(opening) + (slots if fixed else 1)):
+        edges = builder.exits(builder.add(edges, fixed.get(step % slots, IDLE)))
+    builder.link(edges, first)
+    return builder.controller().compressed()
 
 
 def _routes(gates: Gates) -> Iterator[tuple[int, Circuit]]:

@@ -1,12 +1,18 @@
-"""The program of a controller that may discard runs: its recovery and its herald."""
+"""The program of a controller that may discard runs: its recovery, its herald and what it keeps."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
+
 from ...problem.problem import Problem
-from ..controller import Controller, Program
+from ...simulation import bloch
+from ..controller import NO_EDGE, Controller, Program, concatenate
+from ..scoring.exact import channel
 from .endings import recover
+from .heralds import heralded
+from .mirror import is_scheduled, mirror_programs
 
 
 def program_for(
@@ -17,11 +23,48 @@ def program_for(
     acceptance: float = 1.0,
     quick: bool = False,
 ) -> Program:
-    """The best program of ``steps`` steps that keeps a share ``acceptance`` for every input."""
-    if acceptance < 1 or controller.discards.any():
-        raise NotImplementedError("discarding")
-    # A controller that only ever waits is the bare qubit, and must stay that.
-    acts = bool(controller.actions.any())
+    """The best program of ``steps`` steps that keeps a share ``acceptance`` for every input.
+
+    It ends with a recovery that corrects, or with the mirror of the encoder. Runs in a state that
+    discards are told apart from the others, and are kept only where the share needs them.
+    """
     problem = problem.with_actions(controller.extra)
-    program = recover(problem, controller.expanded(), steps, search=acts, quick=quick)
-    return replace(program, controller=controller)
+    steps = problem.steps if steps is None else steps
+    # A controller that only ever waits is the bare qubit, and must stay that.
+    acts, programs = bool(controller.actions.any()), []
+    if acts and (acceptance < 1 or is_scheduled(controller)):
+        programs += mirror_programs(problem, controller, steps)
+    if not (programs and is_scheduled(controller)):
+        found = recover(
+            problem, controller.expanded(), steps, search=acts, quick=quick or bool(programs)
+        )
+        programs.append(replace(found, controller=controller))
+        if acceptance < 1 and controller.discards.any():
+            programs[-1] = _apart(programs[-1])
+    if not acts or (acceptance >= 1 and len(programs) == 1):
+        return programs[0]
+    scored = [heralded(problem, program, acceptance) for program in programs]
+    return max(scored, key=lambda pair: round(pair[1], 12))[0]
+
+
+def _apart(program: Program) -> Program:
+    """With a second copy of the ending, which the controller's states that discard enter."""
+    ending, count = program.ending, program.ending.num_states
+    states = np.arange(count)
+    copies = [
+        replace(ending.select(states, states + count * marked), discards=np.full(count, marked))
+        for marked in (False, True)
+    ]
+    marked = program.controller.expanded().discards & (program.entry != NO_EDGE)
+    return replace(
+        program,
+        ending=concatenate(copies),
+        entry=program.entry + count * marked,
+        rotations=np.tile(program.rotations, (2, 1, 1)),
+    )
+
+
+def overlap_of(problem: Problem, controller: Controller, acceptance: float = 1.0) -> float:
+    """The worst-case fidelity of the kept runs, after a quick search for the program."""
+    program = program_for(problem, controller, acceptance=acceptance, quick=True)
+    return bloch.worst_fidelity(channel(problem, program))

@@ -61,7 +61,7 @@ def read_backend(
     """The device, and the arguments of ``Problem``. See ``Problem.from_backend``."""
     physical = checks.qubits("qubits", qubits)
     count = checks.integer("len(qubits)", len(physical), minimum=1, limit=MAX_DENSE_QUBITS)
-    seconds = _seconds("duration", checks.positive("duration", duration))
+    seconds = read_duration(duration)
     latency = _seconds("feed_forward", USUAL_FEED_FORWARD if feed_forward is None else feed_forward)
     width = max(2 * count - 2, 1) if gate_slots is None else gate_slots
     width = checks.integer("gate_slots", width, minimum=1, limit=MAX_SLOTS - 1)
@@ -152,10 +152,9 @@ def read_qubit(device: Device, qubit: Qubit, seconds: float) -> tuple[Device, di
     device = replace(
         device,
         qubits=(qubit.index,),
-        instructions=tuple(native for native in qubit.instructions if native.name != "measure"),
+        instructions=qubit.instructions,
         fixed_angles=tuple(entry for entry in device.fixed_angles if entry[0] in names),
         conditional_room=0,
-        untimed_reset=False,
         assumptions=tuple(
             _assumptions(device, echoes=bool(device.echo_pulse), measures=False, usual=True)
         ),
@@ -171,6 +170,11 @@ def read_qubit(device: Device, qubit: Qubit, seconds: float) -> tuple[Device, di
         "dt": (2 * gate + wait) * device.dt / 3,
         "pulse_error": pulse_error(gates, 0, [qubit.t1], [qubit.t2]),
     }
+
+
+def read_duration(duration: Any) -> float:
+    """How long the state must last, checked to be in seconds."""
+    return _seconds("duration", checks.positive("duration", duration))
 
 
 def _seconds(name: str, value: Any) -> float:

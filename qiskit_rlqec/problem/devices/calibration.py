@@ -104,8 +104,19 @@ class Calibration:
             with suppress(ValueError, TypeError):
                 view = self.glance([index])
                 (t1,), (t2,) = view.lifetimes()
-                natives = [*view._one_qubit_gates(0), *map(view._measure, view.readable())]
-                found.append(Qubit(index, t1, t2, tuple(natives)))
+                natives = view.device(view.readable(), 0, connected=False).instructions
+                found.append(Qubit(index, t1, t2, natives))
+        return found
+
+    def link_errors(self, qubits: Sequence[int]) -> dict[tuple[int, int], float]:
+        """The error of each live and calibrated link among these physical qubits."""
+        offered = self.target.qargs
+        pairs = combinations(qubits, 2) if offered is None or None in offered else offered
+        found, usable = {}, set(qubits)
+        for a, b in sorted({tuple(sorted(pair)) for pair in pairs if len(pair) == 2}):
+            with suppress(ValueError, TypeError):
+                if {a, b} <= usable:
+                    found[a, b] = min(native.error for native in self.glance((a, b))._links(True))
         return found
 
     def readable(self) -> list[int]:
@@ -311,6 +322,8 @@ class Calibration:
                     break
             else:
                 dead += [str(self._physical(pair))] * offered
+        if count == 1:
+            return found
         linked = np.zeros((count, count))
         for native in found:
             linked[native.qubits] = 1

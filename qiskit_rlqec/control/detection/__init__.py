@@ -1,0 +1,1 @@
+"""Searches for memories that detect errors, and discard those runs."""

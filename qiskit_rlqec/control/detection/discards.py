@@ -1,0 +1,96 @@
+"""Choose the outcomes in mid-run after which a controller discards the run.
+
+With a price on discarding, an outcome is worth keeping if what the run will lose after it, for
+each unit of its chance, is below that price. So the edges are ranked by that loss, and the price is
+lowered until the share that is left is the acceptance. A discarded run goes on being corrected in
+a second copy of the controller, and so can still be kept if a longer run needs it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ... import monitoring
+from ...problem.limits import MAX_STATES
+from ...problem.problem import Problem
+from ...simulation import bloch
+from ...simulation.engine import Engine, Maps
+from .. import graph
+from ..controller import Controller, concatenate, outcome_counts
+from ..scoring.exact import on_exact_engine
+from ..scoring.transfer_map import unfold
+
+# The loss after an edge is that of about this many states, by when its doubt is resolved.
+_LOOK_AHEAD = 24
+# The shares of what may be discarded to spend in mid-run. The herald can use the rest.
+_SHARES = (1.0, 0.5)
+
+
+def search_discards(
+    problem: Problem, controller: Controller, acceptance: float
+) -> Iterator[Controller | None]:
+    """Yield None at each pause, and the controller with a few choices of outcomes that discard."""
+    problem = problem.with_actions(controller.extra)
+    if controller.discards.any():
+        unmarked = replace(controller, discards=np.zeros_like(controller.discards))
+        controller = graph.minimise(unmarked, np.zeros(controller.num_states, dtype=np.int64))[0]
+    measures = outcome_counts(problem)[controller.actions].max() > 1
+    if not measures or acceptance >= 1 or 2 * controller.num_states > MAX_STATES:
+        return
+    ranked = on_exact_engine(problem, lambda engine: _worst_edges(engine, controller))
+    high = len(ranked)
+    for share in _SHARES:
+        low = 0
+        while low < high:
+            middle = (low + high + 1) // 2
+            kept = _acceptance(problem, _discarding(controller, ranked[:middle]))
+            low, high = (
+                (middle, high) if 1 - kept <= share * (1 - acceptance) else (low, middle - 1)
+            )
+            yield None
+        if low:
+            yield _discarding(controller, ranked[:low])
+
+
+def _worst_edges(engine: Engine, controller: Controller) -> np.ndarray:
+    """The flat indices of the edges that lose more than their state's best one, worst first."""
+    transfer, origins, _ = unfold(engine, controller)
+    total = transfer.occupation(engine.problem.steps - 1)
+    arrivals = Maps(transfer.step.sectors, transfer.step.apply(total, transfer.sources))
+    forms = engine.norm_gradients(Maps(transfer.sectors, total))
+    for _ in range(_LOOK_AHEAD):
+        monitoring.raise_if_stopped()
+        forms = transfer.backward(forms)
+    chances, values = np.zeros((2, *controller.successors.shape))
+    edges = origins[transfer.sources], transfer.outcomes
+    np.add.at(chances, edges, engine.probabilities(arrivals))
+    np.add.at(values, edges, np.einsum("esj,esj->e", forms[transfer.targets], arrivals.vectors) / 3)
+    occurs = chances > 1e-14
+    losses = np.where(occurs, 1 - values / np.where(occurs, chances, 1), np.inf)
+    worse = np.flatnonzero(occurs & (losses > 1.01 * losses.min(axis=1, keepdims=True) + 1e-13))
+    return worse[np.argsort(-losses.ravel()[worse], kind="stable")]
+
+
+def _discarding(controller: Controller, edges: np.ndarray) -> Controller:
+    """The controller, in which ``edges`` lead into a copy of itself whose states all discard."""
+    count = controller.num_states
+    states = np.arange(count)
+    marked = replace(controller.select(states, states + count), discards=np.ones(count, dtype=bool))
+    whole = concatenate([controller, marked])
+    whole.successors.flat[edges] += count
+    return graph.keep(whole, graph.reachable(whole))[0]
+
+
+def _acceptance(problem: Problem, controller: Controller) -> float:
+    """The least chance, over the inputs, of not ending in a state that discards."""
+
+    def job(engine: Engine) -> float:
+        transfer, _, _ = unfold(engine, controller)
+        states, maps = transfer.at(problem.steps)
+        kept = ~transfer.controller.discards[transfer.controller.expansion.owners[states]]
+        return bloch.acceptance(engine.channels(maps, ())[kept].sum(axis=(0, 1)))
+
+    return on_exact_engine(problem, job)
