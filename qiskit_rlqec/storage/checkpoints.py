@@ -12,7 +12,6 @@ import numpy as np
 from ..control.controller import Controller
 from ..control.search.porting import ported
 from ..learning.progress import Progress
-from ..learning.states import controller_state, group
 from ..paths import PathLike
 from ..problem.checks import printable
 from ..problem.problem import Problem
@@ -33,8 +32,8 @@ def save_checkpoint(
 ) -> None:
     """Replace the file at ``path``, or leave it whole. ``options`` is what decides the result."""
     arrays = {name: np.asarray(array) for name, array in state.items()}
-    # The only objects in a state are the extra actions of its controllers.
-    extra = {name: array for name, array in arrays.items() if array.dtype == object}
+    # A controller's extra actions are objects, and not numbers.
+    extra = {name: array for name, array in arrays.items() if name.rpartition("/")[2] == "extra"}
     document = {
         "problem": write_problem(problem),
         "options": plain_options(options),
@@ -121,12 +120,13 @@ def _carried_over(
     state: Mapping[str, np.ndarray], earlier: Problem, problem: Problem
 ) -> dict[str, np.ndarray]:
     """The best controller, in the place where format 1 kept it."""
-    arrays = group("controller", state) or group("best/controller", state)
+    place = "controller/" if "controller/actions" in state else "best/controller/"
+    arrays = {key.removeprefix(place): state[key] for key in state if key.startswith(place)}
     try:
         controller = ported(Controller.from_arrays(arrays, earlier), earlier, problem)
     except (KeyError, ValueError) as reason:
         raise ValueError(f"its controller does not fit today's model: {reason}") from None
-    return controller_state(controller)
+    return {f"controller/{name}": table for name, table in controller.to_arrays().items()}
 
 
 def _same(saved: Any, given: Any) -> bool:

@@ -74,7 +74,7 @@ ENVELOPES = {
     "pickle": (pickle.dumps({"kind": "policy"}), "not a qiskit-rlqec file"),
     "zip bomb": (zip_bomb(), "not a qiskit-rlqec file"),
     "line endings": (GOOD.replace(b"\r\n", b"\n"), "not a qiskit-rlqec file"),
-    "newer": (seal(*split(GOOD), version=3), "version 3, which is newer.*upgrade"),
+    "newer": (seal(*split(GOOD), version=4), "version 4, which is newer.*upgrade"),
     "flipped bit": (GOOD[:-99] + bytes([GOOD[-99] ^ 1]) + GOOD[-98:], "checksum"),
     "huge lengths": (declaring(2**32 - 1, 2**64 - 1), "declares"),
     "checkpoint": (seal({"kind": "checkpoint"}), "holds a checkpoint, not a policy"),
