@@ -234,24 +234,18 @@ class Flowchart:
         while True:
             before = live.copy()
             for index, node in enumerate(self.nodes):
-                needed = needed_before(node, live[node.following])
+                needed = live[node.following]
                 if isinstance(node, Choose):
+                    needed |= node.formula.reads
                     for target in node.cases.values():
                         needed |= live[target]
+                elif isinstance(node, Assign) and node.assignment.writes & needed:
+                    needed = needed & ~node.assignment.writes | node.assignment.reads
+                elif isinstance(node, Apply) and node.clbits:
+                    needed &= ~bit_mask(node.clbits)
                 live[index] = needed | observed
             if live == before:
                 return live
-
-
-def needed_before(node: Node, needed: int) -> int:
-    """The bits that matter before a node, given those that matter after it."""
-    if isinstance(node, Choose):
-        return needed | node.formula.reads
-    if isinstance(node, Assign) and node.assignment.writes & needed:
-        return needed & ~node.assignment.writes | node.assignment.reads
-    if isinstance(node, Apply) and node.clbits:
-        return needed & ~bit_mask(node.clbits)
-    return needed
 
 
 def _within(

@@ -1,19 +1,21 @@
-"""Find the problem's action, or the Pauli, that does what an instruction does."""
+"""Find the problem's action, or the free correction, that does what an instruction does."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
-from qiskit.circuit import Gate
-from qiskit.circuit.library import PauliGate
+from qiskit.circuit import Barrier, Delay, Gate
+from qiskit.circuit.library import GlobalPhaseGate, IGate, PauliGate
 from qiskit.quantum_info import Operator, Pauli, SparsePauliOp, Statevector
 
 from ...problem import checks, paulis
-from ...problem.actions import Action
+from ...problem.actions import MAX_OPERATIONS, Action
+from ...problem.limits import MAX_DENSE_QUBITS
 from ...problem.problem import Problem
-from .flowchart import Apply
+from ...problem.readers.instructions import STANDARD_GATES, is_wrapper, leaves
 
 _TOLERANCE = 1e-9
 # |0><0| and |1><1| for a measurement; |0><0| and |0><1| for a reset.
@@ -24,21 +26,22 @@ _COLLAPSES = {
 
 
 class Match(NamedTuple):
-    """What an instruction is to a controller: a step, or else a free correction.
+    """What an instruction is to a controller: an action, or else a free correction.
 
     Attributes:
         actions: The problem's actions that do the same, the one to prefer first; or none.
-        places: The bit of the word for each bit of their outcome.
-        pauli: The correction, if there are no actions.
+        order: For each bit of their outcome, which of the instruction's clbits it goes to.
+        pauli, angle: The correction, if there are no actions: RZ on the data qubit, then Paulis.
     """
 
     actions: tuple[int, ...]
-    places: tuple[int, ...] = ()
+    order: tuple[int, ...] = ()
     pauli: int = 0
+    angle: float = 0.0
 
 
 class Matcher:
-    """Compares instructions with a problem's actions, whose own errors play no part."""
+    """Compares instructions with a problem's actions."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -46,46 +49,114 @@ class Matcher:
         for index, action in enumerate(problem.actions):
             self._by_qubits.setdefault(_touched(action), []).append(index)
         self._responses: dict[Any, np.ndarray] = {}
-        self._known: dict[Any, Match] = {}
+        # Each entry keeps its operation alive, since a key may hold the operation's id.
+        self._matches: dict[Any, tuple[Any, Match | str]] = {}
+        self._opened: dict[Any, tuple[Any, bool]] = {}
 
-    def match(self, node: Apply) -> Match:
-        """Raises ValueError, which names the instruction, if it is no Pauli and no action."""
-        operation = node.operation
+    def match(self, operation: Any, qubits: tuple[int, ...]) -> Match:
+        """Raises ValueError, which names the instruction, if it is no correction and no action."""
+        if isinstance(found := self._lookup(operation, qubits), str):
+            name = words(operation, qubits)
+            raise ValueError(checks.printable(f"the instruction {name} matches no action{found}"))
+        return found
+
+    def is_wait(self, operation: Any, qubits: tuple[int, ...]) -> bool:
+        """Whether it is a delay, or an ``id`` where the noise is the channel of one step."""
+        if isinstance(operation, IGate) and self.problem.noise.step_channels:
+            return not self.match(operation, qubits).actions
+        return isinstance(operation, Delay)
+
+    def opens(self, operation: Any, qubits: tuple[int, ...]) -> bool:
+        """Whether an instruction is read part by part, as if ``compose`` had added it."""
         if isinstance(operation, PauliGate):
-            letters = zip(reversed(operation.params[0]), node.qubits, strict=True)
-            return Match((), pauli=paulis.pack(letters))
-        # The plain gates are singletons, and the flowchart keeps every operation alive.
-        if (key := (id(operation), node.qubits, node.clbits)) not in self._known:
-            self._known[key] = self._find(node)
-        return self._known[key]
+            is_offered = tuple(sorted(qubits)) in self._by_qubits
+            return len(qubits) > 1 and not (is_offered and self._actions(operation, qubits))
+        if not is_wrapper(operation):
+            return False
+        if (key := _key(operation, qubits)) not in self._opened:
+            self._opened[key] = operation, not self._is_whole(operation, qubits)
+        return self._opened[key][1]
 
-    def _find(self, node: Apply) -> Match:
-        try:
-            wanted = Action(node.operation, node.qubits)
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"the instruction {words(node)} matches no action: {error}") from None
-        if (pauli := _as_pauli(wanted)) is not None:
-            return Match((), pauli=pauli)
-        actions, response = self.problem.actions, self._response(wanted)
-        nearby = self._by_qubits.get(_touched(wanted), [])
-        found = [
-            index
-            for index in nearby
-            if actions[index].num_outcomes == wanted.num_outcomes
-            and np.abs(self._response(actions[index]) - response).max() < _TOLERANCE
-        ]
-        if not found:
-            offered = ", ".join(actions[index].label for index in nearby[:12]) or "none"
-            joined = len(wanted.operations) > 1 or node.operation.name.startswith("circuit")
-            hint = ". It counts as one action; add several with compose()" * joined
-            raise ValueError(
-                checks.printable(
-                    f"the instruction {words(node)} matches no action of the problem, and is no "
-                    f"Pauli. The actions on those qubits are: {offered}{hint}"
-                )
+    def is_turned(self, action: int, qubits: tuple[int, ...]) -> bool:
+        """Whether an action has its qubits in another order, which matters to its error."""
+        taken = self.problem.actions[action]
+        if taken.qubits == qubits or set(taken.qubits) != set(qubits) or not taken.error_channel:
+            return False
+        axes = [taken.qubits[::-1].index(qubit) for qubit in reversed(qubits)]
+        ptm = taken.error_channel.ptm.reshape((4,) * 2 * len(axes))
+        return not np.allclose(ptm, ptm.transpose([*axes, *np.add(axes, len(axes))]), 0, 1e-12)
+
+    def _is_whole(self, wrapper: Any, qubits: tuple[int, ...]) -> bool:
+        """It is one action if the problem has that small circuit, or lacks one of its parts."""
+        items = wrapper.definition.data
+        if len(items) == 1 and is_wrapper(items[0].operation) and not wrapper.label:
+            return False
+        parts = list(islice(leaves(wrapper, qubits), 2 * MAX_OPERATIONS))
+        if len(parts) == 2 * MAX_OPERATIONS:
+            return False
+        parts = [part for part in parts if not isinstance(part[0], Barrier | GlobalPhaseGate)]
+        gates = [part for part in parts if not self.is_wait(*part)]
+        lacks_a_part = any(isinstance(self._lookup(*gate), str) for gate in gates)
+        if len(gates) < len(parts):
+            # Its waits are given up only for an action that is spelled in just the same way.
+            spelled = [(gate.name, on) for gate, on in gates]
+            return lacks_a_part and any(
+                [(gate.name, on) for gate, on in action.operations] == spelled
+                for action in self.problem.actions
             )
-        found.sort(key=lambda index: actions[index].label != node.operation.label)
-        return Match(tuple(found), tuple(_written(node.operation, node.clbits)))
+        if lacks_a_part:
+            return isinstance(self._lookup(wrapper, qubits), Match)
+        is_repeated = len(items) > 1 and len({(item.name, item.qubits) for item in items}) == 1
+        return any(
+            action.label == wrapper.label
+            or (_is_compound(action) and not is_repeated)
+            or len(action.operations) == len(gates) > 1
+            for action in self._actions(wrapper, qubits)
+        )
+
+    def _actions(self, operation: Any, qubits: tuple[int, ...]) -> list[Action]:
+        found = self._lookup(operation, qubits)
+        return [] if isinstance(found, str) else [self.problem.actions[k] for k in found.actions]
+
+    def _lookup(self, operation: Any, qubits: tuple[int, ...]) -> Match | str:
+        if (key := _key(operation, qubits)) not in self._matches:
+            self._matches[key] = operation, self._find(operation, qubits)
+        return self._matches[key][1]
+
+    def _find(self, operation: Any, qubits: tuple[int, ...]) -> Match | str:
+        """The match, or the rest of the sentence that says that there is none."""
+        problem = self.problem
+        try:
+            wanted = Action(operation, qubits)
+        except (TypeError, ValueError) as error:
+            return f": {error}"
+        nearby = self._by_qubits.get(_touched(wanted), [])
+        if not wanted.operations:
+            nearby = [index for index in nearby if problem.actions[index].qubits == qubits]
+        found = sorted(
+            (index for index in nearby if self._does_the_same(problem.actions[index], wanted)),
+            key=lambda index: _differences(problem.actions[index], wanted, operation),
+        )
+        # A Pauli is free unless the problem gives it a cost. On a device, pulse_error is that cost.
+        best = problem.actions[found[0]] if found and not problem.device else None
+        has_cost = best is not None and (best.errors or best.duration is not None)
+        if not has_cost and (pauli := _as_pauli(wanted)) is not None:
+            return Match((), pauli=pauli)
+        if found:
+            return Match(tuple(found), tuple(_written(operation)))
+        angle = _as_turn(wanted)
+        if angle is not None and qubits == (problem.data_qubit,):
+            if problem.num_qubits <= MAX_DENSE_QUBITS:
+                return Match((), angle=angle)
+            return f", and RZ is a free correction only on up to {MAX_DENSE_QUBITS} qubits"
+        offered = ", ".join(problem.actions[index].label for index in nearby[:12]) or "none"
+        hint = ". RZ is a free correction only on the data qubit" * (angle is not None)
+        return f" of the problem, and is no Pauli. The actions on those qubits are: {offered}{hint}"
+
+    def _does_the_same(self, action: Action, wanted: Action) -> bool:
+        if action.num_outcomes != wanted.num_outcomes:
+            return False
+        return bool(np.abs(self._response(action) - self._response(wanted)).max() < _TOLERANCE)
 
     def _response(self, action: Action) -> np.ndarray:
         operations = action.key[0]
@@ -94,12 +165,45 @@ class Matcher:
         return self._responses[operations]
 
 
-def words(node: Apply) -> str:
+def words(operation: Any, qubits: Sequence[int]) -> str:
     """An instruction as an error message names it."""
-    operation, qubits = node.operation, ", ".join(map(str, node.qubits))
     numbers = [f"{p:.4g}" for p in getattr(operation, "params", ()) if isinstance(p, int | float)]
     name = operation.name + (f"({', '.join(numbers)})" if numbers else "")
-    return checks.printable(f"{name} on qubit{'s' * (len(node.qubits) != 1)} {qubits}")
+    on = ", ".join(map(str, qubits))
+    return checks.printable(f"{name} on qubit{'s' * (len(qubits) != 1)} {on}")
+
+
+def _key(operation: Any, qubits: tuple[int, ...]) -> tuple[Any, ...]:
+    """Qiskit makes a new object for each use of a standard gate that has angles."""
+    standard = STANDARD_GATES.get(operation.name)
+    if isinstance(operation, PauliGate) or (standard and type(operation) is standard.base_class):
+        return operation.name, operation.label, *operation.params, qubits
+    return id(operation), qubits
+
+
+def _differences(action: Action, wanted: Action, operation: Any) -> tuple[bool, ...]:
+    """Of several actions that do the same, the one written most like the instruction is meant."""
+    return (
+        action.label != getattr(operation, "label", None),
+        [on for _, on in action.operations] != [on for _, on in wanted.operations],
+        action.qubits != wanted.qubits,
+        action.instruction_names != wanted.instruction_names,
+        action.key[0] != wanted.key[0],
+    )
+
+
+def _is_compound(action: Action) -> bool:
+    return len(action.operations) > 1 or any(g.name == "unitary" for g, _ in action.operations)
+
+
+def _as_turn(action: Action) -> float | None:
+    """The angle of the RZ that an action's one gate equals, up to a phase."""
+    if len(action.operations) != 1 or len(action.qubits) != 1:
+        return None
+    if not isinstance(gate := action.operations[0].instruction, Gate):
+        return None
+    (zero, off), (_, one) = Operator(gate).data
+    return float(np.angle(one / zero)) if abs(off) < _TOLERANCE else None
 
 
 def _touched(action: Action) -> tuple[int, ...]:
@@ -145,12 +249,13 @@ def _response(action: Action) -> np.ndarray:
     return response
 
 
-def _written(operation: Any, places: Sequence[int]) -> Iterator[int]:
-    """The place that each measurement within an instruction writes, in their order."""
-    definition = getattr(operation, "definition", None) if places else None
-    if definition is None:
-        yield from places
-        return
-    for item in definition.data:
-        inner = [places[definition.find_bit(bit).index] for bit in item.clbits]
-        yield from _written(item.operation, inner)
+def _written(operation: Any) -> Iterator[int]:
+    """Which of an instruction's clbits each measurement within it writes, in their order."""
+    pending = [(operation, list(range(operation.num_clbits)))]
+    while pending:
+        part, places = pending.pop()
+        if (inner := getattr(part, "definition", None) if places else None) is None:
+            yield from places
+            continue
+        for item in reversed(inner.data):
+            pending.append((item.operation, [places[inner.find_bit(b).index] for b in item.clbits]))

@@ -2,257 +2,227 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from itertools import pairwise
-from numbers import Real
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import Barrier, Delay
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
 
 from ...control import graph
+from ...control.builder import Builder, Edges
 from ...control.compiling.encoders import encoder_for
-from ...control.controller import NO_EDGE, Controller, max_outcomes
+from ...control.controller import Controller
+from ...control.scheduling import schedule
 from ...control.scoring.transfer_map import NeedsDenseEngine, unfold
-from ...problem import paulis
+from ...problem import checks
 from ...problem.limits import MAX_DENSE_QUBITS, MAX_STATES
-from ...problem.problem import IDLE, Problem
-from ...problem.readers.foreign import described
+from ...problem.problem import Problem
 from ...simulation.choice import exact_engine
 from .expressions import bit_mask, spread
-from .flowchart import END, Apply, Flowchart
-from .matching import Match, Matcher, words
+from .flowchart import END, Apply
+from .matching import Matcher
+from .parts import Part
+from .records import decoded
+from .timeline import Correction, Moment, Position, Timeline, lay_out
 
 # Before those that act alike are merged.
 MAX_UNMERGED_STATES = 3 * MAX_STATES
-# Instructions and passes of loops between one action and the next.
+# Pieces of the circuit and passes of loops between one step and the next.
 MAX_FREE_INSTRUCTIONS = 200_000
 
-
-class _Place(NamedTuple):
-    """A point in a run, which is all that its future depends on."""
-
-    part: int  # the encoder or the cycle
-    node: int
-    word: int
-    slot: int
+_DECODED = (
+    "The circuit only records its syndromes, so a decoder was added. It corrects as they come, "
+    "with a limited memory."
+)
 
 
-class _State(NamedTuple):
-    """An action that is taken ``length`` times in a row, which only idling is more than once."""
+class Protocol(NamedTuple):
+    """A controller, and what a reader of its policy should be told."""
 
-    action: int
-    length: int
-    edges: list[tuple[int, int]]  # a Pauli string and a state, for each outcome
+    controller: Controller
+    notes: tuple[str, ...] = ()
 
 
-def read_protocol(
+def read_protocol(*arguments: Any) -> Controller:
+    return protocol_for(*arguments).controller
+
+
+def protocol_for(
     problem: Problem, cycle: QuantumCircuit, stabilizers: Any, encoder: QuantumCircuit | None
-) -> Controller:
+) -> Protocol:
     """Encode once, and then repeat ``cycle`` for ever; see ``Policy.from_circuit``."""
     if stabilizers is not None and encoder is not None:
         raise ValueError("give stabilizers or encoder, not both")
+    problem = problem.base
     given = {"cycle": cycle} if encoder is None else {"encoder": encoder, "cycle": cycle}
     matcher = Matcher(problem)
-    parts = [_Part(name, circuit, matcher) for name, circuit in given.items()]
-    opening: list[tuple[int, int]] = []
+    parts = [Part(name, circuit, matcher) for name, circuit in given.items()]
+    controller = as_written(problem, parts, stabilizers)
+    if any(part.herald for part in parts) and _first_discard(controller) > problem.steps:
+        checks.warn(
+            f"nothing can set the register herald within the problem's {problem.steps} steps, so "
+            "no run is discarded"
+        )
+    if (better := decoded(problem, controller)) is not None:
+        if better is controller:
+            return Protocol(controller)
+        checks.warn(f"{_DECODED} The policy's scores and circuit include those corrections.")
+        return Protocol(better, (_DECODED,))
+    if unread := sorted({qubit for part in parts for qubit in part.unread()}):
+        message = (
+            f"No condition reads some outcomes of the qubits {unread}, so they are forgotten. "
+            "Decoding their record afterwards may do better than this policy's scores."
+        )
+        checks.warn(message)
+        return Protocol(controller, (message,))
+    return Protocol(controller)
+
+
+def as_written(problem: Problem, parts: Sequence[Part], stabilizers: Any = None) -> Controller:
+    """The controller of the circuits alone, with the states that act alike merged."""
+    builder, edges, steps = Builder(problem), Edges(), 0
     if stabilizers is not None:
         found = encoder_for(problem, stabilizers)
-        opening = list(zip(found.circuit, found.corrections(), strict=True))
-    controller = _expand(problem, _Explorer(problem, parts).explore(opening))
+        edges = builder.extend(edges, found.circuit, found.correction)
+        steps = schedule(problem, found.circuit).steps
+    controller = _Explorer(problem, parts, builder).explore(edges, steps)
+    controller = graph.minimise(controller, controller.durations)[0]
+    controller = controller.compressed()
+    if controller.num_states > MAX_STATES:
+        raise _too_many_states(f"{controller.num_states:,}")
     return _split_by_sector(problem, controller) if problem.is_clifford else controller
 
 
-class _Part:
-    """One circuit, with every instruction checked, even those that no outcomes lead to.
+class _Place(NamedTuple):
+    """A moment of a run, and all that its future depends on. Each place is a state.
 
     Attributes:
-        matches: For each node that is a step or a Pauli, which.
-        delays: For each node that is a delay, its steps.
+        is_spoiled: Whether the encoder left its herald set.
+        discards: Whether a run that ends here is discarded.
     """
 
-    def __init__(self, name: str, circuit: Any, matcher: Matcher) -> None:
-        if not isinstance(circuit, QuantumCircuit):
-            raise TypeError(f"{name} must be a QuantumCircuit, got {described(circuit)}")
-        self.name = name
-        self.matches: dict[int, Match] = {}
-        self.delays: dict[int, int] = {}
-        with self.named():
-            self.chart = Flowchart(circuit, repeats=name == "cycle")
-            for index, node in self.chart.instructions():
-                if isinstance(node.operation, Barrier):
-                    continue
-                if max(node.qubits, default=0) >= (count := matcher.problem.num_qubits):
-                    raise ValueError(f"{words(node)} is outside the problem's {count} qubits")
-                if isinstance(node.operation, Delay):
-                    self.delays[index] = _steps_of(node)
-                else:
-                    self.matches[index] = matcher.match(node)
-
-    @contextmanager
-    def named(self) -> Iterator[None]:
-        """Errors say which argument is at fault."""
-        try:
-            yield
-        except ValueError as error:
-            raise ValueError(f"{self.name}: {error}") from None
-
-
-def _steps_of(delay: Apply) -> int:
-    length, unit = delay.operation.params[0], delay.operation.unit
-    if unit != "dt" or not isinstance(length, Real):
-        raise ValueError(
-            f"{words(delay)} has the unit {unit!r} or no fixed length; write delay(k) for k steps"
-        )
-    return int(length)  # type: ignore[call-overload]
+    part: int
+    timeline: Timeline
+    moment: int
+    word: int
+    is_spoiled: bool
+    discards: bool
 
 
 class _Explorer:
-    """Finds the places at which a step begins, breadth first, and makes each a state."""
+    """Follows every outcome, breadth first."""
 
-    def __init__(self, problem: Problem, parts: Sequence[_Part]) -> None:
-        self.problem, self.parts = problem, parts
-        self.states: list[_State] = []
-        self.edges: dict[_Place, tuple[int, int]] = {}
-        # The edges still to be found: each state's list, and the places after its outcomes.
-        self.open: list[tuple[list[tuple[int, int]], int, list[_Place]]] = []
+    def __init__(self, problem: Problem, parts: Sequence[Part], builder: Builder) -> None:
+        self.problem, self.parts, self.builder = problem, parts, builder
+        self.states: dict[_Place, int] = {}
+        self.queue: list[_Place] = []
+        self.timelines: dict[tuple[int, Position, int | None], Timeline] = {}
+        self.entries: dict[tuple[int, Position, int, bool], tuple[Correction, _Place]] = {}
 
-    def explore(self, opening: Sequence[tuple[int, int]]) -> list[_State]:
-        """The states of ``opening`` (actions and corrections), and then those of the circuits."""
-        slots = len(self.problem.slots)
-        start = _Place(0, self.parts[0].chart.start, 0, len(opening) % slots)
-        if not opening and self._edge(start)[0]:
-            # A correction needs a step to follow, so a Pauli before the first one gets its own.
-            return _Explorer(self.problem, self.parts).explore([(IDLE, 0)])
-        if opening:
-            self._chain([(action, 1, pauli) for action, pauli in opening], [start])
-        for edges, pauli, places in self.open:
-            edges += [(pauli ^ more, state) for more, state in map(self._edge, places)]
-        return self.states
+    def explore(self, edges: Edges, steps: int) -> Controller:
+        """Go on from ``edges``, to which ``steps`` steps lead."""
+        start = Position(self.parts[0].chart.start, steps % len(self.problem.slots))
+        correction, place = self._enter(0, start, 0, False)
+        if any(correction) and not edges:
+            # A correction needs a step to follow, so one before the first step gets its own.
+            return self.explore(self.builder.wait(edges, 1), 1)
+        self._link(edges, correction, place)
+        for place in self.queue:
+            for edge in self.builder.exits(self.states[place]):
+                self._link([edge], *self._after(place, edge[1]))
+        return self.builder.controller()
 
-    def _chain(self, steps: Sequence[tuple[int, int, int]], places: list[_Place]) -> int:
-        """Add states that each have an action, a length and a correction; return the first."""
-        first = len(self.states)
-        if first + len(steps) > MAX_UNMERGED_STATES:
-            raise _too_many_states(f"more than {MAX_UNMERGED_STATES:,}")
-        for k, (action, length, pauli) in enumerate(steps, 1):
-            self.states.append(_State(action, length, [(pauli, first + k)] * (k < len(steps))))
-        self.open.append((self.states[-1].edges, steps[-1][2], places))
-        return first
+    def _link(self, edges: Edges, correction: Correction, place: _Place) -> None:
+        if place not in self.states:
+            if len(self.builder) >= MAX_UNMERGED_STATES:
+                raise _too_many_states(f"more than {MAX_UNMERGED_STATES:,}")
+            moment = place.timeline.moments[place.moment]
+            with self.parts[place.part].named():
+                action = self.builder.layer(moment.actions)
+            self.states[place] = self.builder.add([], action, moment.steps, discards=place.discards)
+            self.queue.append(place)
+        self.builder.link(self.builder.correct(edges, *correction), self.states[place])
 
-    def _edge(self, place: _Place) -> tuple[int, int]:
-        """The Paulis from ``place`` to the next step, and the state that takes that step."""
-        pauli = 0
-        passed: dict[_Place, int] = {}
-        while (place := self._settled(place)) not in self.edges:
-            part = self.parts[place.part]
+    def _after(self, place: _Place, outcome: int) -> tuple[Correction, _Place]:
+        """The correction and the place that follow an outcome."""
+        part, timeline = self.parts[place.part], place.timeline
+        moment = timeline.moments[place.moment]
+        measured = spread(outcome, moment.places)
+        word = place.word & ~bit_mask(moment.places) | measured
+        if raised := measured & part.in_turn:
+            word = word & ~part.in_turn | raised & -raised
+        with part.named():
+            word = _stored(moment, word)
+        if place.moment + 1 < len(timeline.moments):
+            discards = place.is_spoiled or bool(word & part.herald)
+            following = place._replace(moment=place.moment + 1, word=word, discards=discards)
+            return moment.correction, following
+        if (key := (place.part, timeline.end, word, place.is_spoiled)) not in self.entries:
+            self.entries[key] = self._enter(*key)
+        more, following = self.entries[key]
+        return moment.correction.then(more, self.problem.data_qubit), following
+
+    def _enter(
+        self, number: int, position: Position, word: int, is_spoiled: bool
+    ) -> tuple[Correction, _Place]:
+        """Run what takes no time; return its correction, and the place at which time goes on."""
+        correction, passed = Correction(), set[tuple[int, Position, int]]()
+        # A run that ends with a pass is judged before the next one touches the herald.
+        verdicts: list[bool] = []
+        while True:
+            part = self.parts[number]
             with part.named():
-                if place in passed or len(passed) > MAX_FREE_INSTRUCTIONS:
+                index, word, _, _ = part.chart.advance(position.node, word)
+                position, node = position._replace(node=index), part.chart.nodes[index]
+                if (number, position, word) in passed or len(passed) > MAX_FREE_INSTRUCTIONS:
                     raise ValueError(
                         "on some outcomes it goes round without taking a step; every pass needs an "
-                        "action or a delay, as Paulis and stores take no time"
+                        "action or a delay, as corrections and stores take no time"
                     )
-                passed[place] = pauli
-                match = part.matches.get(place.node)
-                if match is not None and match.actions:
-                    self.edges[place] = 0, self._act(place, match)
+                passed.add((number, position, word))
+                if isinstance(node, Apply):
+                    timeline = self._timeline(number, position, word)
+                    first = timeline.moments[0]
+                    word, position = _stored(first, word), timeline.end
+                    correction = correction.then(first.correction, self.problem.data_qubit)
+                    if len(timeline.moments) > 1:
+                        verdicts.append(is_spoiled or bool(word & part.herald))
+                        return correction, _Place(
+                            number, timeline, 1, word, is_spoiled, verdicts[0]
+                        )
                     continue
-                flips, waits, following = self._pause(place)
-                if waits:
-                    self.edges[place] = flips, self._chain(waits, [following])
-                else:
-                    pauli, place = pauli ^ flips, following
-        more, state = self.edges[place]
-        for earlier, before in passed.items():
-            self.edges[earlier] = pauli ^ before ^ more, state
-        return pauli ^ more, state
+            position = position._replace(node=node.following)
+            if index == END:
+                verdicts.append(is_spoiled or bool(word & part.herald))
+            if index == END and number + 1 < len(self.parts):
+                number, word, is_spoiled = number + 1, 0, verdicts[-1]
+                position = position._replace(node=self.parts[number].chart.start)
 
-    def _settled(self, place: _Place) -> _Place:
-        """The place once the logic has run, without the bits that no longer matter."""
-        part = self.parts[place.part]
-        with part.named():
-            node, word, _, _ = part.chart.advance(place.node, place.word)
-        return _Place(place.part, node, word, place.slot)
-
-    def _act(self, place: _Place, match: Match) -> int:
-        node: Any = self.parts[place.part].chart.nodes[place.node]
-        allowed = [action for action in match.actions if self.problem.allowed[place.slot, action]]
-        if not allowed:
-            raise ValueError(
-                f"{words(node)} falls in slot {place.slot}, which does not allow it; a delay can "
-                "move it to one that does"
-            )
-        kept, slot = (
-            place.word & ~bit_mask(match.places),
-            (place.slot + 1) % len(self.problem.slots),
-        )
-        outcomes = (kept | spread(k, match.places) for k in range(2 ** len(match.places)))
-        places = [_Place(place.part, node.following, word, slot) for word in outcomes]
-        return self._chain([(allowed[0], 1, 0)], places)
-
-    def _pause(self, place: _Place) -> tuple[int, list[tuple[int, int, int]], _Place]:
-        """Read delays, Paulis and barriers up to the next action, or the end of a pass.
-
-        Returns the Paulis at the start, the waits for ``_chain``, and the place after them.
-        """
-        part, index, word = self.parts[place.part], place.node, place.word
-        node, chart = part.chart.nodes[index], part.chart
-        if not isinstance(node, Apply):
-            if index == END and place.part + 1 < len(self.parts):
-                return 0, [], _Place(place.part + 1, self.parts[-1].chart.start, 0, place.slot)
-            return 0, [], place._replace(node=node.following)
-        run = []
-        while isinstance(node, Apply) and not part.matches.get(index, Match(())).actions:
-            run.append((node.qubits, part.delays.get(index), part.matches.get(index)))
-            index, word, _, _ = chart.advance(node.following, word)
-            node = chart.nodes[index]
-        flips, length = _schedule(run)
-        times = sorted({0, length, *(time for time, string in flips.items() if string)})
-        waits = [(IDLE, end - start, flips[end]) for start, end in pairwise(times)]
-        slot = (place.slot + length) % len(self.problem.slots)
-        return flips[0], waits, _Place(place.part, index, word, slot)
+    def _timeline(self, number: int, position: Position, word: int) -> Timeline:
+        known = self.timelines
+        timeline = known.get((number, position, None)) or known.get((number, position, word))
+        if timeline is None:
+            timeline = lay_out(self.parts[number], position, word)
+            known[number, position, None if timeline.is_general else word] = timeline
+        return timeline
 
 
-def _schedule(
-    run: Sequence[tuple[tuple[int, ...], int | None, Match | None]],
-) -> tuple[dict[int, int], int]:
-    """The Pauli string at each time of a pause, and its length. Each qubit has its own clock."""
-    clocks = {qubits[0]: 0 for qubits, delay, _ in run if delay is not None}
-    flips: dict[int, int] = defaultdict(int)
-    for qubits, delay, match in run:
-        if delay is not None:
-            clocks[qubits[0]] += delay
-        elif match is None:
-            timed = [qubit for qubit in qubits if qubit in clocks]
-            clocks |= dict.fromkeys(timed, max((clocks[qubit] for qubit in timed), default=0))
-        else:
-            for letter, qubit in paulis.unpack(match.pauli):
-                # On a qubit with no delay of its own, a Pauli follows all that was written before.
-                time = clocks.get(qubit, max(clocks.values(), default=0))
-                flips[time] ^= paulis.pack([(letter, qubit)])
-    return flips, max(clocks.values(), default=0)
+def _stored(moment: Moment, word: int) -> int:
+    """The word after a moment's stores, without the bits that no longer matter."""
+    for store in moment.stores:
+        word = store.apply(word)
+    return word & moment.live
 
 
-def _expand(problem: Problem, states: Sequence[_State]) -> Controller:
-    """Merge the states that act alike, and then give a wait one state for each of its steps."""
-    tables = np.zeros((2, len(states), max_outcomes(problem)), dtype=np.int64)
-    tables[1] = NO_EDGE
-    for row, state in enumerate(states):
-        tables[:, row, : len(state.edges)] = np.transpose(state.edges)
-    actions = [state.action for state in states]
-    lengths = np.array([min(state.length, 2**40) for state in states])
-    compact, kept, _ = graph.minimise(Controller.build(actions, tables[1], tables[0]), lengths)
-    lengths = lengths[kept]
-    if lengths.sum() > MAX_STATES:
-        raise ValueError(f"cycle: {_too_many_states(f'{lengths.sum():,}')}")
-    lasts = np.cumsum(lengths) - 1
-    whole = compact.select(np.repeat(np.arange(len(kept)), lengths), lasts - lengths + 1)
-    waiting = np.setdiff1d(np.arange(whole.num_states), lasts)
-    whole.successors[waiting, 0], whole.paulis[waiting, 0] = waiting + 1, 0
-    return whole
+def _first_discard(controller: Controller) -> float:
+    """The fewest steps after which some outcomes lead to a state that discards."""
+    sources, outcomes = controller.edges()
+    ends = sources, controller.successors[sources, outcomes]
+    links = np.unique(np.column_stack(ends), axis=0).T
+    lengths = csr_array((controller.durations[links[0]], links), (controller.num_states,) * 2)
+    return float(dijkstra(lengths, indices=0)[controller.discards].min(initial=np.inf))
 
 
 def _split_by_sector(problem: Problem, controller: Controller) -> Controller:
@@ -261,7 +231,8 @@ def _split_by_sector(problem: Problem, controller: Controller) -> Controller:
     The copies take the same actions; they only remember, say, in which basis an ancilla was left.
     """
     try:
-        split = unfold(exact_engine(problem), controller)[0].controller
+        engine = exact_engine(problem.with_actions(controller.extra))
+        split = unfold(engine, controller)[0].controller
     except NeedsDenseEngine:
         if problem.num_qubits > MAX_DENSE_QUBITS:
             raise ValueError(
@@ -275,7 +246,7 @@ def _split_by_sector(problem: Problem, controller: Controller) -> Controller:
 
 def _too_many_states(count: str) -> ValueError:
     return ValueError(
-        f"it needs {count} states, above the limit of {MAX_STATES:,}: one for each step, and each "
-        "value there of the clbits that a later condition reads. Shorten its delays, or remember "
-        "fewer outcomes"
+        f"cycle: it needs {count} states, above the limit of {MAX_STATES:,}: one for each action "
+        "or wait, and each value there of the clbits that a later condition reads. Shorten it, or "
+        "remember fewer outcomes"
     )

@@ -8,12 +8,14 @@ from exact_circuits import trace
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import Parameter
 from qiskit.circuit.classical import expr, types
-from qiskit.circuit.library import CXGate, HGate, RXGate, SGate
+from qiskit.circuit.library import CXGate, CZGate, HGate, RXGate, RZGate, SGate
 from qiskit.quantum_info import Kraus, Operator, Pauli
 
 from qiskit_rlqec import Action, Noise, Policy, Problem, Slot, scenarios, validate
+from qiskit_rlqec.circuits.reading import protocol
 from qiskit_rlqec.problem import paulis
 
+pytestmark = pytest.mark.filterwarnings("ignore:No condition reads", "ignore:cycle. id takes no")
 PROBLEM = scenarios.circuit_noise(3, gate_error=1e-2, idle_error=1e-3, steps=30)
 
 
@@ -203,6 +205,43 @@ def test_random_logic_takes_the_steps_of_a_plain_run(seed):
         assert [label.lower() for label in found] == [label.lower() for label in expected]
 
 
+def test_blocks_and_expressions_may_have_any_depth():
+    cycle = QuantumCircuit(2, 2)
+    cycle.h(0)
+    for _ in range(350):
+        inner, cycle = cycle, cycle.copy_empty_like()
+        cycle.if_test((cycle.clbits[1], 0), inner, cycle.qubits, cycle.clbits)
+    cycle.measure(1, 0)
+    condition = expr.lift(True)
+    for _ in range(601):
+        condition = expr.bit_xor(condition, cycle.clbits[0])
+    with cycle.if_test(condition):
+        cycle.x(0)
+    assert run(cycle, 4, [0, 1]) == ["H 0", "measure 1, X0", "H 0", "measure 1"]
+
+
+def test_an_appended_circuit_is_read_as_if_composed():
+    gate, cycle = QuantumCircuit(2), QuantumCircuit(2)
+    gate.cx(0, 1)
+    cycle.append(gate.repeat(3).to_gate(), [1, 0])
+    assert run(cycle.compose(gate), 4) == [*["CX 1→0"] * 3, "CX 0→1"]
+    # The problem has no RY, but the whole is its H.
+    whole, cycle = QuantumCircuit(1), QuantumCircuit(1)
+    whole.ry(np.pi / 2, 0), whole.x(0)
+    cycle.append(whole.to_instruction(), [0])
+    assert run(cycle, 2) == ["H 0", "H 0"]
+
+
+def test_of_equal_actions_the_one_that_is_written_alike_is_taken():
+    flip = Kraus([0.9**0.5 * np.eye(4), 0.1**0.5 * Pauli("IX").to_matrix()])
+    actions = [Action(CZGate(), (0, 1), error=flip), (SGate(), 0), (RZGate(np.pi / 2), 0)]
+    actions += [(HGate(), 0), Action(HGate(label="slow"), 0, duration=2, label="slow H")]
+    problem, cycle = Problem(Noise.bit_flip([0.1] * 2), actions), QuantumCircuit(2)
+    cycle.rz(np.pi / 2, 0), cycle.s(0), cycle.append(HGate(label="slow"), [0]), cycle.cz(1, 0)
+    with pytest.warns(UserWarning, match="gets the error of 'CZ 0,1'"):
+        assert run(cycle, 5, (), problem) == ["RZ(1.571) 0", "S 0", "slow H", "idle", "CZ 0,1"]
+
+
 def test_dead_clbits_do_not_multiply_the_states():
     record, copy = ClassicalRegister(60), ClassicalRegister(60)
     cycle = QuantumCircuit(QuantumRegister(2), record, copy)
@@ -265,6 +304,16 @@ def endless(circuit):
         circuit.h(0)
 
 
+def nested_loops(circuit):
+    with circuit.for_loop(range(1000)), circuit.for_loop(range(1000)):
+        circuit.h(0)
+
+
+def overfull(circuit):
+    with circuit.box(duration=2, unit="dt"):
+        circuit.h([0, 0, 0])
+
+
 def stuck(circuit):
     circuit.measure(0, 0)
     with circuit.while_loop((0, 1)):
@@ -276,24 +325,28 @@ def stuck(circuit):
     [
         (circuit_of(hidden_in_a_branch), "cycle: the instruction t on qubit 2 matches no action"),
         (circuit_of(lambda c: c.swap(0, 1)), "swap on qubits 0, 1 .* CX 0→1"),
-        (circuit_of(lambda c: c.rz(np.pi / 2 + 1e-6, 0)), r"rz\(1.571\) on qubit 0 matches no"),
+        (circuit_of(lambda c: c.rz(np.pi / 2 + 1e-6, 1)), r"rz\(1.571\) on qubit 1 .* data qubit"),
         (circuit_of(lambda c: c.rx(Parameter("a"), 0)), "unbound parameter"),
         (
             circuit_of(lambda c: c.append(Kraus([np.diag([1, 0]), np.diag([0, 1])]), [0])),
             "kraus on qubit 0 matches no",
         ),
         (circuit_of(lambda c: c.h(3), qubits=4), "h on qubit 3 is outside the problem's 3"),
-        (circuit_of(lambda c: c.delay(1, 0, "us")), "has the unit 'us'"),
-        (circuit_of(lambda c: c.delay(10**9)), "needs 1,000,000,000 states, above the limit"),
+        (circuit_of(lambda c: c.delay(1, 0, "us")), "1 us is no step, since a step lasts 1"),
+        (circuit_of(lambda c: c.delay(10**9)), "1,000,000,000 steps, above the limit"),
         (circuit_of(remembers_everything, clbits=30), "above the limit of .* remember fewer"),
         (circuit_of(endless), "for loops written out"),
+        (circuit_of(nested_loops), "for loops written out"),
+        (circuit_of(overfull), "holds more than fits in its duration"),
+        (circuit_of(lambda c: c.delay(c.add_stretch("a"), 0)), "a delay has no fixed length"),
         (circuit_of(stuck), "without taking a step"),
         (QuantumCircuit(3), "without taking a step"),
         (circuit_of(lambda c: c.add_input("a", types.Bool())), "input variable a"),
         (stim.Circuit("H 0"), "cycle must be a QuantumCircuit, got a Stim Circuit"),
     ],
 )
-def test_bad_cycles(cycle, message):
+def test_bad_cycles(cycle, message, monkeypatch):
+    monkeypatch.setattr(protocol, "MAX_UNMERGED_STATES", 2000)
     with pytest.raises((TypeError, ValueError), match=message):
         Policy.from_circuit(PROBLEM, cycle)
 
@@ -304,7 +357,7 @@ def test_bad_cycles(cycle, message):
         ({"stabilizers": ["ZZI", "IXI"]}, "commute"),
         ({"stabilizers": ["ZZZ"]}, "must leave one logical qubit"),
         ({"stabilizers": ["ZZ"], "encoder": QuantumCircuit(2)}, "not both"),
-        ({"encoder": circuit_of(lambda c: c.t(0))}, "encoder: the instruction t"),
+        ({"encoder": circuit_of(lambda c: c.t(1))}, "encoder: the instruction t"),
     ],
 )
 def test_bad_codes(options, message):
