@@ -8,15 +8,17 @@ translated, so a code can be checked and decoupled at once.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ...problem import paulis
 from ...problem.actions import Action, Collapse
+from ...problem.limits import MAX_STATES
 from ...problem.problem import Problem
 from .. import graph
-from ..controller import Controller, concatenate
+from ..controller import NO_EDGE, Controller, concatenate
 
 # The rows of the table from which the reachable pairs of state and tick are picked.
 _LARGEST_PRODUCT = 2**20
@@ -130,7 +132,7 @@ class Frames:
         self.problem = problem
         self._passages: dict[tuple[int, int], tuple[int, int, int]] = {}
 
-    def translated(self, controller: Controller, now: int, following: int) -> Controller:
+    def _translated(self, controller: Controller, now: int, following: int) -> Controller:
         """The step that does in the frame ``now`` what the controller does, and then pulses.
 
         It leaves the qubits in the frame ``following``.
@@ -144,17 +146,20 @@ class Frames:
         )
         turned = paulis.commutation_signs(after, 3 << 2 * self.problem.data_qubit)
         fixes = fixes ^ after[:, None] ^ entering[successors]
-        return Controller.build(controller.actions, successors, fixes, angles * turned[:, None] + 0)
+        exists = successors != NO_EDGE
+        angles = angles * turned[:, None] + 0
+        return replace(controller, successors=successors, paulis=fixes * exists, angles=angles)
 
     def overlaid(self, controller: Controller, train: Train, max_states: int) -> Controller | None:
         """The controller with a clock that sends the pulses, or None if that is too large."""
         frames, restart = train.clock(self.problem.steps)
+        controller = controller.expanded()
         count = controller.num_states
         if len(frames) > max_states or len(frames) * count > _LARGEST_PRODUCT:
             return None
         ticks = [*range(1, len(frames)), restart]
         pairs = list(zip(frames.tolist(), frames[ticks].tolist(), strict=True))
-        steps = {pair: self.translated(controller, *pair) for pair in set(pairs)}
+        steps = {pair: self._translated(controller, *pair) for pair in set(pairs)}
         states = np.arange(count)
         parts = [
             steps[pair].select(states, states + count * tick)
@@ -162,7 +167,10 @@ class Frames:
         ]
         whole = concatenate(parts)
         kept = graph.reachable(whole)
-        return graph.keep(whole, kept)[0] if len(kept) <= max_states else None
+        if len(kept) > max_states:
+            return None
+        timed = graph.keep(whole, kept)[0].compressed()
+        return timed if timed.num_states <= MAX_STATES else None
 
     def _table(self, actions: np.ndarray, frame: int) -> np.ndarray:
         """(3, states) ``_passage`` for each of ``actions``."""

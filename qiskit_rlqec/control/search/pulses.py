@@ -7,27 +7,23 @@ changes the qubits, the letters, the stagger and the start, one at a time, while
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from ...problem.limits import MAX_DENSE_QUBITS, MAX_STATES
+from ...problem.limits import MAX_DENSE_QUBITS, MAX_EXPANDED_STATES
 from ...problem.paulis import LOW_BITS
 from ...problem.problem import Problem
 from ...simulation import bloch
 from ...simulation.dense.engine import DenseEngine
-from ...simulation.engine import Maps
 from ..controller import Controller
 from ..scoring.exact import NO_LOSS
-from ..scoring.transfer_map import TransferMap, occupied, unfold
+from ..scoring.transfer_map import unfold
 from .pulse_trains import Frames, Timing, Train, even_timings
 
 # A change must lower the loss by this share, so that no pulse is sent for next to nothing.
 _WORTH = 1e-4
-# Components carried through one edge between pauses: a fraction of a second.
-_PIECE = 2**24
 # The most spacings tried around the best of the first, coarse pass.
 _NEARBY = 15
 _PASSES = 2
@@ -55,7 +51,7 @@ def search_pulses(
     problem: Problem,
     controller: Controller,
     objective: str = "information",
-    max_states: int = MAX_STATES,
+    max_states: int = MAX_EXPANDED_STATES,
 ) -> Iterator[Controller | None]:
     """Yield None at each pause, and then the controller with pulses, if any train gains.
 
@@ -82,22 +78,21 @@ def search_pulses(
 class PulseSearch:
     """Scores trains of pulses over one controller, and keeps the best.
 
-    A clock is in one known state at each step, so a train is scored on the controller's own
-    states, at the cost of one run of it.
-
     Attributes:
         timings: The candidates, from the fewest pulses to the most.
         best: The best train so far, or None if none beats the controller alone.
         result: The controller with that train, or None.
-        loss: That of the best: -ln R_Q, or an estimate of 1 - O_Q. NaN before the first try.
-        maps: What the best leaves in the controller's states at the end.
-        engine: The engine of ``maps``.
+        loss: That of the best: -ln R_Q, or an estimate of 1 - O_Q.
     """
 
     def __init__(
-        self, problem: Problem, controller: Controller, objective: str, max_states: int = MAX_STATES
+        self,
+        problem: Problem,
+        controller: Controller,
+        objective: str,
+        max_states: int = MAX_EXPANDED_STATES,
     ) -> None:
-        self._max_states = max_states
+        problem, self._max_states = problem.with_actions(controller.extra), max_states
         self.problem, self._controller, self._objective = problem, controller, objective
         self.timings, self._frames = even_timings(problem), Frames(problem)
         self._exposure = _exposure(problem, controller)
@@ -106,13 +101,10 @@ class PulseSearch:
         felt = [v for v in problem.noise.hidden if self._exposure[list(v.qubits)].max() > least]
         if len(felt) < len(problem.noise.hidden):
             problem = problem.variant(noise=problem.noise.with_hidden(felt))
-        self.engine = DenseEngine(problem)
-        self._plain = unfold(self.engine, controller)[0]
-        self._transfers = {(0, 0): self._plain}
-        self._tried: set[bytes] = set()
+        self._engine, self._tried = DenseEngine(problem), set[Train]()
         self.best: Train | None = None
         self.result: Controller | None = None
-        self.loss, self.maps = math.nan, self.engine.start()
+        self.loss = self._loss(controller)
 
     def exposed_sets(self) -> list[frozenset[int]]:
         """The qubits that nearly always have a phase to lose, and those that often have."""
@@ -150,20 +142,13 @@ class PulseSearch:
 
     def try_all(self, trains: Iterable[Train]) -> Iterator[None]:
         """Score each train, and keep it if it is the best."""
-        if math.isnan(self.loss):
-            self.maps = yield from self._run(np.zeros(self.problem.steps + 1, dtype=np.int64))
-            self.loss = self._loss(self.maps)
-        for train in trains:
-            frames = train.frames(self.problem.steps + 1)
-            if frames.tobytes() in self._tried:
-                continue
-            self._tried.add(frames.tobytes())
-            maps = yield from self._run(frames)
+        for train in (train for train in trains if train not in self._tried):
+            self._tried.add(train)
             bar = self.loss * (1 - _WORTH) - NO_LOSS
-            if (loss := self._loss(maps, bar)) >= bar:
-                continue
-            if result := self._frames.overlaid(self._controller, train, self._max_states):
-                self.best, self.result, self.loss, self.maps = train, result, loss, maps
+            result = self._frames.overlaid(self._controller, train, self._max_states)
+            if result and (loss := self._loss(result, bar)) < bar:
+                self.best, self.result, self.loss = train, result, loss
+            yield
 
     def count(self, timing: Timing) -> int:
         """The number of pulses on one qubit in the run."""
@@ -173,21 +158,10 @@ class PulseSearch:
         spacing = (timing.period or self.problem.steps) // len(timing.first)
         return train._replace(timing=timing, lag=spacing // 2 if train.staggered else 0)
 
-    def _run(self, frames: np.ndarray) -> Generator[None, None, Maps]:
-        plain, vectors = self._plain, self._plain.start()
-        stride = 1 + _PIECE // (len(plain.sources) * self.engine.size)
-        for step, pair in enumerate(itertools.pairwise(frames.tolist())):
-            if pair not in self._transfers:
-                translated = self._frames.translated(plain.controller, *pair)
-                self._transfers[pair] = TransferMap(self.engine, translated, plain.sectors)
-            vectors = self._transfers[pair].forward(vectors)
-            if step % stride == 0:
-                yield
-        return occupied(plain, vectors)[1]
-
-    def _loss(self, maps: Maps, bar: float = math.inf) -> float:
+    def _loss(self, controller: Controller, bar: float = math.inf) -> float:
         """The loss; or less than that, but at least ``bar``."""
-        engine = self.engine
+        engine = self._engine
+        maps = unfold(engine, controller)[0].at(self.problem.steps)[1]
         if self._objective == "information":
             # The search for the worst direction is dear, and the axes alone rule out most trains.
             on_axes = -math.log(np.clip(engine.axis_norms(maps).min(axis=1).sum(), 1e-300, 1))
@@ -217,7 +191,7 @@ def _exposure(problem: Problem, controller: Controller) -> np.ndarray:
     That is, some large Pauli component of the state has X or Y on it.
     """
     engine = DenseEngine(problem.variant(slot_noise=problem.slot_noise))
-    transfer = unfold(engine, controller)[0]
+    transfer = unfold(engine, controller.expanded())[0]
     flips = _flips(np.arange(engine.size))[:, None] >> 2 * np.arange(problem.num_qubits) & 1
     steps = min(problem.steps, 400)
     total = np.zeros(problem.num_qubits)

@@ -27,10 +27,10 @@ def test_pulses_change_nothing_but_the_frame_under_pauli_noise(make, seed):
     controller = random_controller(problem, seed, states=9)
     train = Train(Timing((1,), 3), frozenset(range(3)), "XY", frozenset([1]), 1)
     pulsed = Frames(problem).overlaid(controller, train, 1000)
-    assert pulsed.num_states > controller.num_states
+    assert pulsed.num_expanded_states > controller.num_states
     # After four pulses on each qubit the frame is the identity again.
     engine = DenseEngine(problem)
-    ends = [unfold(engine, each)[0].run(12).sum(axis=0) for each in (controller, pulsed)]
+    ends = [unfold(engine, each)[0].at(12)[1].vectors.sum(0) for each in (controller, pulsed)]
     np.testing.assert_allclose(*ends, atol=1e-12)
 
 
@@ -55,13 +55,13 @@ def test_the_echo_problem_gets_its_best_even_pulses():
     problem = Problem(Noise.telegraph([0.02], 2e-3), [], pulse_error=1e-4)
     (controller,) = found(problem, idle_controller(problem))
     assert recoverable_information(problem, controller) > 0.99497
-    assert controller.num_states == 16
+    assert (controller.num_states, controller.num_expanded_states) == (3, 16)
 
 
 def test_a_limit_on_states_gives_closer_pulses():
     problem = Problem(Noise.quasi_static([100.0]), [], pulse_error=1e-4)
     *_, controller = search_pulses(problem, idle_controller(problem), max_states=30)
-    assert controller.num_states <= 30
+    assert controller.num_expanded_states <= 30
     assert recoverable_information(problem, controller) > 0.997
 
 
