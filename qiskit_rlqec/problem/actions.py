@@ -4,38 +4,42 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from itertools import groupby, islice
-from typing import Any, NamedTuple
+from itertools import islice
+from typing import Any
 
 import numpy as np
 import qutip
 from qiskit import QuantumCircuit
-from qiskit.circuit import Gate
+from qiskit.circuit import Gate, Instruction, Reset
 from qiskit.circuit import Operation as QiskitOperation
-from qiskit.quantum_info import Operator
 
-from . import checks
+from . import checks, levels
 from .assignment import SetOnce
 from .channels import Channel
 from .console import encodable
-from .limits import MAX_ACTION_MEASUREMENTS, MAX_ACTIONS, MAX_CLIFFORD_QUBITS, MAX_SLOTS, MAX_STEPS
-from .readers.channels import read_channel
+from .kraus import KrausMap
+from .limits import (
+    MAX_ACTION_MEASUREMENTS,
+    MAX_ACTIONS,
+    MAX_ANY_UNITARY_QUBITS,
+    MAX_CLIFFORD_QUBITS,
+    MAX_SLOTS,
+    MAX_STEPS,
+)
+from .parts import Collapse as Collapse
+from .parts import Layout, Part, Stage, in_words
+from .readers.channels import read_error
 from .readers.foreign import way_in
 from .readers.instructions import STANDARD_GATES as STANDARD_GATES
 from .readers.instructions import Operation as Operation
-from .readers.instructions import flatten, misplaced, read_instruction
+from .readers.instructions import misplaced
+from .readers.parts import read_parts
+from .tunable import AnyUnitary, FreeGate
 
 # Gates, measurements and resets in one action.
 MAX_OPERATIONS = 256
-
-
-class Collapse(NamedTuple):
-    """A Z measurement inside an action: recorded, or else followed by a flip to 0 (a reset)."""
-
-    qubit: int
-    recorded: bool
 
 
 class Action(SetOnce):
@@ -51,9 +55,13 @@ class Action(SetOnce):
         (2, 0)
 
     Args:
-        instruction: A Qiskit gate, ``Measure``, ``Reset``, or a small circuit of them; or a
-            unitary QuTiP operator, whose first tensor factor is the first of ``qubits``.
-        qubits: The problem qubit for each of the instruction's qubits.
+        instruction: A Qiskit gate, ``Measure``, ``Reset``, or a small circuit of them, whose free
+            ``Parameter`` objects the learner tunes; :class:`AnyUnitary`; a unitary QuTiP operator,
+            whose first tensor factor is the first of ``qubits``; a measurement, as a list with a
+            Kraus operator (or a list of them) for each outcome; or a list of ``(instruction,
+            positions in qubits)`` pairs, which stands for a circuit of any of these.
+        qubits: The problem's qubit or subsystem for each of the instruction's. A measurement by
+            two Kraus operators has the readout error of the last.
         error: A channel on those qubits, in that order, which acts just after the instruction;
             in any form that :meth:`Noise.from_channel` takes.
         label: The name to print.
@@ -64,14 +72,24 @@ class Action(SetOnce):
         qubits: The qubits, as a tuple.
         label: As given, or else made from the instruction, such as ``"CX 0→1"``. Nothing else
             can be assigned.
+        parameters: The names of the free parameters.
     """
 
-    _SET_ONCE = ("qubits", "operations", "error_channel", "duration")
-    _NEVER_SET = ("instruction", "error", "measured_qubits", "num_outcomes")
+    _SET_ONCE = ("qubits", "error_channel", "duration", "parameters")
+    _NEVER_SET = ("instruction", "error", "measured_qubits", "num_outcomes", "operations", "values")
+    # The instruction and the error as they were given, on subsystems. ``operations``, ``stages``
+    # and ``error_channel`` are on the qubits of ``layout``, which a problem sets if they differ.
+    given: tuple[Part, ...] = ()
+    given_error: Channel | KrausMap | None = None
+    layout: Layout | None = None
+    parameters: tuple[str, ...] = ()
+    # The tunable action of which this is a binding, and its values there.
+    template: Action | None = None
+    _values: np.ndarray | None = None
 
     def __init__(
         self,
-        instruction: QiskitOperation | QuantumCircuit | qutip.Qobj,
+        instruction: QiskitOperation | QuantumCircuit | qutip.Qobj | AnyUnitary | Sequence[Any],
         qubits: int | Sequence[int],
         *,
         error: Any = None,
@@ -79,56 +97,177 @@ class Action(SetOnce):
         duration: float | None = None,
     ) -> None:
         self.duration = None if duration is None else checks.positive("duration", duration)
-        instruction = read_instruction(instruction)
         self.qubits = checks.qubits("qubits", qubits)
         checks.integer("len(qubits)", len(self.qubits), limit=MAX_CLIFFORD_QUBITS)
-        if instruction.num_qubits != len(self.qubits):
-            name = "instruction" if isinstance(instruction, QuantumCircuit) else instruction.name
-            raise ValueError(
-                f"{name} acts on {instruction.num_qubits} qubits, but qubits is {self.qubits}"
-            )
-        named = list(islice(flatten(instruction, self.qubits), MAX_OPERATIONS + 1))
-        self.operations = tuple(operation for _, operation in named)
+        self._take(*read_parts(instruction, self.qubits))
+        channel = None if error is None else read_error("error", error, len(self.qubits))
+        if channel is not None:
+            count = len(channel.dims if isinstance(channel, KrausMap) else channel.qubits)
+            if count != len(self.qubits):
+                raise ValueError(f"error acts on {count} qubits, but qubits is {self.qubits}")
+        self.error_channel = channel.on(self.qubits) if isinstance(channel, Channel) else None
+        self.given_error = self.error_channel or channel
+        self.label: str = self._default_label(instruction) if label in (None, "") else label
+
+    def _take(self, parts: Iterable[tuple[str, Part]], parameters: Sequence[str]) -> None:
+        named = list(islice(parts, MAX_OPERATIONS + 1))
+        if len(named) > MAX_OPERATIONS:
+            raise ValueError(f"one action holds more than the limit of {MAX_OPERATIONS} operations")
+        self.given = tuple(part for _, part in named)
         # For each operation, the label or name that the user's instruction had.
         self.instruction_names = tuple(name for name, _ in named)
-        if len(self.operations) > MAX_OPERATIONS:
-            raise ValueError(f"one action holds more than the limit of {MAX_OPERATIONS} operations")
-        names = [operation.instruction.name for operation in self.operations]
+        vars(self)["parameters"] = tuple(parameters) if self.is_tunable else ()
         checks.integer(
             "the number of measurements and resets in one action",
-            names.count("measure") + names.count("reset"),
+            sum(part.num_bits + isinstance(part.instruction, Reset) for part in self.given),
             limit=MAX_ACTION_MEASUREMENTS,
         )
-        channel = None if error is None else read_channel("error", error)
-        if channel is not None and len(channel.qubits) != len(self.qubits):
-            raise ValueError(
-                f"error acts on {len(channel.qubits)} qubits, but qubits is {self.qubits}"
-            )
-        self.error_channel = None if channel is None else channel.on(self.qubits)
-        self.label: str = self._default_label(instruction) if label in (None, "") else label
+
+    def with_parts(self, parts: Iterable[tuple[str, Part]], parameters: Sequence[str]) -> Action:
+        """A copy with these named parts as its instruction.
+
+        :meta private:
+        """
+        other = self.replaced(given=())
+        other._take(parts, parameters)
+        return other
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "label" and not isinstance(value, str):
             raise TypeError(f"label must be a string, got {value!r}")
         super().__setattr__(name, value)
 
-    def _default_label(self, instruction: Any) -> str:
+    def _default_label(self, instruction: Any = None) -> str:
         qubits = ",".join(map(str, self.qubits))
-        if not self.operations:
-            return "idle" if self.error_channel is None else f"noisy idle {qubits}"
-        if isinstance(instruction, Gate) and self.operations[0].instruction.name == "unitary":
+        if not self.given:
+            return "idle" if self.given_error is None else f"noisy idle {qubits}"
+        if isinstance(instruction, Gate) and self.given[0].key[0] == "unitary":
             return f"{instruction.label or instruction.name} {qubits}"
-        return "; ".join(map(_words, self.operations))
+        return "; ".join(in_words(part, self.parameters) for part in self.given)
+
+    def replaced(self, **changes: Any) -> Action:
+        """A copy with other attributes, which forgets what followed from the old ones.
+
+        :meta private:
+        """
+        other = copy.copy(self)
+        stale = ("operations", "stages", "measured_qubits") * bool({"given", "layout"} & {*changes})
+        for name in ("key", *stale):
+            vars(other).pop(name, None)
+        vars(other).update(changes)
+        return other
 
     def with_error(self, channel: Channel | None) -> Action:
         """A copy with another error, which is on the problem's qubits, or with none.
 
         :meta private:
         """
-        other = copy.copy(self)
-        vars(other).update(error_channel=channel)
-        vars(other).pop("key", None)
+        return self.replaced(error_channel=channel, given_error=channel)
+
+    def placed(self, layout: Layout) -> Action:
+        """The action on the qubits of a problem; itself if that takes no translation.
+
+        :meta private:
+        """
+        dims, error = tuple(layout.dims[k] for k in self.qubits), self.given_error
+        is_plain = all(map(layout.is_plain, self.given)) and not isinstance(error, KrausMap)
+        if self.layout == layout or (is_plain and not self.layout and not levels.has_levels(dims)):
+            return self
+        if self.is_any_unitary:
+            name = "the number of qubits that hold the levels of AnyUnitary"
+            checks.integer(name, levels.count_qubits(dims), limit=MAX_ANY_UNITARY_QUBITS)
+        if isinstance(error, Channel) and levels.has_levels(dims):
+            error = KrausMap.from_channel(error)
+        if isinstance(error, KrausMap):
+            (error,) = (
+                Part(error, self.qubits).kraus(layout.dims).channels(layout.dims, self.qubits)
+            )
+        other = self.replaced(layout=layout, error_channel=error)
+        vars(other)["operations"] = tuple(layout.operations(self.given))
         return other
+
+    @property
+    def is_tunable(self) -> bool:
+        """Whether it has free parameters, or is :class:`AnyUnitary`."""
+        return any(part.is_tunable for part in self.given)
+
+    @property
+    def is_any_unitary(self) -> bool:
+        """Whether it is ``AnyUnitary``, or a binding of that.
+
+        :meta private:
+        """
+        return any(isinstance(p.instruction, AnyUnitary) for p in (self.template or self).given)
+
+    @property
+    def is_gate(self) -> bool:
+        """Whether it does something, and neither measures nor resets.
+
+        :meta private:
+        """
+        return bool(self.operations) and all(isinstance(g, Gate) for g, _ in self.operations)
+
+    @property
+    def values(self) -> np.ndarray:
+        """What the learner chose: a number for each of ``parameters``, or the unitary's matrix.
+
+        In the problem's own list of actions they are zeros, or the identity.
+        """
+        if self._values is not None:
+            return self._values
+        if self.is_any_unitary:
+            return self.given[0].kraus(self._layout.dims).outcomes[0][0]
+        return np.zeros(len(self.parameters))
+
+    @property
+    def unitary(self) -> qutip.Qobj | None:
+        """The gate on its ``qubits``, with their levels as dims; None if it measures or resets."""
+        if not self.given or not self.is_gate:
+            return None
+        dims = self._layout.dims
+        own = tuple(dims[k] for k in self.qubits)
+        total = np.eye(math.prod(own))
+        for part in self.given:
+            places = [self.qubits.index(k) for k in part.qubits]
+            total = levels.embedded(part.kraus(dims).outcomes[0][0], own, places) @ total
+        return qutip.Qobj(total, dims=[list(own)] * 2)
+
+    def bound(self, values: np.ndarray, tag: object = "") -> Action:
+        """A tunable action with these ``values``. The ``tag`` tells its unitaries apart in print.
+
+        :meta private:
+        """
+        values = np.array(values, dtype=float if self.parameters else complex)
+        values.flags.writeable = False
+        given = tuple(part.bound(values, self._layout.dims) for part in self.given)
+        other = self.replaced(given=given, template=self, _values=values)
+        if not self.parameters:
+            other.label = f"{self.label} #{tag}".removesuffix(" #")
+        elif self.label == self._default_label():
+            other.label = other._default_label()
+        else:
+            pairs = zip(self.parameters, values, strict=True)
+            other.label = f"{self.label} ({', '.join(f'{n} = {value:.4g}' for n, value in pairs)})"
+        return other
+
+    @property
+    def _layout(self) -> Layout:
+        if self.layout is not None:
+            return self.layout
+        if not all(isinstance(part.instruction, Instruction | FreeGate) for part in self.given):
+            raise ValueError(
+                f"{self.label!r} holds more than Qiskit's instructions, so it has a meaning only "
+                "in Problem(noise, actions), among problem.actions"
+            )
+        return Layout((2,) * (max(self.qubits, default=0) + 1))
+
+    @cached_property
+    def operations(self) -> tuple[Operation, ...]:
+        """The ideal action as a circuit holds it; a tunable one, at its ``values``.
+
+        :meta private:
+        """
+        return tuple(self._layout.operations(self.given))
 
     @property
     def errors(self) -> tuple[Channel, ...]:
@@ -141,7 +280,7 @@ class Action(SetOnce):
     @cached_property
     def measured_qubits(self) -> tuple[int, ...]:
         """The qubit behind each bit of the outcome, lowest bit first."""
-        return tuple(op.qubits[0] for op in self.operations if op.instruction.name == "measure")
+        return tuple(part.qubits[-1] for part in self.given for _ in range(part.num_bits))
 
     @property
     def num_outcomes(self) -> int:
@@ -149,25 +288,12 @@ class Action(SetOnce):
         return 2 ** len(self.measured_qubits)
 
     @cached_property
-    def stages(self) -> tuple[Channel | Collapse, ...]:
-        """The ideal action as the engines take it, with runs of gates on few qubits joined.
+    def stages(self) -> tuple[Stage, ...]:
+        """The ideal action as the engines take it.
 
         :meta private:
         """
-        stages: list[Channel | Collapse] = []
-        for is_gate, group in groupby(self.operations, lambda o: isinstance(o.instruction, Gate)):
-            run = list(group)
-            touched = sorted({qubit for operation in run for qubit in operation.qubits})
-            if not is_gate:
-                stages += [Collapse(op.qubits[0], op.instruction.name == "measure") for op in run]
-            elif len(touched) > 3:
-                stages += [Channel.from_qiskit(Operator(op.instruction), op.qubits) for op in run]
-            else:
-                joined = QuantumCircuit(len(touched))
-                for gate, qubits in run:
-                    joined.append(gate, [touched.index(qubit) for qubit in qubits])
-                stages.append(Channel.from_qiskit(Operator(joined), touched))
-        return tuple(stages)
+        return tuple(self._layout.stages(self.given))
 
     @property
     def is_clifford(self) -> bool:
@@ -175,7 +301,8 @@ class Action(SetOnce):
 
         :meta private:
         """
-        return all(isinstance(stage, Collapse) or stage.is_clifford for stage in self.stages)
+        stages = (stage for stage in self.stages if not isinstance(stage, Collapse))
+        return not self.is_tunable and all(stage.is_clifford for stage in stages)
 
     @cached_property
     def key(self) -> tuple[Any, ...]:
@@ -183,12 +310,10 @@ class Action(SetOnce):
 
         :meta private:
         """
-        operations = tuple(
-            (gate.name, qubits, np.array(gate.params, dtype=complex).tobytes())
-            for gate, qubits in self.operations
-        )
-        error = (
-            None if self.error_channel is None else (self.qubits, self.error_channel.ptm.tobytes())
+        operations, given = tuple(part.key for part in self.given), self.given_error
+        error = given and (
+            self.qubits,
+            given.key if isinstance(given, KrausMap) else given.ptm.tobytes(),
         )
         return (operations, error) if self.duration is None else (operations, error, self.duration)
 
@@ -242,12 +367,15 @@ class Slot:
             raise TypeError(f"adaptive must be True or False, got {value!r}")
         super().__setattr__(name, value)
 
-    def for_problem(self, dt: float) -> Slot:
+    def for_problem(self, dt: float, placed: Mapping[int, Action]) -> Slot:
         """The copy that a problem keeps: it has a duration, and cannot be changed.
+
+        ``placed`` has the problem's form of each action, by the ``id`` of the given one.
 
         :meta private:
         """
-        other = Slot(self.actions, duration=self.duration or dt, adaptive=self.adaptive)
+        actions = [placed[id(action)] for action in self.actions]
+        other = Slot(actions, duration=self.duration or dt, adaptive=self.adaptive)
         other._in_problem = True
         return other
 
@@ -283,10 +411,10 @@ def read_actions(actions: Any) -> tuple[Action, ...]:
     return tuple(result)
 
 
-def read_slots(actions: Any, slots: Any, dt: float) -> tuple[Slot, ...]:
-    """A problem's own slots, from a user's ``actions`` or ``slots``."""
+def read_slots(actions: Any, slots: Any) -> tuple[Slot, ...]:
+    """Slots from a user's ``actions`` or ``slots``."""
     if slots is None:
-        return (Slot(() if actions is None else actions, adaptive=True).for_problem(dt),)
+        return (Slot(() if actions is None else actions, adaptive=True),)
     if actions is not None and read_actions(actions):
         raise ValueError("give actions or slots, not both: each slot lists its own actions")
     listed = checks.items("slots", slots, "Slot objects")
@@ -294,7 +422,18 @@ def read_slots(actions: Any, slots: Any, dt: float) -> tuple[Slot, ...]:
     for index, slot in enumerate(listed):
         if not isinstance(slot, Slot):
             raise TypeError(f"slots[{index}] must be a Slot, got {type(slot).__name__}")
-    return tuple(slot.for_problem(dt) for slot in listed)
+    return tuple(listed)
+
+
+def place_slots(slots: Sequence[Slot], layout: Layout, dt: float) -> tuple[Slot, ...]:
+    """A problem's own slots, with their actions on its qubits."""
+    placed = {id(action): action for slot in slots for action in slot.actions}
+    for number, action in placed.items():
+        try:
+            placed[number] = action.placed(layout)
+        except ValueError as error:
+            raise ValueError(f"actions: {action.label!r}: {error}") from None
+    return tuple(slot.for_problem(dt, placed) for slot in slots)
 
 
 def index_actions(slots: Sequence[Slot]) -> tuple[tuple[Action, ...], np.ndarray]:
@@ -345,12 +484,3 @@ def whole_steps(
         checks.warn(f"durations are rounded up to whole steps: {', '.join(rounded[:3])}{more}")
     steps.flags.writeable = False
     return steps
-
-
-def _words(operation: Operation) -> str:
-    gate, qubits = operation
-    name = gate.name.upper() if gate.name in STANDARD_GATES else gate.name
-    if gate.name in STANDARD_GATES and gate.params:
-        name += f"({', '.join(f'{angle:.4g}' for angle in gate.params)})"
-    directed = gate.name in ("cx", "cy", "ecr")
-    return f"{name} {('→' if directed else ',').join(map(str, qubits))}"

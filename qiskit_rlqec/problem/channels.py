@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 import qutip
 from qiskit.quantum_info import PTM, SuperOp
+from scipy import sparse
 
 from . import paulis
 
@@ -58,6 +59,24 @@ class Channel:
             tensor = np.tensordot(tensor, basis, axes=(0, 1))
         return cls._rounded(tensor.real.reshape(4**count, 4**count), qubits)
 
+    @classmethod
+    def from_kraus(cls, operators: Iterable[np.ndarray], qubits: Sequence[int]) -> Channel:
+        """Convert Kraus operators whose tensor factor i is ``qubits[i]``."""
+        matrices = map(sparse.csr_array, operators)
+        return cls.from_sparse(sum(sparse.kron(k.conj(), k, "csr") for k in matrices), qubits)
+
+    @classmethod
+    def from_sparse(cls, superoperator: sparse.csr_array, qubits: Sequence[int]) -> Channel:
+        """The same as :meth:`from_qutip`, from the bare matrix and in little memory."""
+        # Rows of the basis stack rows. The superoperator stacks columns, which conjugates a Pauli.
+        basis = pauli_matrices(len(qubits)).astype(complex)
+        ptm = np.empty(basis.shape)
+        for start in range(0, len(ptm), 256):
+            images = (superoperator @ basis[start : start + 256].conj().T).toarray()
+            block = (basis @ images).real / 2 ** len(qubits)
+            ptm[:, start : start + 256] = cls._rounded(block, qubits).ptm
+        return cls(tuple(reversed(qubits)), ptm)
+
     def to_qiskit(self) -> SuperOp:
         """The Qiskit channel whose qubit i is ``qubits[i]``."""
         return SuperOp(PTM(self.ptm))
@@ -74,7 +93,8 @@ class Channel:
     @cached_property
     def is_pauli(self) -> bool:
         """Whether the channel applies Pauli strings at random."""
-        return bool(np.abs(self.ptm - np.diag(np.diag(self.ptm))).max() < 10 * ROUNDING)
+        large = np.abs(self.ptm) >= 10 * ROUNDING
+        return np.count_nonzero(large) == np.count_nonzero(large.diagonal())
 
     @cached_property
     def is_clifford(self) -> bool:
@@ -125,6 +145,28 @@ class Channel:
                 found.append(Channel((qubit,), single.copy()))
                 rest = Channel(tuple(q for q in rest.qubits if q != qubit), others.copy())
         return tuple(factor for factor in [*found, rest] if not factor.is_identity)
+
+
+def twirled(channels: Iterable[Channel]) -> list[Channel]:
+    """The Pauli twirl of each channel; those that then do nothing are left out."""
+    twirls = (Channel(c.qubits, np.diag(np.diag(c.ptm))) for c in channels)
+    return [channel for channel in twirls if not channel.is_identity]
+
+
+@cache
+def pauli_matrices(num_qubits: int) -> sparse.csr_array:
+    """(4^n, 4^n) row P holds the flattened matrix of the Pauli string P, in 2^n entries."""
+    strings, rows = np.arange(4**num_qubits)[:, None], np.arange(2**num_qubits)
+    columns = np.tile(rows, (len(strings), 1))
+    values = np.ones(columns.shape, dtype=np.complex64)
+    entry = np.array([[1, 1], [1, 1], [-1j, 1j], [1, -1]], dtype=np.complex64)
+    for qubit in range(num_qubits):
+        digit = (strings >> 2 * qubit) & 3
+        columns ^= ((digit == 1) | (digit == 2)) << qubit
+        values *= entry[digit, (rows >> qubit) & 1]
+    starts = np.arange(len(strings) + 1) * len(rows)
+    places = (rows * len(rows) + columns).ravel()
+    return sparse.csr_array((values.ravel(), places, starts), shape=(len(strings),) * 2)
 
 
 def qiskit_superoperator(superoperator: qutip.Qobj) -> SuperOp:

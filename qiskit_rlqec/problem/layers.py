@@ -30,6 +30,7 @@ class Layer(Action):
             label=label,
             stages=stages,
             operations=tuple(operation for part in parts for operation in part.operations),
+            measured_qubits=tuple(qubit for part in parts for qubit in part.measured_qubits),
             instruction_names=tuple(name for part in parts for name in part.instruction_names),
             duration=max(part.duration or 0 for part in parts) or None,
             key=tuple(part.key for part in parts),

@@ -8,6 +8,9 @@ MAX_GATE_QUBITS = 4
 # Measurements and resets in one action; each doubles the work of a step.
 MAX_ACTION_MEASUREMENTS = 4
 MAX_LAYER_MEASUREMENTS = 8
+# Free parameters in one action, and the qubits that hold the levels of an AnyUnitary.
+MAX_PARAMETERS = 32
+MAX_ANY_UNITARY_QUBITS = 5
 MAX_ACTIONS = 512
 MAX_SLOTS = 64
 MAX_STEPS = 100_000

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import TypeAlias
 
 import numpy as np
@@ -12,7 +13,7 @@ import qutip
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
-from . import checks
+from . import checks, levels
 from .channels import MANY_QUBITS, PAULIS, ROUNDING, Channel
 from .limits import MAX_CHANNEL_QUBITS
 
@@ -41,6 +42,14 @@ class Term:
         local = qutip.Qobj(self.matrix, dims=[[2] * len(self.qubits)] * 2).to("csr")
         targets = [qubits.index(qubit) for qubit in self.qubits]
         return qutip.expand_operator(local, dims=[2] * len(qubits), targets=targets)
+
+    def to_qobj(self, dims: levels.Dims) -> qutip.Qobj:
+        """The operator on all the subsystems, without the padding."""
+        whole = self.expand(levels.factors(dims, range(len(dims))))
+        if not levels.has_levels(dims):
+            return whole
+        places = levels.positions(dims, levels.padded_dims(dims))
+        return qutip.Qobj(whole.full()[np.ix_(places, places)], dims=[list(dims)] * 2).to("csr")
 
     def check(self, name: str) -> None:
         """Raise ValueError if the term overflows, or is a Hamiltonian that is not Hermitian."""
@@ -121,7 +130,36 @@ def pauli_terms(strings: np.ndarray, coefficients: np.ndarray, *, is_jump: bool)
     return terms
 
 
-def commuting_groups(terms: Sequence[Term]) -> list[list[Term]]:
+def padded_terms(matrix: np.ndarray, dims: levels.Dims, *, is_jump: bool) -> list[Term]:
+    """The same as :func:`local_terms` with more levels. A term is on whole subsystems."""
+    parts = [levels.on_its_support(matrix, dims)] if is_jump else None
+    terms = []
+    for support, part in parts or levels.local_parts((matrix + matrix.conj().T) / 2, dims).items():
+        if own := [dims[k] for k in support]:
+            padded = levels.extended(part, own, levels.padded_dims(own))
+            terms.append(Term(levels.factors(dims, support), padded, is_jump))
+    return terms
+
+
+def twirled_terms(terms: Sequence[Term]) -> list[Term]:
+    """Each Pauli string in the jumps as a jump of its own, at the sum of its squared weights."""
+    rates: dict[tuple[tuple[int, int], ...], float] = defaultdict(float)
+    for term in (term for term in terms if term.is_jump):
+        for digits, weight in zip(*pauli_sum(term.matrix), strict=True):
+            string = sorted((q, int(d)) for q, d in zip(term.qubits, digits, strict=True) if d)
+            rates[tuple(string)] += abs(weight) ** 2
+    rates.pop((), None)
+    return [
+        Term(
+            tuple(qubit for qubit, _ in string),
+            np.sqrt(rate) * reduce(np.kron, [PAULIS[digit] for _, digit in string]),
+            is_jump=True,
+        )
+        for string, rate in rates.items()
+    ]
+
+
+def commuting_groups(terms: Sequence[Term], limit: int = MAX_CHANNEL_QUBITS) -> list[list[Term]]:
     """Group the terms so that different groups commute, and exp(t L) is a product over them."""
     if not terms:
         return []
@@ -135,7 +173,7 @@ def commuting_groups(terms: Sequence[Term]) -> list[list[Term]]:
         [terms[i] for i in np.flatnonzero(labels == group).tolist()] for group in range(count)
     ]
     for group in groups:
-        _check_coupled(_support(group))
+        _check_coupled(_support(group), limit)
     return groups
 
 
@@ -160,8 +198,10 @@ def propagator(group: Sequence[Term], duration: float) -> Channel:
     generator = qutip.liouvillian(hamiltonian, jumps)
     if len(qubits) < MANY_QUBITS:
         return Channel.from_qutip(generator.to("dense").expm(), qubits)
-    evolution = exponential(generator.to("csr").data_as()).toarray()
-    return Channel.from_qutip(qutip.Qobj(evolution, dims=generator.dims), qubits)
+    evolution = exponential(generator.to("csr").data_as())
+    if len(qubits) > MAX_CHANNEL_QUBITS:
+        return Channel.from_sparse(evolution, qubits)
+    return Channel.from_qutip(qutip.Qobj(evolution.toarray(), dims=generator.dims), qubits)
 
 
 def exponential(matrix: Matrix, *, limit: int | None = None) -> sparse.csr_array:
@@ -193,11 +233,11 @@ def _support(group: Sequence[Term]) -> list[int]:
     return sorted({qubit for term in group for qubit in term.qubits})
 
 
-def _check_coupled(qubits: list[int]) -> None:
-    if len(qubits) > MAX_CHANNEL_QUBITS:
+def _check_coupled(qubits: list[int], limit: int = MAX_CHANNEL_QUBITS) -> None:
+    if len(qubits) > limit:
         raise ValueError(
             f"c_ops and H couple {len(qubits)} qubits {qubits}, above the limit of "
-            f"{MAX_CHANNEL_QUBITS} for noise that does not factorise"
+            f"{limit} for noise that does not factorise"
         )
 
 

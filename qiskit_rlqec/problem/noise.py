@@ -11,12 +11,14 @@ import numpy as np
 import qutip
 from scipy import sparse
 
-from . import checks, lindblad
+from . import checks, levels, lindblad
 from .assignment import SetOnce
-from .channels import Channel
-from .limits import MAX_CLIFFORD_QUBITS
+from .channels import Channel, twirled
+from .levels import Dims
+from .limits import MAX_CHANNEL_QUBITS, MAX_CLIFFORD_QUBITS, MAX_DENSE_QUBITS
 from .readers.channels import read_step_noise
 from .readers.generators import catches_mesolve_order, read_generator
+from .readers.subsystems import in_words, read_dims
 from .readers.tables import unlabelled
 from .slow import levels as gaussian_levels
 from .slow.steps import JointStep, evolve
@@ -26,17 +28,20 @@ PerQubit = float | Sequence[float]
 
 
 class Noise(SetOnce):
-    """Noise on a few qubits: a Lindbladian or the channel of one step, and any slow noise.
+    """Noise on a few qubits or oscillators: a Lindbladian or a step's channel, and slow noise.
 
     Noises of the same kind and size add: ``Noise.bit_flip(...) + Noise(H=...)``. Slow noise
     (:meth:`telegraph` and :meth:`quasi_static`) adds to either kind.
 
     Args:
         c_ops: QuTiP collapse operators or dissipators, each on all the qubits. Tensor factor k is
-            qubit k.
+            qubit k, or subsystem k if it has more than two levels.
         H: A QuTiP Hamiltonian, in radians per unit of time, or a Liouvillian. Both take every
             constant form that ``qutip.mesolve`` does, but here ``c_ops`` comes first.
         num_qubits: The number of qubits, if no operator tells it.
+        dims: The levels of each subsystem, if no operator tells them. Operators with the dims [4],
+            [8], ... are read as an oscillator's if one of them looks like a, a†, a² or a†a, and
+            otherwise as products of qubits.
 
     Attributes:
         hidden: The independent classical variables behind the slow noise; empty without any.
@@ -47,28 +52,40 @@ class Noise(SetOnce):
     """
 
     _SET_ONCE = ("terms", "step_channels", "hidden")
-    _NEVER_SET = ("c_ops", "H", "num_qubits")
+    _NEVER_SET = ("c_ops", "H", "num_qubits", "dims")
 
     @catches_mesolve_order
-    def __init__(self, c_ops: Any = None, H: Any = None, *, num_qubits: int | None = None) -> None:
-        size = None if num_qubits is None else _num_qubits(num_qubits)
-        self._assign(*read_generator(c_ops, H, size), (), ())
+    def __init__(
+        self,
+        c_ops: Any = None,
+        H: Any = None,
+        *,
+        num_qubits: int | None = None,
+        dims: Sequence[int] | None = None,
+    ) -> None:
+        if num_qubits is not None and dims is not None:
+            raise ValueError("give num_qubits or dims, not both")
+        given = None if dims is None else read_dims("dims", dims)
+        if num_qubits is not None:
+            given = (2,) * _num_qubits(num_qubits)
+        self._assign(*read_generator(c_ops, H, given), (), ())
 
     def _assign(
         self,
-        size: int | None,
+        dims: Dims | None,
         terms: Iterable[lindblad.Term],
         fixed: Iterable[Channel],
         hidden: Iterable[HiddenVariable],
     ) -> None:
-        self._num_qubits = size
+        self._dims = dims
         self.terms = tuple(terms)
         self.step_channels = tuple(fixed)
         checks.integer("the number of channels", len(self.step_channels), limit=lindblad.MAX_TERMS)
-        self._groups = lindblad.commuting_groups(self.terms)
+        widest = MAX_DENSE_QUBITS if levels.has_levels(dims) else MAX_CHANNEL_QUBITS
+        self._groups = lindblad.commuting_groups(self.terms, widest)
         self.hidden = tuple(hidden)
         if self.hidden:
-            check_size(self.hidden, size or 1)
+            check_size(self.hidden, self.num_qubits or 1)
         self._propagators: dict[tuple[int, float], tuple[Channel, ...]] = {}
         self._joint_steps: dict[float, JointStep] = {}
 
@@ -79,17 +96,19 @@ class Noise(SetOnce):
         terms: Iterable[lindblad.Term] = (),
         fixed: Iterable[Channel] = (),
         hidden: Iterable[HiddenVariable] = (),
+        *,
+        dims: Dims | None = None,
     ) -> Noise:
         """The noise made of these Lindblad terms, channels for one step, and hidden variables.
 
         :meta private:
         """
         noise = cls.__new__(cls)
-        noise._assign(size, terms, fixed, hidden)
+        noise._assign(dims or ((2,) * size if size else None), terms, fixed, hidden)
         return noise
 
     @classmethod
-    def from_channel(cls, channel: Any) -> Noise:
+    def from_channel(cls, channel: Any, *, dims: Sequence[int] | None = None) -> Noise:
         """The noise whose effect over one step is ``channel``.
 
         Args:
@@ -97,9 +116,13 @@ class Noise(SetOnce):
                 of Kraus operators. From Qiskit (qubit k is qubit k), a channel such as ``Kraus``,
                 Aer's ``QuantumError``, a ``PauliLindbladMap`` or a ``PauliLindbladError``. One
                 that is unphysical by up to 1e-4, as after rounding, is repaired.
+            dims: The levels of each subsystem, where a QuTiP channel's own dims are just [4],
+                [8], ... Those are read as an oscillator's if level n decays n times as fast as
+                level 1, and otherwise as qubits.
         """
-        size, factors = read_step_noise("channel", channel)
-        return cls.from_parts(size, fixed=factors)
+        given = None if dims is None else read_dims("dims", dims)
+        found, factors = read_step_noise("channel", channel, given)
+        return cls.from_parts(None, fixed=factors, dims=found)
 
     @classmethod
     def bit_flip(cls, rate: PerQubit, *, num_qubits: int | None = None) -> Noise:
@@ -223,21 +246,57 @@ class Noise(SetOnce):
         return cls.from_parts(len(rates), terms)
 
     @property
+    def dims(self) -> tuple[int, ...] | None:
+        """The levels of each subsystem; None for a bare ``Noise()``, which fits any qubits."""
+        return self._dims
+
+    @property
     def num_qubits(self) -> int | None:
-        """The number of qubits; None for a bare ``Noise()``, which fits any problem."""
-        return self._num_qubits
+        """The number of qubits, or of those that hold the levels; None for a bare ``Noise()``."""
+        return None if self._dims is None else levels.count_qubits(self._dims)
 
     @property
     def c_ops(self) -> list[qutip.Qobj]:
         """The collapse operators, as ``qutip.mesolve`` takes them; none for a channel."""
-        return [term.expand(range(self._num_qubits or 1)) for term in self.terms if term.is_jump]
+        return [term.to_qobj(self._dims or (2,)) for term in self.terms if term.is_jump]
 
     @property
     def H(self) -> qutip.Qobj:
-        """The constant Hamiltonian, less its trace; zero if there is none."""
-        register = range(self._num_qubits or 1)
-        parts = (term.expand(register) for term in self.terms if not term.is_jump)
-        return sum(parts, qutip.qzero([2] * len(register)))
+        """The constant Hamiltonian, up to a multiple of the identity; zero if there is none."""
+        dims = self._dims or (2,)
+        parts = (term.to_qobj(dims) for term in self.terms if not term.is_jump)
+        return sum(parts, qutip.qzero(list(dims)))
+
+    def twirled(self, *, dt: float | None = None) -> Noise:
+        """The Pauli twirl, which the fast engine follows on up to 12 qubits.
+
+        It is an approximation: it forgets that decay has a direction, and that coherent errors add
+        up. Each collapse operator Σ c_P P becomes the Pauli errors P, at the rates |c_P|². For T1
+        and T2 that is the twirl of the channel of any duration.
+
+        Example:
+            >>> Noise.thermal_relaxation(t1=100, t2=100, num_qubits=8).twirled()
+            <Noise on 8 qubits: 24 collapse operators>
+
+        Args:
+            dt: Twirl the channel of a step of this duration instead. The result is a channel, and
+                includes the errors that a Hamiltonian makes in that time.
+
+        Warns:
+            UserWarning: If a Hamiltonian is left out, or there is slow noise, which stays as it is.
+        """
+        if levels.has_levels(self._dims):
+            raise ValueError(f"only noise on qubits has a Pauli twirl, but this is {self!r}")
+        if self.hidden:
+            checks.warn("slow noise has no Pauli twirl and is kept, so it needs the dense engine")
+        if dt is None and not all(term.is_jump for term in self.terms):
+            checks.warn(
+                "the twirl of a Hamiltonian has no rate, so it is left out; twirled(dt=...) keeps "
+                "the errors that it makes in a step"
+            )
+        fixed = self.step_channels if dt is None else self.channels(checks.positive("dt", dt))
+        terms = lindblad.twirled_terms(self.terms) if dt is None else []
+        return self.from_parts(self.num_qubits, terms, twirled(fixed), self.hidden)
 
     def channels(self, duration: float) -> tuple[Channel, ...]:
         """The local channels of one step, in the order in which they act, without slow noise.
@@ -251,7 +310,8 @@ class Noise(SetOnce):
         for group in groups:
             if (group, duration) not in self._propagators:
                 whole = lindblad.propagator(self._groups[group], duration)
-                self._propagators[group, duration] = whole.factors()
+                is_padded = levels.has_levels(self._dims)
+                self._propagators[group, duration] = (whole,) if is_padded else whole.factors()
             found += self._propagators[group, duration]
         return tuple(found)
 
@@ -272,7 +332,7 @@ class Noise(SetOnce):
         """
         if (variables := tuple(hidden)) == self.hidden:
             return self
-        other = self.from_parts(self._num_qubits, self.terms, self.step_channels, variables)
+        other = self.from_parts(None, self.terms, self.step_channels, variables, dims=self._dims)
         other._propagators = self._propagators
         return other
 
@@ -286,16 +346,16 @@ class Noise(SetOnce):
     def __add__(self, other: Noise) -> Noise:
         if not isinstance(other, Noise):
             return NotImplemented
-        if len({self._num_qubits, other._num_qubits} - {None}) > 1:
+        if self._dims and other._dims and self._dims != other._dims:
             raise ValueError(
-                f"cannot add noise on {self._num_qubits} qubits to noise on {other._num_qubits}"
+                f"cannot add noise on {in_words(self._dims)} to noise on {in_words(other._dims)}"
             )
         terms, fixed = self.terms + other.terms, self.step_channels + other.step_channels
         if terms and fixed:
             raise ValueError("cannot add a channel to a Lindbladian: only the second has a rate")
         # A variable in both operands counts twice, as two independent ones.
         hidden = self.hidden + other.hidden
-        return self.from_parts(self._num_qubits or other._num_qubits, terms, fixed, hidden)
+        return self.from_parts(None, terms, fixed, hidden, dims=self._dims or other._dims)
 
     def __repr__(self) -> str:
         jumps = sum(term.is_jump for term in self.terms)
@@ -304,7 +364,7 @@ class Noise(SetOnce):
         parts += ["a channel"] if self.step_channels else []
         count = len(self.hidden)
         parts += [f"{count} hidden variable{'s' * (count > 1)}"] if count else []
-        size = "1 qubit" if self._num_qubits == 1 else f"{self._num_qubits or 'any'} qubits"
+        size = in_words(self._dims) if self._dims else "any qubits"
         return f"<Noise on {size}: {' and '.join(parts) or 'none'}>"
 
 

@@ -10,8 +10,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from . import checks
-from .actions import Action, Slot, index_actions, read_slots, starts_with, whole_steps
+from . import checks, levels
+from .actions import Action, Slot, index_actions, place_slots, read_slots, starts_with, whole_steps
 from .assignment import SetOnce
 from .channels import Channel
 from .devices.device import Device
@@ -19,8 +19,10 @@ from .devices.echoes import echoed_step
 from .devices.scheduled import Scheduled
 from .limits import MAX_CLIFFORD_QUBITS, MAX_DENSE_QUBITS, MAX_STEPS
 from .noise import Noise
+from .parts import Layout
 from .readers.error_rates import read_pulse_error, read_readout_error
 from .readers.noise_model import read_noise_model
+from .readers.subsystems import in_words
 from .readers.units import warn_of_unit_slips
 from .slow.steps import JointStep
 
@@ -31,7 +33,9 @@ class Problem(SetOnce):
     """A few noisy qubits, what can be done to them, and for how long a state must survive.
 
     The state starts on ``data_qubit`` and the other qubits start in 0. A step is one action,
-    taken at once, and then the noise for the step's duration.
+    taken at once, and then the noise for the step's duration. If the noise has subsystems of more
+    than two levels, a qubit's index here is a subsystem's. The state then starts and ends in the
+    two lowest levels of its subsystem, and what is above them at the end counts as a random state.
 
     ``steps``, ``data_qubit``, ``readout_error`` and ``pulse_error`` can be assigned, and scores
     and baselines follow. For any other change, make a new problem.
@@ -64,9 +68,10 @@ class Problem(SetOnce):
         actions: Every distinct :class:`Action`; a controller refers to them by index. The first
             is idling.
         slots: The pattern, with durations filled in; one slot if none were given.
-        readout_error: An array of shape (num_qubits, 2) with p(1|0) and p(0|1).
-        pulse_error: An array of shape (num_qubits,).
-        num_qubits: The number of qubits.
+        readout_error: An array of shape (len(dims), 2) with p(1|0) and p(0|1).
+        pulse_error: An array of shape (len(dims),).
+        dims: The levels of each subsystem; 2 for a qubit.
+        num_qubits: The number of qubits; with more levels, of those that hold them in a circuit.
         device: The physical qubits and their calibration, if :meth:`from_backend` made the
             problem; otherwise None.
 
@@ -84,7 +89,7 @@ class Problem(SetOnce):
         "num_qubits",
         "slot_noise",
     )
-    _SET_ONCE += ("parallel", "durations")
+    _SET_ONCE += ("parallel", "durations", "dims", "layout")
     _NEVER_SET = ("duration", "is_clifford")
     # The last of ``actions``, if a controller has added layers or tuned gates to the user's.
     extra: tuple[Action, ...] = ()
@@ -112,22 +117,27 @@ class Problem(SetOnce):
                 f"{type(noise).__name__}. For Aer's NoiseModel, see Problem.from_noise_model"
             )
         self.dt = checks.positive("dt", dt)
-        self.slots = read_slots(actions, slots, self.dt)
+        given = read_slots(actions, slots)
+        listed = [action for slot in given for action in slot.actions]
+        used = [qubit for action in listed for qubit in action.qubits]
+        size = noise.num_qubits or max([checks.integer("data_qubit", data_qubit), *used]) + 1
+        self.num_qubits = checks.integer("the number of qubits", size, limit=MAX_CLIFFORD_QUBITS)
+        self.dims = noise.dims or (2,) * size
+        for action in listed:
+            highest = max(action.qubits, default=0)
+            self._check_qubit(f"actions: qubit {highest} of {action.label!r}", highest)
+        self.layout = Layout.of(self.dims, (part for action in listed for part in action.given))
+        self.slots = place_slots(given, self.layout, self.dt)
         self.actions, self.allowed = index_actions(self.slots)
         if not isinstance(parallel, bool | np.bool_):
             raise TypeError(f"parallel must be True or False, got {parallel!r}")
         self.parallel = bool(parallel)
         # For each action, the whole steps that it takes.
         self.durations = whole_steps(self.actions, self.slots, self.allowed)
-        used = [qubit for action in self.actions for qubit in action.qubits]
-        size = noise.num_qubits or max([checks.integer("data_qubit", data_qubit), *used]) + 1
-        self.num_qubits = checks.integer("the number of qubits", size, limit=MAX_CLIFFORD_QUBITS)
-        for action in self.actions:
-            highest = max(action.qubits, default=0)
-            self._check_qubit(f"actions: qubit {highest} of {action.label!r}", highest)
         self.steps, self.data_qubit = steps, data_qubit
-        self.readout_error: np.ndarray = read_readout_error(readout_error, self.num_qubits)
-        self.pulse_error: np.ndarray = read_pulse_error(pulse_error, self.num_qubits)
+        self.readout_error: np.ndarray = read_readout_error(readout_error, len(self.dims))
+        self.pulse_error: np.ndarray = read_pulse_error(pulse_error, len(self.dims))
+        self._warn_of_unused_errors()
         self.device: Device | None = None
         durations = [self.step_duration(slot) for slot in range(len(self.slots))]
         if noise.step_channels and set(durations) != {self.dt}:
@@ -142,7 +152,8 @@ class Problem(SetOnce):
         if self.num_qubits > MAX_DENSE_QUBITS and not self.is_clifford:
             raise ValueError(
                 f"the problem has {self.num_qubits} qubits, above the limit of {MAX_DENSE_QUBITS} "
-                f"for non-Pauli noise or non-Clifford gates ({MAX_CLIFFORD_QUBITS} without them)"
+                f"for non-Pauli noise or non-Clifford gates ({MAX_CLIFFORD_QUBITS} without them). "
+                "noise.twirled() approximates the noise by Pauli errors"
             )
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -156,9 +167,9 @@ class Problem(SetOnce):
             value = checks.integer("data_qubit", value)
             self._check_qubit(f"data_qubit {value}", value)
         elif name == "readout_error" and assigned:
-            value = read_readout_error(value, self.num_qubits)
+            value = read_readout_error(value, len(self.dims))
         elif name == "pulse_error" and assigned:
-            value = read_pulse_error(value, self.num_qubits)
+            value = read_pulse_error(value, len(self.dims))
         elif name == "device" and not isinstance(value, Device | None):
             raise TypeError("device cannot be set to a backend: use Problem.from_backend")
         if assigned and name in ("data_qubit", "readout_error", "pulse_error", "device"):
@@ -293,8 +304,70 @@ class Problem(SetOnce):
         return cls(**parts, steps=steps, data_qubit=data_qubit, pulse_error=pulse_error)
 
     def _check_qubit(self, what: str, qubit: int) -> None:
-        if qubit >= self.num_qubits:
-            raise ValueError(f"{what} is out of range: the noise is on {self.num_qubits} qubits")
+        if qubit >= len(self.dims):
+            raise ValueError(f"{what} is out of range: the noise is on {in_words(self.dims)}")
+
+    def _warn_of_unused_errors(self) -> None:
+        for action in self.actions:
+            if any(p.num_bits > 1 and self.readout_error[p.qubits[-1]].any() for p in action.given):
+                checks.warn(
+                    f"readout_error does not apply to {action.label!r}, which has more than two "
+                    "outcomes; put its errors in its Kraus operators"
+                )
+        if self.pulse_error[np.array(self.dims) > 2].any():
+            checks.warn(
+                "pulse_error is that of free corrections, which only qubits have; for a subsystem "
+                "with more levels, give Action(..., error=...)"
+            )
+
+    @property
+    def registers(self) -> tuple[tuple[int, ...], ...]:
+        """The qubits that hold each subsystem in a circuit, lowest bit first."""
+        return levels.registers(self.dims)
+
+    @property
+    def has_levels(self) -> bool:
+        """Whether some subsystem has more than two levels.
+
+        :meta private:
+        """
+        return levels.has_levels(self.dims)
+
+    @property
+    def is_tunable(self) -> bool:
+        """Whether the learner chooses the values of some action.
+
+        :meta private:
+        """
+        return any(action.is_tunable for action in self.actions)
+
+    @property
+    def free_paulis(self) -> int:
+        """The digits of a Pauli string that a correction may use: those of two-level subsystems.
+
+        :meta private:
+        """
+        return sum(3 << 2 * k for k, count in enumerate(self.dims) if count == 2)
+
+    @property
+    def num_probes(self) -> int:
+        """The qubits that a circuit adds, to write Kraus operators as gates and measurements.
+
+        :meta private:
+        """
+        return len(self.layout.meters) + self.layout.spare
+
+    @property
+    def circuit_readout_error(self) -> np.ndarray:
+        """``readout_error`` for each qubit of a circuit, probes included.
+
+        :meta private:
+        """
+        table = np.zeros((self.num_qubits + self.num_probes, 2))
+        table[: len(self.dims)] = self.readout_error
+        meters = list(self.layout.meters)
+        table[self.num_qubits : self.num_qubits + len(meters)] = self.readout_error[meters]
+        return table
 
     def step_duration(self, step: int) -> float:
         """How long the noise acts in ``step``.
@@ -337,7 +410,7 @@ class Problem(SetOnce):
         """Whether all gates are Clifford and all noise is Pauli, so the fast engine is exact."""
         if self.noise.hidden or any(map(self.is_echoed, range(len(self.slots)))):
             return False
-        if any(isinstance(action, Scheduled) for action in self.extra):
+        if self.has_levels or any(isinstance(action, Scheduled) for action in self.extra):
             return False
         channels = [channel for slot in self.slot_noise for channel in slot]
         channels += [error for action in self.actions for error in action.errors]
@@ -349,6 +422,8 @@ class Problem(SetOnce):
 
         :meta private:
         """
+        if self.has_levels:
+            return "average_fidelity"
         return "overlap" if self.device else "information"
 
     @property
@@ -384,6 +459,17 @@ class Problem(SetOnce):
         )
         durations = np.append(base.durations, [base.steps_of(action) for action in extra])
         vars(other).update(extra=tuple(extra), _base=base, durations=durations)
+        return other
+
+    def offering(self, actions: Sequence[Action]) -> Problem:
+        """The problem with other actions as the user's. A binding is allowed where its template is.
+
+        :meta private:
+        """
+        places = {action.key: index for index, action in enumerate(self.actions)}
+        columns = [places.get((action.template or action).key, IDLE) for action in actions]
+        other = self.variant(actions=actions, allowed=self.allowed[:, columns])
+        vars(other).update(extra=(), durations=np.array(list(map(self.steps_of, actions))))
         return other
 
     def steps_of(self, action: Action) -> int:
@@ -435,7 +521,7 @@ class Problem(SetOnce):
         if steps is not None:
             steps = checks.integer("steps", steps, minimum=1, limit=MAX_STEPS)
         if pulse_error is not None:
-            pulse_error = read_pulse_error(pulse_error, self.num_qubits)
+            pulse_error = read_pulse_error(pulse_error, len(self.dims))
         changes = {
             "steps": steps,
             "data_qubit": data_qubit,
@@ -482,14 +568,16 @@ class Problem(SetOnce):
         :meta private:
         """
         matrix = np.ones((1, 1))
-        for qubit in self.actions[action].measured_qubits:
-            up, down = self.readout_error[qubit]
+        operations, errors = self.actions[action].operations, self.circuit_readout_error
+        for up, down in (errors[on[0]] for each, on in operations if each.name == "measure"):
             matrix = np.kron([[1 - up, up], [down, 1 - down]], matrix)
         return matrix
 
     def __repr__(self) -> str:
         slots = f" in {len(self.slots)} slots" if len(self.slots) > 1 else ""
+        size = f"levels {list(self.dims)}" if self.has_levels else f"{self.num_qubits} qubits"
         return (
-            f"<Problem: {self.num_qubits} qubits, data on qubit {self.data_qubit}, "
+            f"<Problem: {size}, data on {'subsystem' if self.has_levels else 'qubit'} "
+            f"{self.data_qubit}, "
             f"{len(self.actions)} actions{slots}, {self.steps} steps>"
         )

@@ -1,4 +1,4 @@
-"""Ready-made problems. Times are in steps.
+"""Ready-made problems. Times are in steps, which for ``cavity`` are microseconds.
 
 ``bit_flip`` and ``correlated_dephasing`` are those of Fösel et al., Phys. Rev. X 8, 031084 (2018).
 """
@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from itertools import combinations, pairwise, permutations
 
 import numpy as np
+import qutip
 from qiskit import QuantumCircuit
 from qiskit.circuit import Measure, Reset
 from qiskit.circuit.library import CXGate, CZGate, HGate, SGate, XGate
@@ -19,8 +20,9 @@ from .actions import Action
 from .limits import MAX_CLIFFORD_QUBITS, MAX_DENSE_QUBITS
 from .noise import Noise
 from .problem import Problem
+from .tunable import AnyUnitary
 
-__all__ = ["bit_flip", "circuit_noise", "correlated_dephasing", "decay"]
+__all__ = ["bit_flip", "cavity", "circuit_noise", "correlated_dephasing", "decay"]
 
 _LAYOUTS = ("all-to-all", "chain", "chain-one-readout", "triangle")
 
@@ -139,3 +141,54 @@ def decay(num_qubits: int = 4, *, rate: float = 2e-4, steps: int = 200) -> Probl
     actions = [Action(gate, qubit) for gate in (HGate(), Measure()) for qubit in qubits]
     actions += [Action(CXGate(), pair) for pair in permutations(qubits, 2)]
     return Problem(Noise.amplitude_damping(rate, num_qubits=len(qubits)), actions, steps=steps)
+
+
+def cavity(
+    *, levels: int = 8, kerr: float = 0.0, pulse_error: float = 0.02, steps: int = 1000
+) -> Problem:
+    """A cavity a that holds the state, and a transmon b that measures its parity. A step is 1 µs.
+
+    The lifetimes are near those of Ni et al., Nature 616, 56 (2023), but this is no model of their
+    experiment: a pulse is any unitary on the cavity, at once, and ideal but for ``pulse_error``.
+    After a parity measurement the cavity loses all its phases with the chance 0.005.
+
+    Example:
+        >>> from qiskit_rlqec import scenarios
+        >>> scenarios.cavity()
+        <Problem: levels [8, 2], data on subsystem 0, 3 actions, 1000 steps>
+
+    Args:
+        levels: Where the cavity is cut off.
+        kerr: K in the term -K a†a†aa / 2 of the Hamiltonian, in radians per µs. 1 kHz is 2π · 1e-3.
+        pulse_error: The chance that the cavity is empty after a pulse.
+        steps: The number of steps.
+    """
+    count = checks.integer("levels", levels, minimum=3, limit=16)
+    loss = checks.probability("pulse_error", pulse_error)
+    a, b = qutip.destroy(count) & qutip.qeye(2), qutip.qeye(count) & qutip.destroy(2)
+    hamiltonian = -2 * np.pi * 2.59 * a.dag() * a * b.dag() * b
+    hamiltonian -= checks.real("kerr", kerr) / 2 * a.dag() ** 2 * a**2
+    jumps = [
+        (1 / 578, a),
+        (0.006 / 578, a.dag()),
+        (1 / 98, b),
+        (0.013 / 98, b.dag()),
+        (2 / 968, b.dag() * b),
+    ]
+    noise = Noise(c_ops=[np.sqrt(rate) * jump for rate, jump in jumps], H=hamiltonian)
+
+    def sometimes(chance: float, operators: list[qutip.Qobj]) -> list[qutip.Qobj]:
+        nothing = np.sqrt(1 - chance) * qutip.qeye_like(operators[0])
+        return [nothing, *(np.sqrt(chance) * operator for operator in operators)]
+
+    fock = [qutip.fock_dm(count, n) for n in range(count)]
+    flip = sum(fock[n] & (qutip.sigmax() if n % 2 else qutip.qeye(2)) for n in range(count))
+    parity = Action(
+        [(flip, (0, 1)), (Measure(), 1), (Reset(), 1)],
+        (0, 1),
+        error=sometimes(0.005, [level & qutip.qeye(2) for level in fock]),
+        label="parity",
+    )
+    emptying = sometimes(loss, [qutip.projection(count, 0, n) for n in range(count)])
+    pulse = Action(AnyUnitary(), 0, error=emptying if loss else None, label="pulse")
+    return Problem(noise, [parity, pulse], steps=steps, readout_error={1: (0.002, 0.011)})

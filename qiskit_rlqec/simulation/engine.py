@@ -10,14 +10,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..problem.channels import pauli_matrices
+from ..problem.paulis import LOW_BITS
 from ..problem.problem import IDLE, Problem
 from .bloch import worst_fidelity
-from .dense.operators import pauli_matrices
 
 # In place of an action: apply only the correction, and let no time pass.
 NO_STEP = -1
@@ -318,8 +320,21 @@ class Engine(ABC):
     def bloch_maps(self, maps: Maps) -> np.ndarray:
         """(batch, 3, 4) the data qubit's Bloch vector as an affine function [offset | matrix]."""
         strings, values = self.pauli_expansion(maps)
-        shift = 2 * self.problem.data_qubit
-        return np.stack([(values * (strings == p << shift)).sum(axis=1) for p in (1, 2, 3)], axis=1)
+        return np.stack([(values * self._axis(strings, p)).sum(axis=1) for p in (1, 2, 3)], axis=1)
+
+    def _axis(self, strings: np.ndarray, pauli: int, others: int = 0) -> np.ndarray:
+        """The weight of each string in a Pauli on the data's two lowest levels, times ``others``.
+
+        Those levels have each higher bit in 0, which is (1 + Z) / 2.
+        """
+        data, *higher = self.problem.registers[self.problem.data_qubit]
+        if not higher:
+            return np.asarray(strings == pauli << 2 * data | others)
+        mask = sum(3 << 2 * qubit for qubit in higher)
+        is_diagonal = (strings ^ strings >> 1) & LOW_BITS & mask == 0
+        return np.asarray(
+            (is_diagonal & (strings & ~mask == pauli << 2 * data | others)) / 2 ** len(higher)
+        )
 
     def channels(self, maps: Maps, herald: Sequence[int] = ()) -> np.ndarray:
         """(batch, outcomes, 4, 4) Pauli transfer matrices from the input to the data qubit.
@@ -340,13 +355,16 @@ class Engine(ABC):
         batch, _, column = present = np.nonzero(rows >= 0)
         found = np.zeros((len(maps), 4 * len(others), 4))
         found[batch, rows[present], column] = values[present]
-        return np.einsum("oz,bzij->boij", povm, found.reshape(len(maps), -1, 4, 4))
+        found = found.reshape(len(maps), -1, 4, 4)
+        if self.problem.dims[self.problem.data_qubit] > 2:
+            for (k, other), p in product(enumerate(others.tolist()), (1, 2, 3)):
+                found[:, k, p] = (values * self._axis(strings, p, other)).sum(axis=1)
+        return np.einsum("oz,bzij->boij", povm, found)
 
     def bloch_forms(self, sectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """(batch, size, 4) the linear forms that sum ``weights`` times ``bloch_maps``."""
         strings, signs = self._pauli_basis(sectors)
-        shift = 2 * self.problem.data_qubit
-        forms = sum((strings == p << shift) * weights[:, p - 1, None, :] for p in (1, 2, 3))
+        forms = sum(self._axis(strings, p) * weights[:, p - 1, None, :] for p in (1, 2, 3))
         return self._to_pauli_basis(forms * signs)
 
     def trace_forms(self, sectors: np.ndarray) -> np.ndarray:

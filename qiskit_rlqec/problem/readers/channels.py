@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import qutip
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Choi, Kraus, Operator, PauliLindbladMap, SuperOp
+from qiskit.quantum_info.operators.channel.quantum_channel import QuantumChannel
 
-from .. import checks, paulis
+from .. import checks, levels, paulis
 from ..channels import TOLERANCE, Channel, qiskit_superoperator
+from ..kraus import KrausMap
+from ..levels import Dims
 from ..limits import MAX_CHANNEL_QUBITS, MAX_CLIFFORD_QUBITS
+from . import subsystems
 from .foreign import described
 from .qubit_order import count_qubits, say_which_order
 
@@ -22,8 +27,82 @@ REPAIRABLE = 1e-4
 _SIX_DIGITS = 5e-6
 
 
-def read_step_noise(name: str, channel: Any) -> tuple[int, tuple[Channel, ...]]:
-    """The number of qubits of a user's channel, and local channels whose product it is."""
+def read_step_noise(name: str, channel: Any, dims: Dims | None) -> tuple[Dims, tuple[Channel, ...]]:
+    """The subsystems of a user's channel, and local channels whose product it is."""
+    stated = stated_dims(name, channel)
+    if stated and subsystems.is_flat(stated) and not dims and stated[0] <= 2**MAX_CHANNEL_QUBITS:
+        changes = _choi(name, channel, stated).diagonal().real.reshape(stated * 2).T
+        # One photon is lost from level n at n times the rate, if that level was not left before.
+        dims = subsystems.resolve_flat(name, stated[0], [], changes / changes.diagonal().clip(1e-9))
+    if stated and levels.has_levels(dims := dims or subsystems.as_qubits(stated)):
+        return dims, read_level_channel(name, channel, dims).channels(dims, range(len(dims)))
+    size, parts = _read_qubit_noise(name, channel)
+    if dims not in (None, (2,) * size):
+        raise ValueError(f"{name} acts on {size} qubits, but dims is {list(dims or ())}")
+    return (2,) * size, parts
+
+
+def read_error(name: str, channel: Any, count: int) -> Channel | KrausMap:
+    """The error of an action on ``count`` subsystems; if it is on qubits, on 0, 1, ..."""
+    stated = stated_dims(name, channel)
+    if stated and levels.has_levels(stated if count == 1 else subsystems.as_qubits(stated)):
+        return read_level_channel(name, channel, stated)
+    return read_channel(name, channel)
+
+
+def stated_dims(name: str, channel: Any) -> Dims | None:
+    """The dims of a QuTiP channel, or of a Qiskit one that is not on qubits; otherwise None."""
+    first = channel[0] if isinstance(channel, list | tuple) and channel else channel
+    if isinstance(first, qutip.Qobj) and (first.isoper or first.issuper):
+        return subsystems.dims_of(name, qutip.to_super(first) if first.issuper else first)
+    if isinstance(channel, QuantumChannel) and channel.input_dims() == channel.output_dims():
+        dims = tuple(map(int, channel.input_dims()[::-1]))
+        return dims if levels.has_levels(dims) else None
+    return None
+
+
+def read_level_channel(name: str, channel: Any, dims: Dims) -> KrausMap:
+    """Check a user's channel on subsystems with these levels."""
+    stated = stated_dims(name, channel) or ()
+    subsystems.read_dims(f"the dims of {name}", dims)
+    if not subsystems.fits(stated, dims):
+        raise ValueError(f"{name} has the dims {list(stated)}, but dims is {list(dims)}")
+    choi = _choi(name, channel, stated)
+    violation = _violation(name, choi)
+    if violation > _SIX_DIGITS:
+        checks.warn(f"{name} was unphysical by {violation:.3g} and has been repaired")
+    return KrausMap.from_choi(dims, _physical(choi) if violation > 1e-13 else choi)
+
+
+def _choi(name: str, channel: Any, dims: Dims) -> np.ndarray:
+    """The Choi matrix, in Qiskit's layout but with the subsystems in QuTiP's order."""
+    if isinstance(channel, QuantumChannel):
+        superoperator = SuperOp(channel).reverse_qargs()
+    elif isinstance(channel, qutip.Qobj) and channel.issuper:
+        superoperator = SuperOp(qutip.to_super(channel).full())
+    else:
+        operators = [channel] if isinstance(channel, qutip.Qobj) else channel
+        superoperator = SuperOp(Kraus(list(kraus_matrices(name, operators, dims))))
+    if not np.isfinite(superoperator.data).all():
+        raise ValueError(f"{name} must be finite, but it holds NaN or infinity")
+    return Choi(superoperator).data
+
+
+def kraus_matrices(name: str, operators: Sequence[Any], dims: Dims) -> np.ndarray:
+    """(operators, side, side) a list of QuTiP operators, which must all have these dims."""
+    for index, operator in enumerate(operators):
+        if isinstance(operator, qutip.Qobj) and operator.issuper:
+            raise TypeError(f"{name} must be the superoperator of one step, not a list of them")
+        if not (isinstance(operator, qutip.Qobj) and operator.isoper):
+            raise TypeError(
+                f"{name}[{index}] must be a Kraus operator (Qobj), got {described(operator)}"
+            )
+        if not subsystems.fits(subsystems.dims_of(f"{name}[{index}]", operator), dims):
+            raise ValueError(f"{name} must hold Kraus operators, at least one and all of one size")
+    return np.array([operator.full() for operator in operators])
+
+
+def _read_qubit_noise(name: str, channel: Any) -> tuple[int, tuple[Channel, ...]]:
     if (model := _pauli_lindblad(channel)) is not None:
         size = checks.integer(
             f"the number of qubits of {name}", model.num_qubits, limit=MAX_CLIFFORD_QUBITS
@@ -93,13 +172,17 @@ def _kept_trace(choi: np.ndarray) -> np.ndarray:
     return np.einsum("iaja->ij", choi.reshape((math.isqrt(len(choi)),) * 4))
 
 
-def _repaired(choi: np.ndarray, given: Channel) -> Channel:
+def _physical(choi: np.ndarray) -> np.ndarray:
     """Drop the Choi matrix's negative eigenvalues, then scale the input to preserve the trace."""
     values, vectors = np.linalg.eigh((choi + choi.conj().T) / 2)
     choi = (vectors * np.maximum(values, 0)) @ vectors.conj().T
     values, vectors = np.linalg.eigh(_kept_trace(choi))
     scale = np.kron((vectors / np.sqrt(values)) @ vectors.conj().T, np.eye(len(values)))
-    ptm = Channel.from_qiskit(Choi(scale @ choi @ scale), given.qubits).ptm
+    return scale @ choi @ scale
+
+
+def _repaired(choi: np.ndarray, given: Channel) -> Channel:
+    ptm = Channel.from_qiskit(Choi(_physical(choi)), given.qubits).ptm
     # Zeros stay exact, so that Pauli noise still runs on the Clifford engine.
     return Channel(given.qubits, np.where(np.abs(ptm) < 1e-12, 0.0, ptm))
 

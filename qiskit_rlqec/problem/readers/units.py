@@ -18,12 +18,15 @@ _QUIET = 1e-6
 def warn_of_unit_slips(noise: Noise, data_qubit: int, step: float) -> None:
     """Warn if a step of this duration is absurdly long or short for the noise."""
     rates, frequency = np.zeros(noise.num_qubits or data_qubit + 1), 0.0
+    dims = noise.dims or ()
     for term in noise.terms:
         size = float(np.abs(term.matrix).max())
+        # An oscillator's entries grow with its level, and the two lowest are what counts here.
+        rungs = max((dims[k] - 1 for k in term.qubits if k < len(dims)), default=1)
         if term.is_jump:
-            rates[list(term.qubits)] += size**2
+            rates[list(term.qubits)] += size**2 / rungs
         else:
-            frequency = max(frequency, size)
+            frequency = max(frequency, size / rungs)
     for variable in noise.hidden:
         if variable.gaussian is not None:
             rates[list(variable.qubits)] += 1 / variable.gaussian.t2_star

@@ -109,7 +109,7 @@ def evolve(
 def embed(channel: Channel, num_qubits: int) -> sparse.csr_array:
     """A local channel on the 4^n Pauli components of the whole register."""
     local = paulis.spread(np.arange(len(channel.ptm)), channel.qubits)
-    return _repeated(channel.ptm, local, _other_strings(channel.qubits, num_qubits))
+    return repeated(channel.ptm, local, _other_strings(channel.qubits, num_qubits))
 
 
 def placement(
@@ -135,7 +135,7 @@ def _other_strings(qubits: Sequence[int], num_qubits: int) -> np.ndarray:
     return paulis.spread(np.arange(4 ** len(others)), others)
 
 
-def _repeated(
+def repeated(
     matrix: np.ndarray | sparse.csr_array, places: np.ndarray, offsets: np.ndarray
 ) -> sparse.csr_array:
     """A copy of ``matrix`` on the indices ``places`` + offset, for each of ``offsets``."""
@@ -193,5 +193,5 @@ def _hidden_generator(variables: Sequence[HiddenVariable], qubits: list[int]) ->
             turn = embed(Channel((position,), _TURN), count)
             own += sparse.kron(sparse.diags_array(variable.detunings[:, qubit]), turn, format="csr")
         part = HiddenChannel((index,), tuple(range(count)), own)
-        total += _repeated(own, *placement(part, variables, count))
+        total += repeated(own, *placement(part, variables, count))
     return total

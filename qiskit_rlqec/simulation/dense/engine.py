@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ...problem import paulis as pauli_strings
+from ...problem.channels import pauli_matrices
 from ...problem.limits import MAX_DENSE_QUBITS
 from ...problem.paulis import LOW_BITS
 from ...problem.problem import IDLE, Problem
@@ -44,7 +45,8 @@ class DenseEngine(Engine):
             )
         self._chances = initial_chances(problem.noise.hidden)
         self._block, self.size = 4**count, 4**count * len(self._chances)
-        self._survivals = 1 - 4 / 3 * problem.pulse_error
+        self._survivals = np.ones(count)
+        self._survivals[: len(problem.dims)] -= 4 / 3 * problem.pulse_error
         factors = [
             Factor.on_each_value(operator, problem)
             for action in range(len(problem.actions))
@@ -56,11 +58,11 @@ class DenseEngine(Engine):
         self._noise_ranges = ranges + len(factors)
         factors += self._noise
         self._pools = Pool.stack(factors, transposed=False), Pool.stack(factors, transposed=True)
-        table = operators.pauli_matrices(count)
+        table = pauli_matrices(count)
         self._places = table.indices.reshape(self._block, -1).astype(np.uint32)
         self._entries = table.data.reshape(self._block, -1).astype(complex)
         self._grid = trace_norms.hemisphere_grid()
-        self.has_rz = self._noise_commutes_with_rz()
+        self.has_rz = problem.dims[problem.data_qubit] == 2 and self._noise_commutes_with_rz()
 
     def start(self, count: int = 1) -> Maps:
         data = self.problem.data_qubit
@@ -138,7 +140,7 @@ class DenseEngine(Engine):
         floor = 1e-14 * np.abs(values).max(axis=-1, keepdims=True, initial=0)
         signs = np.sign(values) * (np.abs(values) > floor)
         observables = (bases * signs[..., None, :]) @ bases.conj().swapaxes(-1, -2)
-        table = operators.pauli_matrices(self.problem.num_qubits)
+        table = pauli_matrices(self.problem.num_qubits)
         forms = (table @ observables.conj().reshape(-1, self._block).T).T.real / values.shape[-1]
         gradients = np.zeros((len(maps), len(self._chances), self._block, 4))
         gradients[..., 1:] = forms.reshape(len(maps), 1, 3, self._block).swapaxes(2, 3)
@@ -174,17 +176,17 @@ class DenseEngine(Engine):
     def _penalties(self) -> np.ndarray:
         """For each string, the merit that its pulses cost: those that err or change the noise."""
         strings, count = np.arange(self._block), self.problem.num_qubits
-        imperfect = sum(1 << 2 * k for k in range(count) if self.problem.pulse_error[k] > 0)
+        imperfect = sum(1 << 2 * k for k in range(count) if self._survivals[k] < 1)
         flips = (strings ^ strings >> 1) & LOW_BITS
         flips[self._symmetries] &= imperfect
         return _PULSE_PENALTY * np.bitwise_count(flips)
 
     @cached_property
     def _strings(self) -> np.ndarray:
-        """All Pauli strings, lightest first; then those with more Z, which is free on a device."""
-        strings = np.arange(self._block)
+        """The free Pauli strings, lightest first; then those with more Z, which takes no pulse."""
+        strings = np.flatnonzero(np.arange(self._block) & ~self.problem.free_paulis == 0)
         flips = np.bitwise_count((strings ^ strings >> 1) & LOW_BITS)
-        return np.lexsort((flips, pauli_strings.weight(strings)))
+        return strings[np.lexsort((flips, pauli_strings.weight(strings)))]
 
     @cached_property
     def _symmetries(self) -> np.ndarray:

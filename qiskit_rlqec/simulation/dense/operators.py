@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -13,6 +13,7 @@ from scipy.sparse.linalg import matrix_power
 
 from ...problem.actions import Action, Collapse
 from ...problem.channels import Channel
+from ...problem.parts import Instrument, Stage
 from ...problem.problem import IDLE, Problem
 from ...problem.slow.steps import HiddenChannel, JointStep, embed, placement
 from ...problem.slow.variables import count_values
@@ -72,22 +73,6 @@ class Pool(NamedTuple):
         )
 
 
-@cache
-def pauli_matrices(num_qubits: int) -> sparse.csr_array:
-    """(4^n, 4^n) row P holds the flattened matrix of the Pauli string P, in 2^n entries."""
-    strings, rows = np.arange(4**num_qubits)[:, None], np.arange(2**num_qubits)
-    columns = np.tile(rows, (len(strings), 1))
-    values = np.ones(columns.shape, dtype=np.complex64)
-    entry = np.array([[1, 1], [1, 1], [-1j, 1j], [1, -1]], dtype=np.complex64)
-    for qubit in range(num_qubits):
-        digit = (strings >> 2 * qubit) & 3
-        columns ^= ((digit == 1) | (digit == 2)) << qubit
-        values *= entry[digit, (rows >> qubit) & 1]
-    starts = np.arange(len(strings) + 1) * len(rows)
-    places = (rows * len(rows) + columns).ravel()
-    return sparse.csr_array((values.ravel(), places, starts), shape=(len(strings),) * 2)
-
-
 def step_factors(step: JointStep, problem: Problem) -> list[Factor]:
     """The noise of one step, in order."""
     count, variables = problem.num_qubits, problem.noise.hidden
@@ -123,9 +108,7 @@ def noise_factors(channels: Iterable[Channel], num_qubits: int) -> list[sparse.c
     """The channels in order, with neighbours multiplied out wherever that is less work."""
     factors: list[sparse.csr_array] = []
     for channel in channels:
-        if num_qubits not in (known := _EMBEDDED.setdefault(channel, {})):
-            known[num_qubits] = embed(channel, num_qubits)
-        factor = known[num_qubits]
+        factor = _embedded(channel, num_qubits)
         if factors and max(factor.nnz, factors[-1].nnz) < 8 * 4**num_qubits:
             product = factor @ factors[-1]
             if product.nnz <= factor.nnz + factors[-1].nnz:
@@ -144,20 +127,35 @@ def outcome_operators(problem: Problem, index: int) -> list[sparse.csr_array]:
     return known[key]
 
 
+def branches(stages: Iterable[Stage], num_qubits: int) -> list[sparse.csr_array]:
+    """The map of each true outcome of some stages."""
+    found = [sparse.eye_array(4**num_qubits, format="csr")]
+    for stage in stages:
+        found = [_embedded(part, num_qubits) @ each for part in _outcomes(stage) for each in found]
+    return found
+
+
 def _reported_branches(action: Action, count: int, confusion: np.ndarray) -> list[sparse.csr_array]:
-    branches = [sparse.eye_array(4**count, format="csr")]
-    for stage in [*action.stages, *action.errors]:
-        parts = _collapse(stage) if isinstance(stage, Collapse) else [stage]
-        branches = [embed(part, count) @ branch for part in parts for branch in branches]
+    true = branches([*action.stages, *action.errors], count)
     return [
-        sparse.csr_array(sum(p * branch for p, branch in zip(column, branches, strict=True) if p))
+        sparse.csr_array(sum(p * branch for p, branch in zip(column, true, strict=True) if p))
         if column.any()
-        else 0 * branches[0]
+        else 0 * true[0]
         for column in confusion.T
     ]
 
 
-def _collapse(stage: Collapse) -> list[Channel]:
+def _embedded(channel: Channel, num_qubits: int) -> sparse.csr_array:
+    if num_qubits not in (known := _EMBEDDED.setdefault(channel, {})):
+        known[num_qubits] = embed(channel, num_qubits)
+    return known[num_qubits]
+
+
+def _outcomes(stage: Stage) -> Sequence[Channel]:
+    if isinstance(stage, Instrument):
+        return stage.branches
+    if not isinstance(stage, Collapse):
+        return [stage]
     zero, one = np.array([1.0, 0, 0, 1]), np.array([1.0, 0, 0, -1])
     if stage.recorded:
         return [Channel((stage.qubit,), np.outer(state, state) / 2) for state in (zero, one)]

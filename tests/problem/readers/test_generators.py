@@ -110,9 +110,17 @@ def test_what_is_not_a_constant_lindbladian_is_refused(message, options):
         Noise(**options)
 
 
-def test_an_oscillator_is_noticed():
-    with pytest.warns(UserWarning, match="4-level oscillator"):
-        Noise([qutip.destroy(4)])
+def test_flat_dims_are_an_oscillator_only_if_an_operator_looks_like_one():
+    a, jump = 0.1 * qutip.destroy(4), qutip.Qobj(np.kron(qutip.sigmam().full(), np.eye(2)))
+    step = qutip.lindblad_dissipator(a).expm()
+    oscillators = [Noise([a]), Noise([a.dag() ** 2]), Noise(H=a.dag() ** 2 * a**2)]
+    oscillators += [Noise([qutip.lindblad_dissipator(a)]), Noise.from_channel(step)]
+    assert {noise.dims for noise in [*oscillators, Noise([jump], dims=[4])]} == {(4,)}
+    qubits = [Noise([jump]), Noise([a], num_qubits=2), Noise.from_channel(step, dims=[2, 2])]
+    qubits.append(Noise.from_channel(qutip.lindblad_dissipator(jump).expm()))
+    assert {noise.dims for noise in qubits} == {(2, 2)}
+    with pytest.warns(UserWarning, match=r"read as noise on 2 qubits. Give dims=\[4\]"):
+        Noise([qutip.projection(4, 0, 3)])
 
 
 @pytest.mark.parametrize(
