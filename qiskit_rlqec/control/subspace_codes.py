@@ -1,0 +1,136 @@
+"""Keep any two-dimensional subspace, with an action that can be any unitary.
+
+The controller encodes, and then checks at a fixed period. After an unusual outcome, or after some
+usual ones in a row, a unitary maps the state back into the code. Learner and baseline share this;
+they differ in where the code comes from, and in whether the unitaries are tuned afterwards.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..problem.problem import IDLE, Problem
+from ..simulation.dense.matrices import MatrixModel, nearest_unitaries
+from .builder import Builder, Edges
+from .controller import Controller
+
+# The first guess of a period is the time in which the bare state loses this share of its contrast.
+_FIRST_LOSS = 0.05
+# An outcome that is rarer than this is not worth a unitary.
+_RARE = 1e-9
+
+
+class Cycle(NamedTuple):
+    """The shape of a controller.
+
+    Attributes:
+        pulse: An action that is ``AnyUnitary``.
+        check: The action that is taken in every period, or idling.
+        period: The steps from one check to the next.
+        rounds: After so many usual outcomes in a row there is a pulse too. With 0 the state is
+            encoded and then left alone.
+        unencodes: Whether another pulse comes before each check, so that a plain measurement or
+            reset of an ancilla can serve as one.
+    """
+
+    pulse: int
+    check: int
+    period: int
+    rounds: int
+    unencodes: bool = False
+
+    def least_period(self, problem: Problem) -> int:
+        """The steps that its actions take."""
+        taken = [self.check, self.pulse, *[self.pulse] * self.unencodes]
+        return int(problem.durations[taken].sum())
+
+    def neighbours(self, problem: Problem, factor: float) -> Iterator[Cycle]:
+        """Those with a period or a number of rounds that differs by about ``factor``."""
+        for scale in (factor, 1 / factor):
+            period, rounds = (_scaled(n, scale) for n in (self.period, self.rounds))
+            if self.rounds and self.least_period(problem) <= period < problem.steps:
+                yield self._replace(period=period)
+            if self.rounds and not self.unencodes and 0 < rounds <= problem.steps // self.period:
+                yield self._replace(rounds=rounds)
+
+
+def _scaled(number: int, scale: float) -> int:
+    return (
+        max(round(number * scale), number + 1)
+        if scale > 1
+        else min(round(number * scale), number - 1)
+    )
+
+
+def first_period(model: MatrixModel) -> int:
+    """A power of 2 in which the bare state loses a little, and a few of which fit the run."""
+    period = 1
+    while 4 * period <= model.problem.steps:
+        after = model.apply(model.noise(0, 2 * period), model.start[None])
+        if np.linalg.svd(model.bloch_maps(after)[0, :, 1:])[1].mean() < 1 - _FIRST_LOSS:
+            break
+        period *= 2
+    return period
+
+
+def encoder(model: MatrixModel, subsystems: tuple[int, ...], code: np.ndarray) -> np.ndarray:
+    """A unitary that takes the state from where it starts into ``code``, of shape (side, 2)."""
+    return _mapping(likeliest_image(model, subsystems, model.start), code)
+
+
+def likeliest_image(
+    model: MatrixModel, subsystems: tuple[int, ...], belief: np.ndarray
+) -> np.ndarray:
+    """(side, 2) the largest Kraus operator of the map from the input to ``subsystems``."""
+    one, x, y, z = model.reduced(belief.sum(axis=1), subsystems)
+    choi = np.block([[one + z, x + 1j * y], [x - 1j * y, one - z]])
+    return np.linalg.eigh(choi)[1][:, -1].reshape(2, -1).T
+
+
+def _mapping(image: np.ndarray, code: np.ndarray) -> np.ndarray:
+    """The unitary that best maps ``image`` onto ``code``, and otherwise changes little."""
+    return nearest_unitaries(code @ image.conj().T + 1e-6 * np.eye(len(code)))
+
+
+def keeping(model: MatrixModel, cycle: Cycle, code: np.ndarray) -> Controller:
+    """The controller in which each unitary undoes the likeliest history of its branch."""
+    problem, builder = model.problem, Builder(model.problem)
+    pulse = problem.actions[cycle.pulse]
+    pulsing, checking = problem.durations[[cycle.pulse, cycle.check]].tolist()
+    rest = cycle.period - cycle.least_period(problem)
+
+    def add_pulse(edges: Edges, unitary: np.ndarray) -> Edges:
+        return builder.exits(builder.add(edges, builder.index(pulse.bound(unitary, len(builder)))))
+
+    def turned(belief: np.ndarray, unitary: np.ndarray, steps: int) -> np.ndarray:
+        whole = model.embedded(unitary, pulse.qubits)
+        return model.apply(model.noise(0, steps), whole @ belief @ whole.conj().T)
+
+    encoding = encoder(model, pulse.qubits, code)
+    edges, belief = add_pulse([], encoding), turned(model.start, encoding, pulsing + rest)
+    if not cycle.rounds:
+        builder.stop(edges)
+        return builder.controller()
+    top, edges = len(builder), builder.wait(edges, rest)
+    if cycle.unencodes:
+        home = likeliest_image(model, pulse.qubits, model.start)
+        unencoding = _mapping(likeliest_image(model, pulse.qubits, belief), home)
+        edges, belief = add_pulse(edges, unencoding), turned(belief, unencoding, pulsing)
+    for done in range(1, cycle.rounds + 1):
+        exits = builder.exits(builder.add(edges, cycle.check))
+        noise = model.noise(0, checking)
+        branches = [model.apply(noise, model.apply(m, belief)) for m in model.outcomes(cycle.check)]
+        chances = [np.einsum("haa->", branch[0]).real for branch in branches]
+        for edge, branch, chance in zip(exits, branches, chances, strict=True):
+            if edge[1] == np.argmax(chances) and done < cycle.rounds:
+                edges = builder.wait([edge], pulsing + rest)
+                belief = model.apply(model.noise(0, pulsing + rest), branch) / chance
+            elif chance > _RARE:
+                recovery = _mapping(likeliest_image(model, pulse.qubits, branch), code)
+                builder.link(add_pulse([edge], recovery), top)
+            else:
+                builder.link(builder.exits(builder.add([edge], IDLE, pulsing)), top)
+    return builder.controller()

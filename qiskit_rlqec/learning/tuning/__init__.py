@@ -1,0 +1,1 @@
+"""Gates that the learner tunes, by the gradient of the exact score."""
