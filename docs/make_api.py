@@ -22,6 +22,7 @@ RESULTS = [
     "validation.report:Tally",
     "validation.report:Comparison",
     "validation.verdict:Verdict",
+    "tradeoff:AcceptanceCurve",
     "problem.devices.device:Device",
     "problem.devices.device:Native",
     "circuits.hardware.rules:Violation",

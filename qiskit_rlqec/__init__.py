@@ -12,6 +12,7 @@ __version__ = "0.3.0"
 
 if TYPE_CHECKING:
     from . import analysis, baselines, plots
+    from .chips import choose_qubits
     from .circuits.hardware.rules import check_ibm_rules
     from .circuits.passes.protect_delays import ProtectDelays
     from .learning.natural_gradient.settings import NaturalGradientSettings
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from .simulation.environments.environment import BatchedMemoryEnv, MemoryEnv
     from .students import train_student
     from .sweeps import sweep
+    from .tradeoff import acceptance_curve
     from .training import train_policy
     from .validation.validate import validate
     from .validation.verdict import verdict
@@ -38,9 +40,11 @@ _HOMES = {
     "Problem": ".problem.problem",
     "ProtectDelays": ".circuits.passes.protect_delays",
     "Slot": ".problem.actions",
+    "acceptance_curve": ".tradeoff",
     "analysis": ".analysis",
     "baselines": ".baselines",
     "check_ibm_rules": ".circuits.hardware.rules",
+    "choose_qubits": ".chips",
     "plots": ".plots",
     "scenarios": ".problem.scenarios",
     "sweep": ".sweeps",
@@ -60,9 +64,11 @@ __all__ = [
     "Problem",
     "ProtectDelays",
     "Slot",
+    "acceptance_curve",
     "analysis",
     "baselines",
     "check_ibm_rules",
+    "choose_qubits",
     "plots",
     "scenarios",
     "sweep",

@@ -74,7 +74,9 @@ class Comparison:
         ]
         # Ties go to the first, and the likeliest winner may spare the others their decoding.
         ranked = [self._learned, *self._runners_up, *fitting]
-        ranked.sort(key=lambda c: c.candidate.loss * (1 - TIE * c.learned))
+        # Where runs are discarded, R_Q does not tell which that is.
+        if objective.acceptance == 1:
+            ranked.sort(key=lambda c: c.candidate.loss * (1 - TIE * c.learned))
         try:
             for contender in ranked:
                 lead = objective.lead(contender.candidate, best.candidate)
@@ -84,7 +86,8 @@ class Comparison:
             keeps_start = self._start is not None and not self._beats(best, self._start)
         except monitoring.Stopped:
             self._decoded = False
-            if best is self._idle and objective.gain(ranked[0].candidate) > 1 + TIE:
+            promising = objective.acceptance < 1 or objective.gain(ranked[0].candidate) > 1 + TIE
+            if best is self._idle and promising and ranked[0].candidate.controller.actions.any():
                 best = ranked[0]
             # Only R_Q is known. That is no proof of a better circuit, so it cannot oust a start.
             keeps_start = self._start is not None and (

@@ -5,14 +5,15 @@ from __future__ import annotations
 import contextlib
 import html
 import os
-from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from . import monitoring
 from .control.controller import Controller, Program
 from .control.recovery.discarding import program_for
+from .control.recovery.own_herald import own_program
 from .control.scheduling import still_running
 from .control.scoring.error_rate import error_rate
 from .control.scoring.exact import Score, score
@@ -28,7 +29,6 @@ from .storage.policies import StoredPolicy, policy_from_bytes, policy_to_bytes
 if TYPE_CHECKING:
     from qiskit import QuantumCircuit
     from qiskit.providers import BackendV2
-    from qiskit.quantum_info import Pauli
     from qiskit.transpiler import Target
 
     from .control.stepping import ProgramStepper
@@ -57,8 +57,6 @@ class Policy:
         learned: Whether the controller was learned. If training did not beat the baselines, it
             returns the strongest of them, with its name and with this flag off.
         found_by: The search that found it, in words.
-        acceptance: The least share of the runs that it must keep, for every input. Below 1, its
-            circuit discards runs where that raises the fidelity of the rest.
         method: The learner that ran, or None for a plain baseline.
         seed: The seed of that run.
         history: The run's progress reports.
@@ -82,11 +80,12 @@ class Policy:
         notes: Sequence[str] = (),
         was_interrupted: bool = False,
         found_by: str | None = None,
-        acceptance: float = 1.0,
+        acceptance: float | None = 1.0,
     ) -> None:
         controller.check(problem)
         still_running(problem, controller)
-        self._timed, self.problem, self.acceptance = controller, problem, acceptance
+        self._timed, self.problem = controller, problem
+        self.acceptance = acceptance
         self.name, self.learned, self.method, self.seed = name, learned, method, seed
         self.history, self.weights, self.notes = tuple(history), dict(weights or {}), tuple(notes)
         self.was_interrupted = was_interrupted
@@ -124,11 +123,20 @@ class Policy:
         """
         return self._timed
 
-    def __setattr__(self, name: str, value: object) -> None:
-        if name == "acceptance":
-            value = check_acceptance(value)
-            self._forget()
-        super().__setattr__(name, value)
+    @property
+    def acceptance(self) -> float:
+        """The least share of the runs that it keeps, for every input: what training asked for.
+
+        Below 1, its circuit discards runs where that raises the fidelity of the rest. For a
+        protocol with a herald of its own, it is the share that this keeps.
+        """
+        return self.evaluate().acceptance if self._share is None else self._share
+
+    @acceptance.setter
+    def acceptance(self, share: float | None) -> None:
+        # With None, the controller's own states say which runs are discarded.
+        self._share = None if share is None else check_acceptance(share)
+        self._forget()
 
     def _forget(self) -> None:
         self._revision = self.problem.revision
@@ -143,14 +151,15 @@ class Policy:
         problem: Problem,
         cycle: QuantumCircuit,
         *,
-        stabilizers: Iterable[Pauli | str] | None = None,
+        stabilizers: Any = None,
         encoder: QuantumCircuit | None = None,
     ) -> Policy:
         """The policy that encodes once, and then runs a dynamic circuit over and over.
 
-        Each instruction is matched to an action by what it does, and takes one step. Paulis are
-        free corrections. ``delay(k)`` is k idle steps, and delays side by side on different qubits
-        run together. The decoding is found for you, as for any policy.
+        Each instruction is matched to an action by what it does, and takes that action's time.
+        Under ``parallel=True`` they are scheduled as soon as possible. Paulis, and RZ on the data
+        qubit, are free corrections unless the problem gives them an error or a duration. A run is
+        kept if a register named ``herald`` is 0 at its end. The recovery is found for you.
 
         Example:
             >>> from qiskit import QuantumCircuit
@@ -158,27 +167,36 @@ class Policy:
             >>> cycle = QuantumCircuit(4)
             >>> _ = cycle.delay(10)
             >>> Policy.from_circuit(scenarios.bit_flip(), cycle, stabilizers=["ZZI", "IZZ"])
-            <Policy: baseline 'own protocol', 12 states, 4-qubit problem of 200 steps>
+            <Policy: baseline 'own protocol', 3 states, 4-qubit problem of 200 steps>
 
         Args:
             problem: Circuit qubit k is its qubit k.
-            cycle: It may hold ``if_test``, ``switch``, loops, expressions and ``store``. Its
-                clbits start at 0, and last from one pass to the next.
-            stabilizers: Qiskit Paulis or their labels, on qubits 0 to n - 1, for a code of one
-                logical qubit. An encoder is found for them among the problem's actions.
+            cycle: It may hold ``if_test``, ``switch``, loops, boxes, expressions and ``store``. Its
+                clbits start at 0, and last from one pass to the next. A delay is in seconds or
+                in dt, which is the backend's on a device's problem and a step on any other.
+            stabilizers: A code of one logical qubit, on qubits 0 to n - 1: Qiskit Paulis or their
+                labels (qubit 0 last), Stim's Pauli strings or their text, or a check matrix
+                [X | Z] (both qubit 0 first). Its encoder is found among the problem's actions.
             encoder: In place of ``stabilizers``, a circuit that is read as ``cycle`` is, and runs
                 once. With neither, the state starts bare on the data qubit.
 
         Raises:
             ValueError: An instruction matches no action, the stabilisers do not commute or leave
                 other than one logical qubit, or the logic needs more states than the limit.
+
+        Warns:
+            UserWarning: If a wait is rounded to whole steps, if outcomes are forgotten, or if the
+                circuit only records its syndromes and so gets a decoder.
         """
-        from .circuits.reading.protocol import read_protocol
+        from .circuits.reading.protocol import protocol_for
 
         if not isinstance(problem, Problem):
             raise TypeError(f"problem must be a Problem, got {type(problem).__name__}")
-        controller = read_protocol(problem, cycle, stabilizers, encoder)
-        return cls(problem, controller, name="own protocol", learned=False)
+        controller, notes = protocol_for(problem, cycle, stabilizers, encoder)
+        share = None if controller.discards.any() else 1.0
+        return cls(
+            problem, controller, name="own protocol", learned=False, notes=notes, acceptance=share
+        )
 
     def evaluate(self, *, steps: int | None = None) -> Score:
         """The exact score after ``steps`` steps, by default the problem's.
@@ -210,7 +228,7 @@ class Policy:
             ValueError: There is no such rate, because quasi-static noise is not undone, or because
                 the policy discards runs.
         """
-        if self.acceptance < 1 or self._timed.discards.any():
+        if self._share != 1:
             raise ValueError(
                 "a policy that discards has no error rate, since an endless run would keep "
                 "nothing; evaluate(steps=...) gives its fidelity and its acceptance"
@@ -300,7 +318,7 @@ class Policy:
         with contextlib.suppress(ValueError):
             self.program().ending.check(self.problem_for(self.problem.steps))
             program = self.program()
-        own = {"controller": self._timed, "program": program}
+        own = {"controller": self._timed, "program": program, "acceptance": self._share}
         fields = {name: getattr(self, name) for name in StoredPolicy._fields if name not in own}
         return policy_to_bytes(StoredPolicy(**fields | own))
 
@@ -327,8 +345,11 @@ class Policy:
         if self._revision != self.problem.revision:
             self._forget()
         if steps not in self._programs:
-            self._programs[steps] = program_for(
-                self._lasting(steps), self._timed, steps, acceptance=self.acceptance
+            given = self._lasting(steps), self._timed, steps
+            self._programs[steps] = (
+                own_program(*given)
+                if self._share is None
+                else program_for(*given, acceptance=self._share)
             )
         return self._programs[steps]
 

@@ -37,7 +37,7 @@ class StoredPolicy(NamedTuple):
     weights: Mapping[str, np.ndarray]
     was_interrupted: bool = False
     found_by: str | None = None
-    acceptance: float = 1.0
+    acceptance: float | None = 1.0
 
 
 def policy_to_bytes(policy: StoredPolicy) -> bytes:
@@ -52,7 +52,7 @@ def policy_to_bytes(policy: StoredPolicy) -> bytes:
         "notes": [str(note) for note in policy.notes],
         "was_interrupted": bool(policy.was_interrupted),
         "found_by": None if policy.found_by is None else str(policy.found_by),
-        "acceptance": float(policy.acceptance),
+        "acceptance": policy.acceptance,
         "problem": write_problem(policy.problem),
         "controller": write_controller(policy.controller, policy.problem),
         "decoding": None
@@ -74,7 +74,9 @@ def policy_from_bytes(content: bytes) -> StoredPolicy:
     flag = root.get("was_interrupted")
     interrupted = INTERRUPTED in notes if flag.is_null else flag.flag()
     found_by = None if root.get("found_by").is_null else root["found_by"].text()
-    acceptance = 1.0 if root.get("acceptance").is_null else root["acceptance"].real()
+    acceptance: float | None = 1.0
+    if "acceptance" in root.mapping():
+        acceptance = None if root["acceptance"].is_null else root["acceptance"].real()
     weights = root["weights"].named_arrays()
     outline = read_outline(root["problem"])
     controller = read_controller(root["controller"], outline)
