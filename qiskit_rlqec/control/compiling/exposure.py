@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...problem import paulis
 from .gates import Circuit, Gates, Strings, X, Y, Z, on
@@ -27,14 +28,14 @@ class Exposure:
             reached = effects[self._assumed[effects % len(self._assumed)] < 0]
             self._assumed[reached % len(self._assumed)] = reached
 
-    def at(self, strings: Strings) -> int:
-        """The count at the moment when ``strings`` are what will become the final ones."""
+    def at(self, strings: ArrayLike) -> np.ndarray:
+        """The count at the moment when each row of ``strings`` is what becomes the final ones."""
         effects = self._effects(strings)
-        return int(np.count_nonzero(self._assumed[effects % len(self._assumed)] != effects))
+        return np.asarray((self._assumed[effects % len(self._assumed)] != effects).sum(axis=-1))
 
     def total(self, circuit: Circuit) -> int:
         """The count over all the steps of an encoder."""
-        return sum(map(self.at, self._history(circuit)[1:]))
+        return int(self.at(self._history(circuit))[1:].sum())
 
     def reordered(self, circuit: Circuit) -> Circuit:
         """Swap neighbouring gates for as long as that keeps the result and lowers the count."""
@@ -61,7 +62,7 @@ class Exposure:
     def _after(self, action: int, strings: Strings) -> Strings:
         return tuple(self._gates.through((action,), string) for string in strings)
 
-    def _effects(self, strings: Strings) -> np.ndarray:
+    def _effects(self, strings: ArrayLike) -> np.ndarray:
         """For each error, the mask of the strings that it flips."""
-        flips = paulis.commutation_signs(self._errors[:, None], strings) < 0
-        return np.asarray(flips @ (1 << np.arange(len(strings))))
+        flips = paulis.commutation_signs(self._errors[:, None], np.expand_dims(strings, -2)) < 0
+        return np.asarray(flips @ (1 << np.arange(len(self._final))))

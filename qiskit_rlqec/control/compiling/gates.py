@@ -41,6 +41,18 @@ def gathered(strings: Any, qubits: Sequence[int]) -> Any:
     return sum((strings >> 2 * qubit & 3) << 2 * k for k, qubit in enumerate(qubits))
 
 
+def pulled_back(string: int, stages: Sequence[Any]) -> int:
+    """The string before an action's ``stages`` that is ``string`` after them."""
+    for stage in reversed(stages):
+        if isinstance(stage, Channel):
+            local = gathered(string, stage.qubits)
+            string ^= int(paulis.spread(local ^ np.abs(stage.ptm[local]).argmax(), stage.qubits))
+        elif not stage.recorded and string >> 2 * stage.qubit & 3 == Z:
+            # After a reset, Z is simply 1.
+            string ^= on(Z, stage.qubit)
+    return string
+
+
 def adaptive_actions(problem: Problem) -> np.ndarray:
     """(actions,) whether some slot allows the action at a step of our choosing."""
     return np.asarray(problem.allowed[[slot.adaptive for slot in problem.slots]].any(axis=0))
@@ -50,13 +62,13 @@ class Gates:
     """The Clifford actions of one problem.
 
     Attributes:
-        clifford: Their indices.
+        clifford: The indices of the user's own. The others' stages can be followed too.
         unitary: Those that only apply gates, and that some adaptive slot allows.
     """
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        actions = problem.actions
+        actions = problem.base.actions
         adaptive = adaptive_actions(problem)
         self.clifford = [k for k, action in enumerate(actions) if action.is_clifford]
         self.unitary = [
@@ -92,6 +104,21 @@ class Gates:
                     string ^= int(paulis.spread(local ^ source, stage.qubits))
                     sign *= round(stage.ptm[local, source])
         return string, sign
+
+    def inverse(self, circuit: Sequence[int]) -> Circuit:
+        """Gates that undo those of ``circuit`` up to a Pauli string. It must not measure."""
+        return tuple(gate for action in reversed(circuit) for gate in self._inverse(action))
+
+    def _inverse(self, action: int) -> Circuit:
+        """Most gates undo themselves. The others take the fewest gates, or their own repeats."""
+        qubits, repeats = self.problem.actions[action].qubits, (action,)
+        letters = tuple(on(letter, qubit) for qubit in qubits for letter in (X, Z))
+        images = tuple(self.through(repeats, string) for string in letters)
+        while tuple(self.through(repeats, string) for string in images) != letters:
+            repeats += (action,)
+        if len(repeats) > 1 and len(qubits) <= 2:
+            return self.shortest(qubits, images, letters) or repeats
+        return repeats
 
     def orbit(
         self,

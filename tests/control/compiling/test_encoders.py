@@ -7,7 +7,7 @@ from qiskit.quantum_info import Pauli, PauliList, random_clifford
 from textbook_codes import FIVE, STEANE, SURFACE, stim_circuit
 
 from qiskit_rlqec import Noise, Problem, Slot, scenarios
-from qiskit_rlqec.control.compiling import encoders
+from qiskit_rlqec.control.beam import BeamSearch
 from qiskit_rlqec.control.compiling.encoders import encoder_for
 from qiskit_rlqec.control.controller import idle_controller
 from qiskit_rlqec.control.scoring.exact import lifetime_gain, recoverable_information
@@ -59,7 +59,7 @@ def test_random_signed_codes_on_a_line_with_the_data_anywhere(seed):
 
 
 def test_elimination_takes_over_when_the_beam_finds_nothing(monkeypatch):
-    monkeypatch.setattr(encoders._Search, "by_beam", lambda _: iter(()))
+    monkeypatch.setattr(BeamSearch, "step", lambda _: False)
     checked(line(12, CXGate(), (HGate(), SGate()), data_qubit=5), random_code(12, 0))
 
 
