@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from .problem.actions import Action, Slot
     from .problem.noise import Noise
     from .problem.problem import Problem
+    from .problem.tunable import AnyUnitary
     from .simulation.environments.environment import BatchedMemoryEnv, MemoryEnv
     from .students import train_student
     from .sweeps import sweep
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
 # Public name -> the module that defines it. A module is listed under its own last name.
 _HOMES = {
     "Action": ".problem.actions",
+    "AnyUnitary": ".problem.tunable",
     "BatchedMemoryEnv": ".simulation.environments.environment",
     "MemoryEnv": ".simulation.environments.environment",
     "NaturalGradientSettings": ".learning.natural_gradient.settings",
@@ -56,6 +58,7 @@ _HOMES = {
 
 __all__ = [
     "Action",
+    "AnyUnitary",
     "BatchedMemoryEnv",
     "MemoryEnv",
     "NaturalGradientSettings",

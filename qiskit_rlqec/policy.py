@@ -12,6 +12,7 @@ import numpy as np
 
 from . import monitoring
 from .control.controller import Controller, Program
+from .control.populations import warn_of_truncation
 from .control.recovery.discarding import program_for
 from .control.recovery.own_herald import own_program
 from .control.scheduling import still_running
@@ -20,6 +21,7 @@ from .control.scoring.exact import Score, score
 from .learning.progress import Progress
 from .problem import checks
 from .problem.console import encodable
+from .problem.layers import parts_of
 from .problem.limits import MAX_STEPS
 from .problem.problem import Problem
 from .storage import container
@@ -27,6 +29,7 @@ from .storage.atomic import write_atomically
 from .storage.policies import StoredPolicy, policy_from_bytes, policy_to_bytes
 
 if TYPE_CHECKING:
+    import qutip
     from qiskit import QuantumCircuit
     from qiskit.providers import BackendV2
     from qiskit.transpiler import Target
@@ -210,6 +213,7 @@ class Policy:
         if program.steps not in self._scores:
             with monitoring.phase("scoring"):
                 self._scores[program.steps] = score(self.problem_for(program.steps), program)
+                warn_of_truncation(self.problem_for(program.steps), program)
         return self._scores[program.steps]
 
     def error_rate(self) -> float:
@@ -278,6 +282,17 @@ class Policy:
         from .control.stepping import ProgramStepper
 
         return ProgramStepper(self.problem, self.program(steps))
+
+    def unitaries(self, *, steps: int | None = None) -> dict[str, qutip.Qobj]:
+        """Each gate that the learner tuned, by its label, on its subsystems with their dims.
+
+        Args:
+            steps: The number of steps, on which the recovery's gates depend. By default the
+                problem's.
+        """
+        parts = (part for action in self.program(steps).extra for part in parts_of(action))
+        tuned = {part.label: part.unitary for part in parts if part.template is not None}
+        return {label: gate for label, gate in tuned.items() if gate is not None}
 
     @property
     def student(self) -> Student | None:
@@ -390,10 +405,12 @@ class Policy:
 
     def __repr__(self) -> str:
         kind = "learned" if self.learned else f"baseline {self.name!r}"
-        states = self._timed.num_states
+        states, problem = self._timed.num_states, self.problem
+        levels = " x ".join(map(str, problem.dims))
+        size = f"{levels}-level" if problem.has_levels else f"{problem.num_qubits}-qubit"
         return encodable(
             f"<Policy: {kind}, {states} state{'s' * (states != 1)}, "
-            f"{self.problem.num_qubits}-qubit problem of {self.problem.steps} steps>"
+            f"{size} problem of {problem.steps} steps>"
         )
 
     def _repr_html_(self) -> str:

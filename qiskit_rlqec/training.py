@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from . import monitoring
 from .comparison import Comparison, Contender, ExportedObjective
 from .control.baselines import Survey, detection, survey
+from .control.populations import warn_of_truncation
 from .control.search.porting import ported
 from .learning.learner import Learner
 from .learning.natural_gradient.settings import NaturalGradientSettings
@@ -67,7 +69,8 @@ def train_policy(
             result is always what its network learned.
         objective: ``"information"`` maximises R_Q, with ties broken by O_Q. ``"overlap"`` maximises
             the O_Q of the exported circuit, and is the default for a problem from a backend and
-            for an ``acceptance`` below 1. ``"average_fidelity"`` maximises the circuit's average.
+            for an ``acceptance`` below 1. ``"average_fidelity"`` maximises the circuit's average,
+            and is the default with more than two levels.
         acceptance: The least share of the runs to keep, for every input state. Below 1, the policy
             may detect errors and discard those runs, and the objective counts the kept ones.
         start: A policy to improve, which may be for the same actions under other noise. By the
@@ -141,6 +144,10 @@ def train_policy(
             with clock.finishing(1.0):
                 chosen = comparison.winner(max_states or MAX_STATES) if default else None
                 notes = comparison.notes(chosen)
+                with suppress(monitoring.Stopped):
+                    if problem.has_levels:
+                        program = exported.program((chosen or winner).candidate.controller)
+                        warn_of_truncation(problem, program)
             winner, complete = chosen or winner, comparison.is_complete
         except KeyboardInterrupt:
             clock.interrupted.set()

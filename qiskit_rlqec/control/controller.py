@@ -257,6 +257,9 @@ class Controller:
             raise ValueError("the controller must name one of its states for each outcome")
         if self.paulis.min() < 0 or self.paulis.max() >= 4**problem.num_qubits:
             raise ValueError("the controller corrects a qubit that the problem does not have")
+        turns = self.angles.any() and problem.dims[problem.data_qubit] > 2
+        if turns or (self.paulis & ~problem.free_paulis).any():
+            raise ValueError("the controller corrects a subsystem that has more than two levels")
         if not np.isfinite(self.angles).all():
             raise ValueError("the controller's angles must be finite")
         if self.durations.shape != (count,) or self.discards.shape != (count,):

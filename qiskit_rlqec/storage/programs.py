@@ -13,8 +13,8 @@ from ..problem.actions import Action
 from ..problem.layers import parts_of, together
 from ..problem.limits import MAX_STATES
 from ..problem.problem import Problem
+from .actions import read_action, write_action
 from .fields import Field
-from .problems import read_action, write_action
 
 
 def write_actions(actions: Iterable[Action], problem: Problem) -> list[Any]:
