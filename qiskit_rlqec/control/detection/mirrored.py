@@ -23,7 +23,7 @@ from ..compiling import timetable
 from ..compiling.gates import Gates, X, Z, on
 from ..controller import Controller, Program
 from ..recovery.heralds import heralded
-from ..recovery.mirror import mirror_programs, undoing
+from ..recovery.mirror import mirror_programs, readings
 from ..scheduling import schedule
 from .encoders import WIDTH, Family, Found, search_encoders
 from .model import problem_model
@@ -138,7 +138,7 @@ class MirrorSearch:
 
     def _add_checks(self) -> Iterator[None]:
         """Two errors can pass a check together, and shorter cycles make that rarer."""
-        if self.program is None or len(self.problem.slots) > 1:
+        if self.program is None:
             return
         checked, cycles, misses = self.program.herald, 2, 0
         while checked and misses < 2:
@@ -198,13 +198,10 @@ class MirrorSearch:
     def _stepped(self, memory: Memory, gates: list[int]) -> Controller | None:
         problem, builder = self.problem, Builder(self.problem)
         signs, active = on(X, *memory.flipped), on(X, *self._active(memory.encoder))
-        inverse = [
-            action for gate in reversed(gates) for action in undoing(self._gates, gate) or ()
-        ]
-        readings = [_reading(problem, qubit) for qubit in memory.checked]
-        if None in readings:
+        inverse = list(self._gates.inverse(gates))
+        checks = readings(problem, memory.checked) if memory.checked else []
+        if checks is None:
             return None
-        checks = list(dict.fromkeys(cast(list[int], readings)))
         opening, closing, checking = (schedule(problem, c).steps for c in (gates, inverse, checks))
         period = math.ceil((problem.steps + checking) / memory.cycles)
         if (wait := period - opening - closing - checking) < 2:
@@ -233,17 +230,6 @@ def _pauli_of(gates: Gates, circuit: list[int]) -> int:
     ):
         string ^= on(other, qubit) * (gates.before(circuit, on(letter, qubit))[1] < 0)
     return string
-
-
-def _reading(problem: Problem, qubit: int) -> int | None:
-    """The action that measures ``qubit``, and as few others as can be, and does nothing else."""
-    pure = [
-        (len(action.operations), index)
-        for index, action in enumerate(problem.actions)
-        if qubit in action.measured_qubits and problem.data_qubit not in action.qubits
-        if all(op.instruction.name in ("measure", "reset") for op in action.operations)
-    ]
-    return min(pure)[1] if pure else None
 
 
 def _without_echoed_noise(problem: Problem) -> Problem:

@@ -18,7 +18,6 @@ from ...problem.devices.native_gates import added_chance
 from ...problem.problem import Problem
 from ..compiling.gates import Gates
 from ..compiling.timetable import gate_time, slot_ends
-from ..recovery.mirror import undoing
 
 # The logarithm of a Pauli fidelity of zero, or less.
 _FLOOR = 1e-9
@@ -68,7 +67,7 @@ class Model(NamedTuple):
 
 
 def problem_model(problem: Problem) -> Model:
-    """On a device, its native gates. Otherwise the Clifford actions that others can undo."""
+    """On a device, its native gates. Otherwise the Clifford actions."""
     readout = np.full((problem.num_qubits, 2), np.nan)
     readable = list(problem.final_readout)
     readout[readable] = problem.readout_error[readable]
@@ -155,8 +154,7 @@ def _stepped_model(problem: Problem, readout: np.ndarray) -> Model:
             rests[channel.qubits] &= np.isclose(
                 whole.ptm[3, 0] + whole.ptm[3, 3], 1, rtol=1e-12, atol=0
             )
-    usable = [k for k in gates.unitary if problem.actions[k].stages and undoing(gates, k)]
-    usable = [k for k in usable if not all(s.is_pauli for s in _stages(problem.actions[k]))]
+    usable = [k for k in gates.unitary if not all(s.is_pauli for s in _stages(problem.actions[k]))]
     options = []
     for index in usable:
         action = problem.actions[index]

@@ -1,12 +1,12 @@
 """End a controller by undoing its gates, which turns the syndrome into the ancillas' bits.
 
-The other recoveries measure before the end, so that they can correct. This one leaves all the
-reading to a herald, and so needs no feedback and keeps the state encoded for longest.
+The other recoveries read only what they need to correct. This one shows the whole syndrome.
+If it leaves the reading to a herald, it needs no feedback and keeps the state encoded for longest.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
@@ -22,7 +22,7 @@ from ...problem.layers import parts_of
 from ...problem.problem import IDLE, Problem
 from ...simulation import bloch
 from ..builder import Builder, Edges
-from ..compiling.gates import Circuit, Gates, X, Z, on
+from ..compiling.gates import Gates, X, on
 from ..compiling.timetable import slot_ends
 from ..controller import NO_EDGE, Controller, Program
 from ..scheduling import schedule
@@ -30,8 +30,8 @@ from ..scoring.exact import final_channels
 
 # The longest mirror that is tried, in gates. A longer path has gone round a cycle without a check.
 _MOST_GATES = 64
-# A Clifford gate on two qubits is a Pauli after at most this many repeats.
-_LONGEST_ORDER = 6
+# Each bit that is read before the end doubles the ending.
+_MOST_BITS = 7
 
 
 class _Taken(NamedTuple):
@@ -44,17 +44,6 @@ def is_scheduled(controller: Controller) -> bool:
     return any(isinstance(action, Scheduled) for action in controller.extra)
 
 
-def undoing(gates: Gates, action: int) -> Circuit | None:
-    """Actions that undo a Clifford one up to a Pauli: itself, another, or itself repeated."""
-    qubits = gates.problem.actions[action].qubits
-    strings = [on(letter, qubit) for qubit in qubits for letter in (X, Z)]
-    others = [(k,) for k in gates.unitary if set(gates.problem.actions[k].qubits) == set(qubits)]
-    for circuit in [(action,), *others, *((action,) * n for n in range(2, _LONGEST_ORDER))]:
-        if all(gates.through((action, *circuit), string) == string for string in strings):
-            return circuit
-    return None
-
-
 def mirror_programs(problem: Problem, controller: Controller, steps: int) -> Iterator[Program]:
     """Programs in which every ancilla ends in 0 unless there was an error, with no herald yet.
 
@@ -65,36 +54,60 @@ def mirror_programs(problem: Problem, controller: Controller, steps: int) -> Ite
     problem = problem.with_actions(controller.extra)
     if (path := _path(problem, controller, steps)) is None:
         return
-    if is_scheduled(controller):
-        encodes = any(len(op.qubits) > 1 for action in controller.extra for op in action.operations)
-        for letter in range(4 if encodes else 1):
+    if any(isinstance(action, Scheduled) and action.chances for action in controller.extra):
+        for letter in range(4):
             yield _on_device(problem, controller, steps, path, on(letter, problem.data_qubit))
-    elif program := _in_steps(problem, controller, steps, path):
-        yield program
+    elif is_scheduled(controller):
+        # There were only pulses, which the last rotation undoes.
+        yield _aligned(problem, _program(Builder(problem), [[]], controller, steps, 0))
+    else:
+        for reads in (False, True):
+            yield from filter(None, [_in_steps(problem, controller, steps, path, reads)])
+
+
+def readings(problem: Problem, qubits: Iterable[int]) -> list[int] | None:
+    """Actions that measure ``qubits``, and as few others as can be, and apply no gate."""
+    pure = [
+        index
+        for index, action in enumerate(problem.base.actions)
+        if all(op.instruction.name in ("measure", "reset") for op in action.operations)
+        and problem.data_qubit not in action.qubits
+    ]
+    pure.sort(key=lambda index: len(problem.actions[index].operations))
+    found = [next((k for k in pure if q in problem.actions[k].measured_qubits), 0) for q in qubits]
+    # A slot that may not adapt would have to measure in every round.
+    return list(dict.fromkeys(found)) if all(found) and len(problem.slots) == 1 else None
 
 
 def _in_steps(
-    problem: Problem, controller: Controller, steps: int, path: list[_Taken]
+    problem: Problem, controller: Controller, steps: int, path: list[_Taken], reads: bool
 ) -> Program | None:
+    """If it ``reads`` the ancillas before the end, each syndrome gets its own last rotation."""
     gates, indices = Gates(problem.base), {a.key: k for k, a in enumerate(problem.base.actions)}
+    inverse = cache(gates.inverse)
     # Handing over later than a gate means undoing it too, so try the latest hand-overs first.
     for length in range(min(steps, _MOST_GATES * int(problem.durations.max())) + 1):
         taken = _since_last_check(problem, path, steps - length)
-        parts = [indices.get(p.key) for k in taken for p in parts_of(problem.actions[k])]
+        parts = [indices.get(p.key, -1) for k in taken for p in parts_of(problem.actions[k])]
         if len(parts) > _MOST_GATES or not set(parts) <= set(gates.unitary):
             continue
-        inverses = [undoing(gates, part) for part in reversed(parts) if part is not None]
-        if None in inverses:
-            return None
-        circuit = [action for inverse in inverses for action in inverse or ()]
+        circuit = [*inverse(tuple(parts))]
+        if reads:
+            used = {qubit for action in circuit for qubit in problem.actions[action].qubits}
+            checks = readings(problem, [q for q in problem.final_readout if q in used])
+            if (
+                not checks
+                or sum(len(problem.actions[k].measured_qubits) for k in checks) > _MOST_BITS
+            ):
+                return None
+            circuit += checks
         slot = (steps - length) % len(problem.slots)
-        if (needed := schedule(problem, circuit, slot).steps) <= length and _is_free(
-            problem, path, steps - length
-        ):
+        needed = schedule(problem, circuit, slot).steps
+        if needed <= length and _is_free(problem, path, steps - length):
             builder = Builder(problem)
-            edges = builder.circuit([], circuit, slot)[0]
-            edges = builder.wait(edges, length - needed)
-            return _aligned(problem, _program(builder, edges, controller, steps, length))
+            branches = builder.circuit([], circuit, slot)
+            branches = [builder.wait(edges, length - needed) for edges in branches]
+            return _aligned(problem, _program(builder, branches, controller, steps, length))
     return None
 
 
@@ -150,15 +163,18 @@ def _on_device(
     for length in range(steps + 1):
         closing = undone(tuple(_since_last_check(problem, path, steps - length)))
         spare = left[steps - length] - round(closing.seconds / device.dt)
-        if spare >= 0 and length >= bool(spare) + bool(closing.operations):
+        if spare >= 0 and (length or not (spare or closing.operations)):
             break
+    if length == 1 and closing.operations:
+        starts = [start + spare * device.dt for start in closing.starts]
+        closing = Scheduled(closing, closing.seconds + spare * device.dt, starts, closing.chances)
     waits = length - bool(closing.operations)
     edges: Edges = []
     for time in ([int(spare)] + [0] * waits)[:waits]:
         edges = builder.exits(builder.add(edges, builder.index(blocks.wait(device.dt, time))))
     if closing.operations:
         edges = builder.exits(builder.add(edges, builder.index(closing)))
-    return _program(builder, edges, controller, steps, length)
+    return _program(builder, [edges], controller, steps, length)
 
 
 def _pauli_gates(string: int) -> list[Operation]:
@@ -166,10 +182,11 @@ def _pauli_gates(string: int) -> list[Operation]:
 
 
 def _program(
-    builder: Builder, edges: Edges, controller: Controller, steps: int, length: int
+    builder: Builder, branches: list[Edges], controller: Controller, steps: int, length: int
 ) -> Program:
     """The ending that ``builder`` has begun, and a state in which the discarded runs wait."""
-    builder.stop(edges)
+    for edges in branches:
+        builder.stop(edges)
     discards = controller.expanded().discards
     waiting = builder.stop([], discards=True) if discards.any() else 0
     ending = builder.controller()
@@ -185,7 +202,7 @@ def _aligned(problem: Problem, program: Program) -> Program:
     channels = final_channels(problem, replace(program, herald=herald))
     usual = channels[np.arange(len(channels)), channels[:, :, 0, 0].argmax(axis=1)]
     ending = program.ending
-    last = int(np.flatnonzero(~ending.discards)[-1])
+    last = int((channels[:, :, 0, 0].sum(axis=1) * ~ending.discards).argmax())
     outcome = int(channels[last, :, 0, 0].argmax())
     flips = on(X, *(qubit for bit, qubit in enumerate(herald) if outcome >> bit & 1))
     fixes = np.where(
