@@ -21,6 +21,7 @@ MAX_CSV_BYTES = 8 * 2**20
 _DELIMITERS = ",;\t|"
 _TITLE_LINES = 50
 _LONGEST_HEADER = 10_000
+_MOST_ROWS = 100_000
 # UTF-32 comes first, as its little-endian mark starts with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -71,11 +72,13 @@ def _rows(lines: Iterator[str], delimiter: str, start: int) -> Iterator[Row]:
         last = ""
 
     reader = csv.reader(watched(), delimiter=delimiter, skipinitialspace=True)
-    for cells in reader:
+    for count, cells in enumerate(filter(any, reader)):
+        if count > _MOST_ROWS:
+            raise ValueError(f"it has more than the limit of {_MOST_ROWS} rows")
         # The reader looks past the last line for a row only while a quote is open.
         if not last:
             raise ValueError(f"it is cut short: line {start + reader.line_num} ends inside quotes")
-        if any(cells) and any(stripped := _cells(cells)):
+        if any(stripped := _cells(cells)):
             yield Row(start + reader.line_num, stripped, last[-1] != "\n", last[-1] == '"')
 
 
