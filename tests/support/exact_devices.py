@@ -11,12 +11,17 @@ from qiskit_aer.noise.device import basic_device_gate_errors
 
 from qiskit_rlqec.circuits.hardware import native
 from qiskit_rlqec.simulation.bloch import worst_fidelity
-from qiskit_rlqec.validation.exact import aer_bloch_map
+from qiskit_rlqec.validation.exact import aer_channel
 from qiskit_rlqec.validation.noisy import kraus_instruction
 
 
 def native_bloch_map(problem, circuit, target):
-    """The exact Bloch map of a circuit from ``to_circuit(backend=target)``.
+    """The last three rows of ``native_channel``, for a circuit that keeps every run."""
+    return native_channel(problem, circuit, target)[1:]
+
+
+def native_channel(problem, circuit, target):
+    """The kept runs' exact Pauli transfer matrix, for a native circuit.
 
     Unlike on Aer, qubits also relax in each conditional's own time and while they are measured.
     """
@@ -52,7 +57,7 @@ def native_bloch_map(problem, circuit, target):
         whole.add_register(register)
     timed = with_conditional_time(circuit, device.conditional_time)
     rewrite(timed, range(circuit.num_qubits), whole)
-    return aer_bloch_map(problem, whole, problem.steps)
+    return aer_channel(problem, whole, problem.steps)
 
 
 def native_overlap(policy, target):
@@ -63,4 +68,4 @@ def native_overlap(policy, target):
     """
     with mock.patch.object(native, "history_plan", return_value=None):
         circuit = policy.to_circuit(backend=target)
-    return worst_fidelity(native_bloch_map(policy.problem, circuit, target))
+    return worst_fidelity(native_channel(policy.problem, circuit, target))

@@ -4,36 +4,35 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cache
+from itertools import compress
 from typing import Any
 
+import numpy as np
 from qiskit import QuantumCircuit, QuantumRegister
 from qiskit.transpiler import Layout, TranspileLayout
 
 from ...control.controller import Controller, Program
 from ...problem.checks import warn
+from ...problem.devices.backend import USUAL_FEED_FORWARD
 from ...problem.devices.calibration import Calibration
 from ...problem.devices.device import Device
 from ...problem.devices.native_gates import native_gates
 from ...problem.problem import Problem
 from ..styles import timeline
-from ..styles.steps import plan
-from ..styles.writer import extend
+from ..styles.postselection import static_form
+from ..styles.steps import Plan, plan
+from ..styles.writer import Code, extend
 from .conditions import warn_of_large_conditions
-from .native_blocks import merge_gate_slots
+from .native_blocks import Block, merge_gate_slots
 from .native_history import history_plan
 from .native_steps import Certain, NativeStep, NativeWriter
+from .native_time import LONGEST_STEP_IN_SECONDS as LONGEST_STEP_IN_SECONDS
+from .native_time import Joined, borrow, join_steps, step_lengths, with_whole_delays
+from .native_time import TooShort as TooShort
 from .rules import warn_of_broken_rules
-
-# A step this long is not in seconds, but in some unit of the problem's own.
-LONGEST_STEP_IN_SECONDS = 0.01
-_USUAL_FEED_FORWARD = 600e-9
-
-
-class TooShort(ValueError):
-    """The device cannot do the program's steps in the time that they have."""
 
 
 def to_backend(problem: Problem, program: Program, backend: Any) -> QuantumCircuit:
@@ -42,11 +41,18 @@ def to_backend(problem: Problem, program: Program, backend: Any) -> QuantumCircu
     The circuit is as wide as the backend, and has a layout. A problem that did not come from a
     backend is put on physical qubits 0, 1, ..., with a warning.
     """
+    if problem.has_levels or problem.num_probes:
+        raise ValueError(
+            "a backend has only qubits and Z measurements, but this problem has more than two "
+            "levels or a Kraus measurement; to_circuit() without a backend writes those on qubits"
+        )
     trained = problem.device
     calibration = Calibration(backend, trained.qubits if trained else range(problem.num_qubits))
-    measured = sorted({qubit for action in problem.actions for qubit in action.measured_qubits})
-    latency = calibration.to_dt(_USUAL_FEED_FORWARD)
-    device = calibration.device(measured, latency, connected=trained is not None)
+    measured = {*program.herald, *(q for action in problem.actions for q in action.measured_qubits)}
+    if trained:
+        measured.update(n.qubits[0] for n in trained.instructions if n.name == "measure")
+    latency = calibration.to_dt(USUAL_FEED_FORWARD)
+    device = calibration.device(sorted(measured), latency, connected=trained is not None)
     if trained:
         _check_match(trained, device, named=calibration.source.name is not None)
         device = _with_timing_of(trained, device, calibration)
@@ -57,8 +63,13 @@ def to_backend(problem: Problem, program: Program, backend: Any) -> QuantumCircu
             f"{device.name} is slower than the backend that the policy was trained for: {error}; "
             "train again on Problem.from_backend(...)"
         ) from None
-    if "if_else" in circuit.count_ops():
+    if "if_else" in (counts := circuit.count_ops()):
         calibration.require("if_else", "which this policy's feedback needs")
+    elif "store" in counts and "if_else" not in calibration.target.operation_names:
+        warn(
+            f"this circuit works out its herald with a store, but {device.name} lists no classical "
+            "logic; MemoryExperiment leaves that to the analysis"
+        )
     if not trained:
         warn(
             f"this policy was not trained for {device.name}. It is put on physical qubits "
@@ -68,6 +79,11 @@ def to_backend(problem: Problem, program: Program, backend: Any) -> QuantumCircu
     warn_of_broken_rules(circuit, stacklevel=3)
     seconds = problem.variant(steps=program.steps).duration if trained else 0.0
     warn_of_large_conditions(circuit, seconds)
+    return on_physical_qubits(circuit)
+
+
+def on_physical_qubits(circuit: QuantumCircuit) -> QuantumCircuit:
+    """Give the circuit the layout in which each qubit is the physical one of its index."""
     # Only with a layout does Qiskit write physical qubits in OpenQASM. It has no public setter, and
     # a transpiler run to get one would reorder the instructions.
     places = {qubit: index for index, qubit in enumerate(circuit.qubits)}
@@ -99,71 +115,75 @@ def native_circuit(
 ) -> QuantumCircuit:
     """The circuit on the problem's qubits, or if ``physical`` on the whole device.
 
-    With ``length``, the longest steps are stretched or cut so that it takes that many dt.
+    With ``length``, the waits are stretched or cut so that it takes that many dt. A herald's
+    measurements come on top: the data qubit does not wait for them.
     """
-    lengths = _slot_lengths(problem, device, program.steps, length)
-    # The pattern's last gate slot has room for the rotation. After any other, it comes on top.
-    ends_as_usual = (program.steps + 1) % len(problem.slots) == 0
-    named, program, spans, blocks = merge_gate_slots(problem, program)
-    planned, bits = history_plan(named, program) or (plan(named, program), [0] * program.steps)
+    problem, planned, joined, blocks, layers = _plan(problem.with_actions(program.extra), program)
+    lengths, waits = step_lengths(problem, device, joined, length)
     places = device.qubits if physical else range(problem.num_qubits)
     register = QuantumRegister(device.num_qubits if physical else problem.num_qubits, "q")
     circuit = QuantumCircuit(register, *planned.registers, name="memory")
     circuit.metadata = {"qubits": list(places), "data_qubit": places[problem.data_qubit]}
     writer = NativeWriter(problem, planned, native_gates(device), [register[k] for k in places])
-    layers = timeline.layers(timeline.join(program), program.steps)[:-1]
-    certain = map(cache(lambda layer: _certain(layer, problem.num_qubits)), layers)
-    single = cache(writer.step)
+    certain, single = cache(lambda x: _certain(x, problem.num_qubits)), cache(writer.step)
     steps = [
-        writer.merged(step, choices, [lengths[k] for k in span]) if choices else single(step, *rest)
-        for step, span, choices, *rest in zip(
-            planned.steps, spans, blocks, bits[: program.steps], certain, strict=True
+        writer.merged(step, choices, lengths[span.start : span.stop])
+        if choices
+        else single(
+            step, certain(layer), tuple((sum(lengths[span.start : k]), a) for k, a in later)
         )
+        for (step, span, later), choices, layer in zip(joined, blocks, layers, strict=True)
     ]
+    scheduled = [writer.is_scheduled(part.step) for part in joined]
     rotation = writer.rotation()
 
-    slots = [sum(lengths[k] for k in span) for span in spans]
+    slots = [sum(lengths[part.span.start : part.span.stop]) for part in joined]
     if problem.device is None:
         slots = [max(time, step.least) for time, step in zip(slots, steps, strict=True)]
     elif not problem.device.guessed_timing:
-        _check_times(steps, slots, spans)
-    kinds = (problem.slots[span.start % len(problem.slots)] for span in spans)
-    waits = [k for k, slot in enumerate(kinds) if not slot.adaptive]
+        # A scheduled step has no time to spare, so it may borrow some if its gates have slowed.
+        _check_times(compress(zip(steps, slots, joined, strict=True), np.logical_not(scheduled)))
+    # The pattern's last gate slot has room for the rotation. After any other, it comes on top.
+    ends_as_usual = (program.steps + 1) % len(problem.slots) == 0
     inside = length is not None or ends_as_usual or slots[-1] >= steps[-1].least + rotation.length
     turning = rotation.length if problem.device and inside else 0
-    times = _borrow([*slots[:-1], slots[-1] - turning], steps, waits)
+    times = borrow([*slots[:-1], slots[-1] - turning], steps, waits)
     if (excess := sum(times) + turning - sum(slots)) > 0:
         if length is not None:
             raise TooShort(f"the steps and their conditionals need {excess} dt more than they have")
         _warn_of_excess(excess, device, sum(step.logic for step in steps), len(waits))
 
+    code: Code = []
     echoed = set(waits) if device.echo_pulse else set()
     for index, (step, time) in enumerate(zip(steps, times, strict=True)):
         action, before = step.action, time - step.correction.length
-        if index in echoed:
-            chosen = planned.steps[index], bits[index]
-            action = writer.echoed(*chosen, slots[index], before, step.latency)
-        pause = writer.wait(before - action.length)
-        extend(circuit, [*action.code, *pause, *step.correction.code])
-    return extend(circuit, rotation.code)
+        if scheduled[index]:
+            action = writer.scheduled(joined[index].step, before)
+        elif index in echoed:
+            action = writer.echoed(joined[index].step, slots[index], before, step.latency)
+        code += [*action.code, *writer.wait(before - action.length), *step.correction.code]
+    # A policy of slots alone keeps the circuit that it has always had.
+    if problem.device is None or any(scheduled):
+        code = with_whole_delays(code)
+    return extend(circuit, [*code, *rotation.code, *writer.herald()])
 
 
-def _slot_lengths(problem: Problem, device: Device, steps: int, length: int | None) -> list[int]:
-    """The time that the problem gives each step, in the device's dt."""
-    slots = [_slot_length(problem, step, device) for step in range(steps)]
-    if problem.device is None:
-        return slots
-    if length is not None:
-        slots = _stretch(slots, length, device.alignment)
-    elif problem.device.dt != device.dt or problem.device.alignment % device.alignment:
-        # Slots that were rounded one by one no longer add up.
-        whole = sum(map(problem.step_duration, range(steps))) / device.dt
-        slots = _stretch(slots, math.floor(whole + 1e-6), device.alignment)
-    return slots
+def _plan(
+    problem: Problem, program: Program
+) -> tuple[Problem, Plan, list[Joined], list[dict[int, Block]], list[Controller]]:
+    """The problem that names the blocks, the logic, and the steps with their blocks and tables."""
+    static = static_form(program)
+    named, path, spans, blocks = merge_gate_slots(problem, static.program if static else program)
+    planned = plan(problem, program) if static else history_plan(named, path) or plan(named, path)
+    layers = timeline.layers(timeline.join(path), path.steps)[:-1]
+    if problem.device:
+        return named, planned, list(map(Joined, planned.steps, spans)), blocks, layers
+    joined = list(join_steps(problem, planned))
+    return named, planned, joined, [{} for _ in joined], [layers[j.span[-1]] for j in joined]
 
 
-def _check_times(steps: Sequence[NativeStep], slots: Sequence[int], spans: Sequence[range]) -> None:
-    for step, time, span in zip(steps, slots, spans, strict=True):
+def _check_times(rows: Iterable[tuple[NativeStep, int, Joined]]) -> None:
+    for step, time, (_, span, _) in rows:
         if time < (need := step.least - step.logic - step.turning):
             which = f"step {span[0]}" if len(span) == 1 else f"steps {span[0]} to {span[-1]}"
             raise TooShort(f"the gates of {which} need {need} dt, but have {time}")
@@ -174,23 +194,6 @@ def _certain(layer: Controller, num_qubits: int) -> Certain:
     strings = layer.paulis[edges]
     qubits = (qubit for qubit in range(num_qubits) if (strings >> 2 * qubit & 3).all())
     return Certain(bool(layer.angles[edges].all()), frozenset(qubits))
-
-
-def _borrow(slots: Sequence[int], steps: Sequence[NativeStep], waits: Sequence[int]) -> list[int]:
-    """The time of each step. One that needs more than its slot takes it from the long ``waits``.
-
-    The wait before it gives first, as that is where a round keeps the room for its conditionals.
-    """
-    times = [max(time, step.least) for time, step in zip(slots, steps, strict=True)]
-    owed, lenders = 0, set(waits)
-    # A second pass takes what the waits before a step could not give from those after it.
-    for collects in (True, False):
-        for index in reversed(range(len(times))):
-            owed += collects * max(steps[index].least - slots[index], 0)
-            if index in lenders:
-                lent = min(owed, times[index] - steps[index].least)
-                times[index], owed = times[index] - lent, owed - lent
-    return times
 
 
 def _warn_of_excess(excess: int, device: Device, logic: int, rounds: int) -> None:
@@ -205,24 +208,6 @@ def _warn_of_excess(excess: int, device: Device, logic: int, rounds: int) -> Non
         f"on {device.name} this circuit takes {excess * device.dt * 1e6:.3g} µs longer than its "
         f"problem, so its score is optimistic{advice}"
     )
-
-
-def _slot_length(problem: Problem, step: int, device: Device) -> int:
-    """A step's duration in whole dt; 0 if the problem's unit of time is not the second."""
-    seconds = problem.step_duration(step)
-    if problem.device is None and seconds >= LONGEST_STEP_IN_SECONDS:
-        return 0
-    return device.alignment * round(seconds / device.dt / device.alignment)
-
-
-def _stretch(lengths: Sequence[int], total: int, unit: int) -> list[int]:
-    """Share what ``lengths`` lack of ``total``, or have too much, among the longest of them."""
-    result, longest = list(lengths), max(lengths)
-    waits = [k for k, length in enumerate(lengths) if length == longest]
-    each, extra = divmod((total - sum(lengths)) // unit, len(waits))
-    for rank, k in enumerate(waits):
-        result[k] += unit * (each + (rank < extra))
-    return result
 
 
 def _check_match(trained: Device, device: Device, *, named: bool) -> None:

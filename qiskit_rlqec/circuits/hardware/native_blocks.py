@@ -9,12 +9,14 @@ therefore branch once, next to the wait in which the model counts the time of co
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
 from ...control.controller import NO_EDGE, Controller, Program, concatenate, idle_controller
+from ...problem.devices.scheduled import Scheduled
 from ...problem.problem import IDLE, Problem
 from ..styles import timeline
 
@@ -48,7 +50,9 @@ def merge_gate_slots(problem: Problem, program: Program) -> Merged:
         return Merged(problem, program, spans, [{} for _ in spans])
     machine = timeline.join(program)
     *layers, last = timeline.layers(machine, program.steps)
-    rotations = machine.rotations[last.actions]
+    rotations, kept = machine.rotations[last.actions], machine.kept[last.actions]
+    if program.may_discard and kept.any():
+        layers, rotations = _without_needless_branches(layers, rotations, kept.any(axis=1))
     unturned = np.broadcast_to(np.eye(2, dtype=complex), rotations.shape)
 
     spans, tables, blocks = [], [], []
@@ -70,11 +74,34 @@ def merge_gate_slots(problem: Problem, program: Program) -> Merged:
 
     names = [problem.actions[IDLE]] * max(map(len, blocks))
     named = problem.variant(actions=[*problem.actions, *names])
-    return Merged(named, _in_turn(problem, tables, rotations), spans, blocks)
+    merged = _in_turn(problem, tables, rotations)
+    if program.may_discard:
+        merged = replace(merged, herald=program.herald, kept=kept)
+    return Merged(named, merged, spans, blocks)
+
+
+def _without_needless_branches(
+    layers: Sequence[Controller], rotations: np.ndarray, hopeful: np.ndarray
+) -> tuple[list[Controller], np.ndarray]:
+    """Let runs that are sure to be discarded act as some others do, since it does not matter how.
+
+    ``hopeful`` says for each way to end whether it may be kept.
+    """
+    rotations = np.where(hopeful[:, None, None], rotations, rotations[hopeful.argmax()])
+    changed = []
+    for layer in reversed(layers):
+        lost = hopeful.argmin()
+        hopeful = (hopeful[layer.successors] & (layer.successors != NO_EDGE)).any(axis=1)
+        copy = layer.select(np.where(hopeful, np.arange(len(hopeful)), hopeful.argmax()))
+        copy.successors[~hopeful[:, None] & (copy.successors != NO_EDGE)] = lost
+        changed.append(copy)
+    return changed[::-1], rotations
 
 
 def _gates(problem: Problem, step: int, layer: Controller) -> bool:
-    """Whether a step is in a gate slot, and measures nothing."""
+    """Whether a step is in a gate slot, measures nothing, and has no length of its own."""
+    if any(isinstance(problem.actions[action], Scheduled) for action in layer.actions):
+        return False
     measures = (layer.successors[:, 1:] != NO_EDGE).any()
     return problem.slots[step % len(problem.slots)].adaptive and not measures
 

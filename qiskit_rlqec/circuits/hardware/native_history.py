@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from qiskit.circuit import ClassicalRegister
+from qiskit.circuit import ClassicalRegister, Clbit, Store
 from qiskit.circuit.classical import expr
 
 from ...control.controller import Program, outcome_counts
@@ -19,6 +19,7 @@ from ...problem import paulis
 from ...problem.problem import Problem
 from ..styles import timeline
 from ..styles.steps import Condition, Plan, Step
+from ..styles.writer import HERALD
 from .conditions import MOST_OPERATIONS
 
 # The most measurements that a condition may look back.
@@ -34,30 +35,52 @@ class _Formula(NamedTuple):
     operations: int
 
 
-def history_plan(problem: Problem, program: Program) -> tuple[Plan, list[int]] | None:
-    """A plan without stores, and the first outcome bit of each step; None if it is too large."""
+def history_plan(problem: Problem, program: Program) -> Plan | None:
+    """A plan whose only store, if any, sets the herald at the end; None if it is too large."""
     try:
         history = _History(problem, program)
         steps = tuple(history.step(index) for index in range(program.steps))
-        turns = history.options(program.steps)
+        discards = history.on_edges(program.steps, ~history.kept, 0).value
+        rotations = history.rotations()
     except _TooLarge:
         return None
-    rotations = tuple((condition, history.rotations[turn]) for condition, turn in turns)
-    registers = (history.register,) if len(history.register) else ()
-    return Plan(registers, tuple(history.register), steps, rotations), history.firsts
+    outcome = history.register
+    registers = (outcome,) if len(outcome) else ()
+    if not program.may_discard:
+        return Plan(registers, tuple(outcome), steps, rotations)
+    herald = ClassicalRegister(1, HERALD)
+    readings = tuple(zip(program.herald, history.bits(program.steps), strict=True))
+    store = Store(expr.lift(herald[0]), expr.lift(discards))
+    return Plan((herald, *registers), tuple(outcome), steps, rotations, readings, (store,))
 
 
 class _History:
+    """The herald's measurements count as one more step, after the last."""
+
     def __init__(self, problem: Problem, program: Program) -> None:
         machine = timeline.join(program)
-        self.layers, self.rotations = timeline.layers(machine, program.steps), machine.rotations
+        self.layers = timeline.layers(machine, program.steps)
+        ends = self.layers[-1].actions
+        self.turns, self.kept = machine.rotations[ends], machine.kept[ends]
         counts = [np.unique(outcome_counts(problem)[x.actions]) for x in self.layers[:-1]]
         if any(len(distinct) > 1 for distinct in counts):
             raise _TooLarge
-        self.counts = [int(distinct[0]) for distinct in counts]
+        self.counts = [*(int(distinct[0]) for distinct in counts), self.kept.shape[1]]
         self.firsts = np.cumsum([0, *(n.bit_length() - 1 for n in self.counts)]).tolist()
         self.register = ClassicalRegister(self.firsts[-1], "outcome")
         self.known: dict[tuple[int, bytes], _Formula] = {}
+
+    def bits(self, index: int) -> tuple[Clbit, ...]:
+        """Those that the measurements of a step write."""
+        return tuple(self.register[self.firsts[index] : self.firsts[index + 1]])
+
+    def rotations(self) -> tuple[tuple[Condition, np.ndarray], ...]:
+        """Each last rotation, with the condition for it."""
+        same = (self.turns[:, None] == self.turns).all(axis=(2, 3))
+        return tuple(
+            (_condition(self.in_states(len(self.layers) - 1, same[row], 0)), self.turns[row])
+            for row in np.unique(same.argmax(axis=1))
+        )
 
     def options(self, index: int) -> tuple[tuple[Condition, int], ...]:
         """Each action of a step, with the condition for it."""
@@ -83,6 +106,7 @@ class _History:
                 (when((strings >> 2 * qubit) & 3 == paulis.LETTERS.index(letter)), letter, qubit)
                 for letter, qubit in sorted(factors)
             ),
+            self.bits(index),
         )
 
     def in_states(self, index: int, chosen: np.ndarray, depth: int) -> _Formula:

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import CircuitInstruction, Delay, IfElseOp, Qubit, Store
+from qiskit.circuit import CircuitInstruction, Clbit, Delay, IfElseOp, Measure, Qubit, Store
 from qiskit.circuit.classical import expr
 
 from ...problem import paulis
 from ...problem.actions import Action, Operation
 from ...problem.devices.echoes import echo_pulses
 from ...problem.devices.native_gates import NativeGates
+from ...problem.devices.scheduled import Scheduled
 from ...problem.problem import Problem
 from ..styles.stages import needs_relay, stages
 from ..styles.steps import Condition, Plan, Step
@@ -75,8 +77,13 @@ class NativeWriter:
         self.writer = Writer(problem, qubits, plan.outcome)
         self.everyone = range(problem.num_qubits)
 
-    def step(self, step: Step, first_bit: int, certain: Certain) -> NativeStep:
-        """One step's action and correction. Its outcome starts at ``first_bit`` of the plan's."""
+    def step(
+        self, step: Step, certain: Certain, later: tuple[tuple[int, int], ...] = ()
+    ) -> NativeStep:
+        """One step's action and correction.
+
+        ``later`` are actions that start while it runs, each after its time in dt.
+        """
         conditions, actions = zip(*step.actions, strict=True)
         if needs_relay(self.problem, actions):
             raise ValueError(
@@ -84,16 +91,19 @@ class NativeWriter:
                 "needs a relay qubit and gates that it was not trained with; train on "
                 "Problem.from_backend(...), or give the problem a slot that only measures"
             )
-        parts = []
-        if len(actions) == 1:
+        parts, outcome = [], step.outcome or self.plan.outcome
+        if self.is_scheduled(step):
+            parts.append(self.scheduled(step, 0))
+        elif len(actions) == 1:
             # With no choice to make, its measurements run side by side.
-            whole = self.problem.actions[actions[0]].operations
-            parts.append(self._choose([(None, whole)], bit=first_bit))
+            whole = self._overlapping([(0, actions[0]), *later])
+            parts.append(self._branch([None], [whole], self.everyone, outcome=outcome))
         else:
             for stage in stages(self.problem, actions):
                 parts.append(self._choose(list(zip(conditions, stage.gates, strict=True))))
-                parts.append(self._choose([(None, stage.collapses)], bit=first_bit + stage.bit))
-        measures = any(self.problem.actions[action].measured_qubits for action in actions)
+                parts.append(self._choose([(None, stage.collapses)], outcome=outcome[stage.bit :]))
+        started = (*actions, *(action for _, action in later))
+        measures = any(self.problem.actions[action].measured_qubits for action in started)
 
         turns = [(c, self._operations(self.writer.angle(angle))) for c, angle in step.angles]
         flips: list[list[tuple[Condition, list[Operation]]]] = [[] for _ in self.everyone]
@@ -117,6 +127,38 @@ class NativeWriter:
             _chain(parts), _chain(correction), self.gates.device.feed_forward * measures
         )
 
+    def _overlapping(self, starts: Iterable[tuple[int, int]]) -> list[Operation]:
+        """Native operations; each action starts at its time, or once its qubits are free."""
+        operations: list[Operation] = []
+        for time, index in starts:
+            action = self.problem.actions[index]
+            if time:
+                operations = self.gates.padded(operations, self.everyone, 0)
+                for qubit in action.qubits:
+                    busy = sum(self.gates.duration(op) for op in operations if qubit in op.qubits)
+                    operations += self.gates.padded([], [qubit], time - busy)
+            operations += self.gates.translate(action.operations)
+        return operations
+
+    def is_scheduled(self, step: Step) -> bool:
+        """Whether a step has its own length, and its gates their own times."""
+        return any(isinstance(self.problem.actions[k], Scheduled) for _, k in step.actions)
+
+    def scheduled(self, step: Step, length: int) -> Timed:
+        """The action of such a step in ``length`` dt, or in the least time that it needs."""
+        length -= self._logic_time(len(step.actions))
+        actions = [self.problem.actions[index] for _, index in step.actions]
+        branches = [
+            self.gates.played(action, length)
+            if isinstance(action, Scheduled)
+            else self.gates.translate(action.operations)
+            for action in actions
+        ]
+        return self._branch([condition for condition, _ in step.actions], branches, self.everyone)
+
+    def _logic_time(self, branches: int) -> int:
+        return self.gates.device.conditional_time * (branches if branches > 2 else branches - 1)
+
     def merged(self, step: Step, blocks: Mapping[int, Block], slots: Sequence[int]) -> NativeStep:
         """One choice among ``blocks``, in which each step has its slot, and its correction last."""
         chosen = [blocks[name] for _, name in step.actions]
@@ -139,12 +181,21 @@ class NativeWriter:
                 branch += self.gates.padded(first, self.everyone, length + turning - end)
                 branch += self.gates.padded(second, self.everyone, end)
         conditions = [condition for condition, _ in step.actions]
-        choice = self._branch(conditions, branches, self.everyone, exhaustive=True, bit=0)
+        choice = self._branch(conditions, branches, self.everyone)
         return NativeStep(choice, self._tick(step), 0, turning)
 
     def _tick(self, step: Step) -> Timed:
-        stores = (Store(store.lvalue, shallow(store.rvalue)) for store in step.stores)
-        return Timed([*self.writer.tick(), *map(CircuitInstruction, stores)], 0)
+        # A wait with a length of its own is one of many that only fill the problem's steps.
+        silent = self.is_scheduled(step) and not any(
+            self.problem.actions[index].operations for _, index in step.actions
+        )
+        return Timed(self.writer.tick() * (not silent) + _stores(step.stores), 0)
+
+    def herald(self) -> Code:
+        """What comes after the end: the herald's measurements, and what is made of them."""
+        for qubit, _ in self.plan.herald:
+            self.gates.duration(Operation(Measure(), (qubit,)))
+        return self.writer.herald(self.plan.herald) + _stores(self.plan.last_stores)
 
     def _native(self, *parts: Code) -> list[Operation]:
         return [gate for part in parts for gate in self.gates.translate(self._operations(part))]
@@ -152,14 +203,14 @@ class NativeWriter:
     def _longest(self, branches: Iterable[Iterable[Operation]]) -> int:
         return max(map(self.gates.length, branches), default=0)
 
-    def echoed(self, step: Step, first_bit: int, slot: int, length: int, latency: int) -> Timed:
+    def echoed(self, step: Step, slot: int, length: int, latency: int) -> Timed:
         """The action of a long slot and the wait after it, in ``length`` dt.
 
         The pulses are the model's for a slot of ``slot`` dt, unless conditionals have taken so much
         of the wait that one would fall into the last ``latency`` dt.
         """
-        device, count = self.gates.device, len(step.actions)
-        length -= device.conditional_time * (count if count > 2 else count - 1)
+        device = self.gates.device
+        length -= self._logic_time(len(step.actions))
         branches = []
         for _, index in step.actions:
             action = self.problem.actions[index]
@@ -170,7 +221,9 @@ class NativeWriter:
                 )
             branches.append(self.gates.padded(self._with(action, pulses), self.everyone, length))
         conditions = [condition for condition, _ in step.actions]
-        return self._branch(conditions, branches, self.everyone, exhaustive=True, bit=first_bit)
+        return self._branch(
+            conditions, branches, self.everyone, outcome=step.outcome or self.plan.outcome
+        )
 
     def _with(self, action: Action, pulses: Iterable[tuple[int, int]]) -> list[Operation]:
         operations, clocks = list(self.gates.translate(action.operations)), dict[int, int]()
@@ -201,12 +254,12 @@ class NativeWriter:
         qubits: Sequence[int] | None = None,
         *,
         exhaustive: bool = True,
-        bit: int = 0,
+        outcome: Sequence[Clbit] = (),
     ) -> Timed:
         conditions = [condition for condition, _ in options]
         branches = [self.gates.translate(operations) for _, operations in options]
         qubits = self.everyone if qubits is None else qubits
-        return self._branch(conditions, branches, qubits, exhaustive=exhaustive, bit=bit)
+        return self._branch(conditions, branches, qubits, exhaustive=exhaustive, outcome=outcome)
 
     def _branch(
         self,
@@ -214,8 +267,8 @@ class NativeWriter:
         branches: Sequence[Sequence[Operation]],
         qubits: Sequence[int],
         *,
-        exhaustive: bool,
-        bit: int,
+        exhaustive: bool = True,
+        outcome: Sequence[Clbit] = (),
     ) -> Timed:
         """Native branches of which at most one is taken, or if ``exhaustive`` exactly one.
 
@@ -226,9 +279,9 @@ class NativeWriter:
         exhaustive = exhaustive or any(condition is None for condition in conditions)
         if not branches or (exhaustive and len(set(map(_spelling, branches))) == 1):
             only = branches[0] if branches else ()
-            return Timed(
-                self.writer.operations(self.gates.padded(only, qubits, length), bit), length
-            )
+            writer = copy.copy(self.writer)
+            writer.outcome = outcome
+            return Timed(writer.operations(self.gates.padded(only, qubits, length)), length)
 
         used = sorted({qubit for branch in branches for _, on in branch for qubit in on})
         wires = [self.writer.qubits[qubit] for qubit in used]
@@ -250,6 +303,10 @@ class NativeWriter:
         logic = len(choices) * self.gates.device.conditional_time
         others = self.wait(length + logic, [qubit for qubit in qubits if qubit not in used])
         return Timed(code + others, length + logic, logic)
+
+
+def _stores(stores: Iterable[Store]) -> Code:
+    return [CircuitInstruction(Store(store.lvalue, shallow(store.rvalue))) for store in stores]
 
 
 def _chain(parts: Sequence[Timed]) -> Timed:

@@ -3,11 +3,10 @@ import math
 
 import numpy as np
 import pytest
-from devices import evaluate, make_target
+from devices import evaluate
 from qiskit import ClassicalRegister, QuantumCircuit
 from qiskit.circuit.classical import expr
 
-from qiskit_rlqec import Problem, baselines
 from qiskit_rlqec.circuits.hardware.conditions import shallow, size, warn_of_large_conditions
 
 BITS = ClassicalRegister(4)
@@ -40,12 +39,7 @@ def test_a_condition_that_stays_large_gets_a_warning():
         circuit.x(0)
     with pytest.warns(UserWarning, match="refused conditions of more than 100 operations"):
         warn_of_large_conditions(circuit, 1.0)
-
-
-def test_a_long_repetition_code_has_shallow_conditions_and_tells_of_their_time():
-    target = make_target(3, t1=1e-3, t2=1e-3 / 15)
-    policy = baselines.repetition(Problem.from_backend(target, [0, 1, 2], 60e-6, measured=[1]))
-    with pytest.warns(UserWarning, match="operations, whose time the model does not count"):
-        circuit = policy.to_circuit(backend=target)
-    sizes = [size(item.operation.condition) for item in circuit.data if item.name == "if_else"]
-    assert max(s.operations for s in sizes) <= 100 and max(s.depth for s in sizes) <= 6
+    with pytest.warns(UserWarning) as caught:
+        warn_of_large_conditions(circuit, 20e-6)
+    count = size(circuit.data[0].operation.condition).operations
+    assert f"they add {count * 0.028:.3g} µs to its 20 µs" in str(caught[1].message)

@@ -29,9 +29,10 @@ from random_problems import scripted_controller
 
 from qiskit_rlqec import Noise, Policy, Problem, Slot, check_ibm_rules, scenarios
 from qiskit_rlqec.circuits.hardware import native
+from qiskit_rlqec.circuits.hardware.conditions import size
 from qiskit_rlqec.circuits.hardware.native_history import history_plan
 from qiskit_rlqec.control.controller import Controller, Program, idle_controller
-from qiskit_rlqec.control.recovery.endings import decode
+from qiskit_rlqec.control.recovery.endings import recover
 from qiskit_rlqec.control.scoring.exact import bloch_map
 from qiskit_rlqec.problem.paulis import pack
 
@@ -69,7 +70,7 @@ def random_policy(target, seed, rounds=2, duration=60e-6, **options):
 def test_conditions_on_the_history_follow_the_controller(seed):
     policy = random_policy(TARGET, seed, rounds=6)
     program, controller = policy.program(), policy.controller
-    plan, firsts = history_plan(policy.problem, program)
+    plan = history_plan(policy.problem, program)
     for outcomes in np.random.default_rng(seed).integers(2, size=(10, 6)).tolist():
         bits, state = dict(zip(plan.outcome, outcomes, strict=True)), 0
 
@@ -77,7 +78,7 @@ def test_conditions_on_the_history_follow_the_controller(seed):
             return [rest for test, *rest in options if test is None or evaluate(test, bits)]
 
         for index, step in enumerate(plan.steps):
-            edge = state, outcomes[firsts[index]] if index % 3 == 2 else 0
+            edge = state, bits[step.outcome[0]] if index % 3 == 2 else 0
             assert taken(step.actions) == [[controller.actions[state]]]
             assert taken(step.angles) == [[controller.angles[edge]]]
             assert pack(taken(step.paulis)) == controller.paulis[edge]
@@ -103,9 +104,10 @@ def test_every_branch_is_native_and_takes_the_whole_duration(seed, gate, logic):
         assert busy_times(circuit, target, outcome) == dict.fromkeys(range(3), round(60e-6 / DT))
 
 
+@pytest.mark.filterwarnings("ignore:this circuit's conditions have")
 def test_conditionals_that_do_not_fit_lengthen_the_circuit_with_a_warning_that_mends_it():
     target = make_target()
-    tight = random_policy(target, 0, duration=7.5e-6, conditionals=0)
+    tight = random_policy(target, 0, duration=7.5e-6, conditionals=0, feed_forward=6e-7)
     with pytest.warns(UserWarning, match="longer than its problem") as caught:
         circuit = tight.to_circuit(backend=target)
     message = str(caught.pop(UserWarning).message)
@@ -113,7 +115,7 @@ def test_conditionals_that_do_not_fit_lengthen_the_circuit_with_a_warning_that_m
     assert f"takes {excess * 1e6:.3g} µs longer" in message
     count = int(re.search(r"conditionals=(\d+)", message)[1])
     duration = 7.5e-6 + 2 * count * 24 * DT
-    roomy = random_policy(target, 0, duration=duration, conditionals=count)
+    roomy = random_policy(target, 0, duration=duration, conditionals=count, feed_forward=6e-7)
     assert busy_times(roomy.to_circuit(backend=target), target, 1)[0] == round(duration / DT)
 
 
@@ -126,6 +128,16 @@ def test_no_branch_is_never_taken(seed):
     assert conditions
     for condition in conditions:
         assert {evaluate(condition, bits) for bits in readings} == {0, 1}
+
+
+@pytest.mark.filterwarnings("ignore:this circuit's conditions have")
+@pytest.mark.parametrize("rounds", [6, 14])
+def test_conditions_stay_small_and_shallow_however_long_the_run(rounds):
+    circuit = random_policy(TARGET, 0, rounds=rounds, duration=200e-6).to_circuit(backend=TARGET)
+    sizes = [size(item.operation.condition) for item in circuit.data if item.name == "if_else"]
+    sizes += [size(item.operation.rvalue) for item in circuit.data if item.name == "store"]
+    operations, depth = np.max(sizes, axis=0)
+    assert 1 < operations <= 100 and depth <= 5
 
 
 def test_its_openqasm_names_physical_qubits(policy):
@@ -144,7 +156,7 @@ def test_several_ancillas_are_measured_side_by_side():
     paulis = np.zeros((3, 4), dtype=int)
     paulis[1, 2] = pack([("Z", 4)])  # if qubit 1 reads 0 and qubit 3 reads 1
     tables = [0, both, 0], [[1, -1, -1, -1], [2] * 4, [2, -1, -1, -1]], paulis
-    program = decode(problem, Controller.build(*tables), search=False)
+    program = recover(problem, Controller.build(*tables), search=False)
     circuit = native.to_backend(problem, program, target)
     clocks, events = schedule(circuit, target, 0)
     assert set(clocks.values()) == {5000}
@@ -162,7 +174,7 @@ def test_outcomes_may_choose_which_qubits_rest():
     rest, measure = len(problem.actions) - 2, len(problem.actions) - 1
     successors = [[1, -1], [2, 3], [4, -1], [5, -1], [6, -1], [6, -1], [6, -1]]
     controller = Controller.build([0, measure, 0, 0, 0, rest, 0], successors)
-    circuit = native.to_backend(problem, decode(problem, controller, search=False), target)
+    circuit = native.to_backend(problem, recover(problem, controller, search=False), target)
     for outcome, count in enumerate((4, 2)):
         clocks, events = schedule(circuit, target, outcome)
         assert clocks == {0: 7500, 1: 7500}
@@ -212,7 +224,7 @@ def test_no_conditional_takes_its_time_in_the_middle_of_a_check(logic):
     successors = [[following, -1] for following in (1, 2, 3, 4, 5, 6, 10, 8, 9, 10, 11, 11)]
     successors[3], successors[10] = [4, 7], [11, 11]
     controller = Controller.build([known.index(label) for label in labels], successors)
-    program = decode(problem, controller, search=False)
+    program = recover(problem, controller, search=False)
     circuit = native.to_backend(problem, program, target)
     model = bloch_map(problem, program)
     assert 0.99 < model[0, 1] < 0.999
