@@ -3,28 +3,46 @@
 from __future__ import annotations
 
 import html
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
 
 from .. import monitoring
-from ..control.baselines import Kind, fitting
+from ..chips import best_chip_qubit
 from ..control.baselines.decoupling import decoupled_overlap
 from ..control.controller import Program
 from ..control.explain import error_budget
+from ..control.scoring.exact import channel
 from ..policy import Policy
 from ..problem import checks
 from ..problem.console import encodable
+from ..problem.devices.degraded import degraded
 from ..problem.problem import Problem
+from ..simulation import bloch
+from .rivals import rival_codes
 
 # To beat a rival is to lose less than it by this share, and by more than rounding.
 _MARGIN, _ROUNDING = 1e-4, 1e-12
+# Hardware has shown smaller gains than calibrations predict, so a gain is tried on a worse device.
+_ERROR_FACTOR, _ZZ = 2.0, 20e3
+_WORSE = f"twice the gate and readout errors, and ZZ of at least {_ZZ / 1e3:g} kHz on each link"
+
+
+class Rating(NamedTuple):
+    """A strategy's worst-case fidelity, and the least share of the runs that it keeps."""
+
+    name: str
+    overlap: float
+    acceptance: float
 
 
 @dataclass(frozen=True)
 class Verdict:
     """How a strategy compares with the simple alternatives. Get one from :func:`verdict`.
 
-    Every figure is an exact worst-case fidelity (O_Q) in the problem's model. Qubits are physical
-    ones if the problem came from a backend.
+    Every figure is an exact worst-case fidelity (O_Q) in the problem's model: if runs are
+    discarded, that of the kept runs. Qubits are physical ones if the problem came from a backend.
 
     Attributes:
         overlap: The strategy's.
@@ -32,8 +50,10 @@ class Verdict:
         best_qubit_overlap: That of waiting on ``best_qubit`` with ``best_qubit_pulses``, with no
             cost for getting there.
         repetition_overlap: That of the best repetition code, or None if none fits the problem.
+            If the strategy discards, this code keeps the same share.
         data_qubit: The qubit on which the state starts and ends.
-        best_qubit: The qubit of the set that keeps a state best on its own, with decoupling.
+        best_qubit: The qubit of the set that keeps a state best on its own, with decoupling. If
+            the strategy discards, it is the best of the whole chip.
         holder: The one qubit that holds the state for most of the run, or None if it is encoded.
         kind: ``"wait"``, if the state stays on the data qubit; ``"move"``, to another qubit;
             ``"code"``, with no feedback before the decoding; or ``"code with feedback"``.
@@ -41,8 +61,16 @@ class Verdict:
             source alone is switched off, largest first.
         worst_qubit: The qubit on which the first of them costs the most, if one stands out.
         best_qubit_pulses: The decoupling that is best there, such as ``"Hahn echo"``, or None if
-            no pulses help. On a device they come on top of the echoes in its long waits.
+            no pulses help.
         assumptions: What the model takes for granted, in sentences.
+        discards: Whether the strategy may discard a run.
+        acceptance: The least share of the runs that it keeps, over all input states.
+        codes: The textbook codes that fit, each with its ``name``, ``overlap`` and ``acceptance``.
+            They keep at least the share that the strategy was asked to keep.
+        chip_qubit: The best qubit of the whole chip; None if the problem is not from a backend.
+        chip_overlap: That of waiting on it with its best pulses.
+        on_worse_device: The same circuit's ``overlap`` and ``acceptance`` with twice the gate and
+            readout errors, and ZZ of at least 20 kHz. None unless the answer is yes, on a device.
     """
 
     overlap: float
@@ -57,6 +85,12 @@ class Verdict:
     worst_qubit: int | None
     best_qubit_pulses: str | None = None
     assumptions: tuple[str, ...] = ()
+    discards: bool = False
+    acceptance: float = 1.0
+    codes: tuple[Rating, ...] = ()
+    chip_qubit: int | None = None
+    chip_overlap: float | None = None
+    on_worse_device: Rating | None = None
 
     @property
     def beats_bare_qubit(self) -> bool:
@@ -65,7 +99,7 @@ class Verdict:
 
     @property
     def beats_best_qubit(self) -> bool:
-        """Whether it is better than waiting on any one qubit of the set, decoupled or not."""
+        """Whether it is better than waiting on ``best_qubit``, decoupled or not."""
         return _beats(self.overlap, self.best_qubit_overlap)
 
     @property
@@ -76,8 +110,19 @@ class Verdict:
 
     @property
     def error_correction_pays(self) -> bool:
-        """Whether the strategy is a code, and beats every single qubit of the set."""
-        return self.holder is None and self.beats_best_qubit
+        """Whether the strategy is a code that keeps every run, and beats each qubit of the set."""
+        return self.holder is None and self.beats_best_qubit and not self.discards
+
+    @property
+    def error_detection_pays(self) -> bool:
+        """Whether the strategy discards, and its kept runs beat the best qubit of the chip."""
+        return self.discards and self.acceptance > 0 and self.beats_best_qubit
+
+    @property
+    def survives_worse_device(self) -> bool | None:
+        """Whether a yes holds ``on_worse_device``, against the best qubit as calibrated."""
+        worse = self.on_worse_device
+        return None if worse is None else _beats(worse.overlap, self.best_qubit_overlap)
 
     @property
     def dominant_error(self) -> str | None:
@@ -85,7 +130,14 @@ class Verdict:
         return next((name for name, cost in self.error_costs if cost > _ROUNDING), None)
 
     def _summary(self) -> list[str]:
-        answer = "Yes" if self.error_correction_pays else "No"
+        answer = "Yes" if self.error_correction_pays or self.error_detection_pays else "No"
+        if self.discards:
+            return [
+                f"Does this strategy gain by error detection? {answer}.",
+                f"It discards the runs in which it detects an error, up to "
+                f"{1 - self.acceptance:.1%} of them. The worst-case fidelity of the "
+                f"{self.acceptance:.1%} that it keeps is {self.overlap:.5f}.",
+            ]
         what = {
             "wait": f"leaves the state on qubit {self.holder}, which is not error correction",
             "move": f"moves the state to qubit {self.holder} and back, which is not error "
@@ -98,23 +150,24 @@ class Verdict:
             f"It {what}. Its worst-case fidelity is {self.overlap:.5f}.",
         ]
 
-    def _rows(self) -> list[tuple[str, str, str]]:
-        best = "single" if self.best_qubit_pulses is None else "decoupled"
-        rivals = [
-            (f"the bare qubit ({self.data_qubit})", self.bare_overlap),
-            (f"the best {best} qubit ({self.best_qubit})", self.best_qubit_overlap),
-            ("the repetition code", self.repetition_overlap),
-        ]
-        rows = []
-        for name, rival in rivals:
-            if rival is None:
-                rows.append((name, "-", "none fits these qubits and actions"))
-            elif _beats(self.overlap, rival):
-                rows.append((name, f"{rival:.5f}", "yes"))
-            else:
-                worse = _beats(rival, self.overlap)
-                rows.append((name, f"{rival:.5f}", "no" if worse else "no, they are equal"))
-        return [("compared with", "fidelity", "better?"), *rows]
+    def _rows(self) -> list[tuple[str, ...]]:
+        rivals = [Rating(f"the bare qubit ({self.data_qubit})", self.bare_overlap, 1)]
+        if self.chip_overlap is None or not self.discards:
+            best = "single" if self.best_qubit_pulses is None else "decoupled"
+            rivals += [
+                Rating(f"the best {best} qubit ({self.best_qubit})", self.best_qubit_overlap, 1)
+            ]
+        if self.chip_overlap is not None:
+            rivals += [Rating(f"the chip's best qubit ({self.chip_qubit})", self.chip_overlap, 1)]
+        rows = [("compared with", "fidelity", "kept", "better?")]
+        for name, rival, kept in [*rivals, *(c._replace(name=f"the {c.name}") for c in self.codes)]:
+            answer = "no" if _beats(rival, self.overlap) else "no, they are equal"
+            answer = "yes" if _beats(self.overlap, rival) else answer
+            rows.append((name, f"{rival:.5f}", f"{kept:.1%}", answer))
+        if not self.codes:
+            name = "a textbook code" if self.discards else "the repetition code"
+            rows.append((name, "-", "-", "none fits these qubits and actions"))
+        return [row if self.discards else row[:2] + row[3:] for row in rows]
 
     def _errors(self) -> list[str]:
         if self.dominant_error is None:
@@ -129,10 +182,19 @@ class Verdict:
     def _remarks(self) -> list[str]:
         pulses = self.best_qubit_pulses
         lines = [f"Qubit {self.best_qubit} does best with: {pulses}."] if pulses else []
+        if worse := self.on_worse_device:
+            kept = f", with {worse.acceptance:.1%} kept" * self.discards
+            holds = "survives" if self.survives_worse_device else "does not survive"
+            lines.insert(
+                0, f"The gain {holds} {_WORSE}: the fidelity is then {worse.overlap:.5f}{kept}."
+            )
         return [*lines, *self._errors(), _CAVEAT]
 
     def __str__(self) -> str:
-        table = [f"  {name:<32}{value:>9}  {answer}" for name, value, answer in self._rows()]
+        table = [
+            f"  {name:<32}{''.join(f'{value:>9}' for value in values)}  {answer}"
+            for name, *values, answer in self._rows()
+        ]
         lines = [*self._summary(), "", *table, "", *self._remarks()]
         if self.assumptions:
             lines += ["", "Assumed:", *(f"  - {sentence}" for sentence in self.assumptions)]
@@ -162,7 +224,10 @@ _EARLIER_DEVICE = (
 
 
 def verdict(policy: Policy, *, steps: int | None = None) -> Verdict:
-    """Compare a strategy with the bare qubit, the best decoupled qubit and the repetition code.
+    """Compare a strategy with the bare qubit, the best decoupled qubit and textbook codes.
+
+    If the strategy discards runs, the codes may discard as many, and the best qubit is that of the
+    whole chip.
 
     Args:
         policy: Any policy, learned or not.
@@ -177,21 +242,33 @@ def verdict(policy: Policy, *, steps: int | None = None) -> Verdict:
     """
     if not isinstance(policy, Policy):
         raise TypeError(f"policy must be a Policy, got {type(policy).__name__}")
+    if policy.problem.has_levels:
+        raise ValueError(
+            "a verdict compares qubits and codes on qubits, but this problem has more than two "
+            "levels; compare policy.evaluate() with that of each of baselines.fitting(problem)"
+        )
     with monitoring.phase("comparing with the alternatives"):
         return _verdict(policy, policy.program(steps))
 
 
 def _verdict(policy: Policy, program: Program) -> Verdict:
-    problem = policy.problem.variant(steps=program.steps)
+    base = policy.problem.base.variant(steps=program.steps)
+    problem = base.with_actions(program.extra)
     qubits = range(problem.num_qubits)
     names = problem.device.qubits if problem.device else qubits
-    overlap = error_budget.overlap(problem, program)
+    own = _rate(policy.name, problem, program)
+    overlap = own.overlap
 
-    alone = [decoupled_overlap(problem, qubit) for qubit in qubits]
-    best = max(qubits, key=lambda q: (round(alone[q].overlap, 12), q == problem.data_qubit))
-    codes = [code for code in fitting(policy.problem) if code.kind is Kind.REPETITION]
-    programs = (Policy(policy.problem, code.controller).program(program.steps) for code in codes)
-    repetition = [error_budget.overlap(problem, code) for code in programs]
+    alone = [decoupled_overlap(base, qubit) for qubit in qubits]
+    first = max(qubits, key=lambda q: (round(alone[q].overlap, 12), q == problem.data_qubit))
+    best, chip = _Single(names[first], *alone[first]), None
+    if problem.device:
+        chip = _chip_qubit(base)
+        best = chip if program.may_discard else best
+    codes = [
+        _rate(code.name, code.problem_for(program.steps), code.program(program.steps))
+        for code in rival_codes(policy, program.steps)
+    ]
 
     holder, feedback = error_budget.holding(problem, program)
     if holder is None:
@@ -208,20 +285,50 @@ def _verdict(policy: Policy, program: Program) -> Verdict:
     ]
     costs.sort(key=lambda cost: -cost[1])
     worst = _worst_qubit(problem, program, costs[0][0], overlap) if costs else None
-    return Verdict(
+    answer = Verdict(
         overlap=overlap,
-        bare_overlap=error_budget.idle_overlap(problem, problem.data_qubit, program.steps),
-        best_qubit_overlap=alone[best].overlap,
-        repetition_overlap=max(repetition, default=None),
+        bare_overlap=error_budget.idle_overlap(base, problem.data_qubit, program.steps),
+        best_qubit_overlap=best.overlap,
+        repetition_overlap=next((c.overlap for c in codes if c.name == "repetition code"), None),
         data_qubit=names[problem.data_qubit],
-        best_qubit=names[best],
+        best_qubit=best.qubit,
         holder=None if holder is None else names[holder],
         kind=kind,
         error_costs=tuple(costs),
         worst_qubit=None if worst is None else names[worst],
-        best_qubit_pulses=alone[best].sequence,
+        best_qubit_pulses=best.pulses,
         assumptions=_assumptions(problem),
+        discards=program.may_discard,
+        acceptance=own.acceptance,
+        codes=tuple(codes),
+        chip_qubit=chip.qubit if chip else None,
+        chip_overlap=chip.overlap if chip else None,
     )
+    if problem.device and (answer.error_correction_pays or answer.error_detection_pays):
+        worse = degraded(problem, error_factor=_ERROR_FACTOR, zz=_ZZ)
+        return replace(answer, on_worse_device=_rate(policy.name, worse, program))
+    return answer
+
+
+class _Single(NamedTuple):
+    """One qubit with its best pulses."""
+
+    qubit: int
+    overlap: float
+    pulses: str | None
+
+
+def _chip_qubit(problem: Problem) -> _Single:
+    waiting = best_chip_qubit(problem)
+    assert waiting.problem.device is not None
+    qubit = waiting.problem.device.qubits[waiting.problem.data_qubit]
+    pulses = None if waiting.name == "no pulses" else waiting.name
+    return _Single(qubit, waiting.evaluate().overlap, pulses)
+
+
+def _rate(name: str, problem: Problem, program: Program) -> Rating:
+    kept = channel(problem, program)
+    return Rating(name, float(np.clip(bloch.worst_fidelity(kept), 0, 1)), bloch.acceptance(kept))
 
 
 def _assumptions(problem: Problem) -> tuple[str, ...]:

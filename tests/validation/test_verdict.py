@@ -5,8 +5,10 @@ import pytest
 from devices import make_target, reporting, teleporting_policy
 from qiskit.circuit.library import CXGate
 from random_problems import scripted_controller
+from static_circuits import error_and_acceptance, kept_runs
 
 from qiskit_rlqec import Noise, Policy, Problem, baselines, scenarios, verdict
+from qiskit_rlqec.tradeoff import detecting
 
 
 def mover(**options):
@@ -73,6 +75,10 @@ def test_without_noise_nothing_dominates():
     assert result.dominant_error is None and "No single source" in str(result)
     with pytest.raises(TypeError, match="must be a Policy"):
         verdict(problem)
+    cavity = baselines.idle(scenarios.cavity(levels=3, steps=2))
+    for refused in (verdict, lambda policy: policy.to_circuit(backend=make_target())):
+        with pytest.raises(ValueError, match="more than two levels"):
+            refused(cavity)
 
 
 def test_the_rival_is_the_best_decoupled_qubit():
@@ -107,3 +113,40 @@ def test_it_says_what_it_assumed():
     told = said(reporting(make_target(), {(1, 2): 6e4}), t2_star={1: 50e-6}, echo=False)
     for words in ("waits have none", "50 µs on qubit 1", "60 kHz on (1, 2)"):
         assert words in told
+
+
+def dual_rail(target):
+    codes = detecting(Problem.from_backend(target, [1, 0], 20e-6), 0.6)
+    return next(code for code in codes if code.name == "dual-rail code")
+
+
+def decaying(far_t1, factor=1):
+    t1 = np.array([1e-4, 1e-4, 1e-4, far_t1])
+    errors = {"gate_error": 4e-3, "pulse_error": 4e-4, "readout_error": 0.02}
+    return make_target(t1=t1, t2=2 * t1, **{key: factor * error for key, error in errors.items()})
+
+
+@pytest.mark.parametrize(
+    ("far_t1", "pays", "survives"), [(1.2e-4, True, True), (4e-4, True, False), (4e-3, False, None)]
+)
+def test_detection_must_beat_the_best_qubit_of_the_whole_chip(far_t1, pays, survives):
+    policy = dual_rail(decaying(far_t1))
+    result, score = verdict(policy), policy.evaluate()
+    assert (result.overlap, result.acceptance) == pytest.approx((score.overlap, score.acceptance))
+    assert result.best_qubit == result.chip_qubit == 3 and not result.error_correction_pays
+    # With its best pulses a qubit under decay is limited by its T2.
+    assert result.best_qubit_overlap == pytest.approx((1 + np.exp(-10e-6 / far_t1)) / 2, abs=2e-3)
+    assert (result.error_detection_pays, result.survives_worse_device) == (pays, survives)
+    assert result.codes and all(code.acceptance >= 0.6 for code in result.codes)
+    for text in (str(result), result._repr_html_()):
+        assert f"error detection? {'Yes' if pays else 'No'}." in text
+        assert f"{score.acceptance:.1%}" in text and ("not survive" in text) == (survives is False)
+
+
+def test_the_worse_device_is_the_native_circuit_under_doubled_errors_and_zz():
+    policy = dual_rail(target := decaying(1e-4))
+    circuit, worse = policy.to_circuit(backend=target), verdict(policy).on_worse_device
+    found, _ = kept_runs(circuit, decaying(1e-4, factor=2), zz={(0, 1): 20e3})
+    error, acceptance = error_and_acceptance(found)
+    assert 1 - worse.overlap == pytest.approx(error, rel=0.02) and worse.overlap < 0.99
+    assert worse.acceptance == pytest.approx(acceptance, abs=1e-3)
