@@ -5,12 +5,15 @@ A figure shows itself in a notebook; elsewhere, use ``figure.savefig(path)``. No
 """
 
 from .curves import information, learning_curve
+from .detection import acceptance_curve, experiment
 from .diagram import state_diagram
 from .results import hidden_map, sweep, validation
 from .sequences import activations, gate_sequence
 
 __all__ = [
+    "acceptance_curve",
     "activations",
+    "experiment",
     "gate_sequence",
     "hidden_map",
     "information",

@@ -11,6 +11,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
+from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
 from ..problem import checks
@@ -62,6 +63,11 @@ def add_legend(figure: Figure, entries: Iterable[tuple[Artist, str]], columns: i
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set(text=shortened(label, 64), fontsize=9, **PLAIN)
     return legend
+
+
+def mark(marker: str, colour: Any, size: float = 6) -> Line2D:
+    """A marker for a legend."""
+    return Line2D([], [], marker=marker, color=colour, ms=size, ls="")
 
 
 def correction_name(angles: ArrayLike) -> str:

@@ -15,7 +15,7 @@ from ..control.controller import idle_controller
 from ..control.scoring import exact as scoring
 from ..policy import Policy
 from ..problem import checks
-from .canvas import BLUE, OTHERS, SKY, add_legend, expect, new_figure, tidy
+from .canvas import BLUE, OTHERS, RED, SKY, add_legend, expect, new_figure, tidy
 
 
 def learning_curve(policy: Policy, *, baselines: bool | Sequence[Policy] = True) -> Figure:
@@ -50,6 +50,7 @@ def learning_curve(policy: Policy, *, baselines: bool | Sequence[Policy] = True)
     axes.set(xlabel="training time (s)", ylabel="lifetime gain", ylim=(0, 1.12 * top))
     axes.set_xlim(left=0)
     tidy(axes)
+    _note_discarding(figure, "The gain", [policy, *others])
     add_legend(figure, entries)
     return figure
 
@@ -74,7 +75,7 @@ def information(policy: Policy, *, baselines: bool | Sequence[Policy] = True) ->
     entries, any_loss = [], False
     for shown, colour in [(policy, BLUE), *others]:
         with monitoring.phase("following R_Q through a run"):
-            steps, values = scoring.information_curve(shown.problem, shown.controller)
+            steps, values = scoring.information_curve(shown.problem, shown.timed)
         style = {"lw": 2.2, "zorder": 3} if shown is policy else {"lw": 1.3, "ls": "--"}
         (line,) = kept.plot(steps, values, color=colour, **style)
         lossy = 1 - values > scoring.NO_LOSS
@@ -86,13 +87,20 @@ def information(policy: Policy, *, baselines: bool | Sequence[Policy] = True) ->
     for axes in (kept, lost):
         axes.set_xlim(left=0)
         tidy(axes)
+    _note_discarding(figure, "$R_Q$", [policy, *(other for other, _ in others)])
     add_legend(figure, entries)
     return figure
 
 
+def _note_discarding(figure: Figure, what: str, policies: Sequence[Policy]) -> None:
+    if any(policy.acceptance < 1 or policy.timed.discards.any() for policy in policies):
+        note = f"{what} counts every run, the discarded ones too; see plots.acceptance_curve"
+        figure.suptitle(note, fontsize=9, color=RED)
+
+
 def _others(policy: Policy, baselines: bool | Sequence[Policy]) -> list[Policy]:
     if isinstance(baselines, bool):
-        return fitting(policy.problem) if baselines else []
+        return fitting(policy.problem.base) if baselines else []
     listed = checks.items("baselines", baselines, "policies (or True or False)")
     return [expect(f"baselines[{k}]", other, [Policy]) for k, other in enumerate(listed)]
 
@@ -102,6 +110,6 @@ def _gain(policy: Policy) -> float:
     problem = policy.problem
     own, idle = (
         scoring.recoverable_information(problem, controller)
-        for controller in (policy.controller, idle_controller(problem))
+        for controller in (policy.timed, idle_controller(problem))
     )
     return scoring.lifetime_gain(own, idle)

@@ -12,7 +12,6 @@ from matplotlib import colormaps
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.ticker import NullLocator
 
 from .. import analysis
@@ -28,6 +27,7 @@ from .canvas import (
     RED,
     add_legend,
     expect,
+    mark,
     new_figure,
     shortened,
     tidy,
@@ -37,6 +37,8 @@ _VALUES = {
     "lifetime_gain": "lifetime gain",
     "recoverable_information": "recoverable information $R_Q$",
     "overlap": "worst-case fidelity $O_Q$",
+    "average_fidelity": "average fidelity",
+    "acceptance": "share of the runs that is kept",
     "num_states": "controller states",
     "seconds": "training time (s)",
 }
@@ -63,7 +65,8 @@ def validation(report: Report) -> Figure:
             )
         whole.plot(exact, row, "|", color=INK, ms=18, mew=1.4, zorder=1)
     close.axvline(0, color=INK, lw=1.4, zorder=1)
-    whole.set_yticks(range(len(estimates)), [shortened(e.label) for e in estimates], **PLAIN)
+    labels = [shortened(e.label) + _share_kept(e.exact.acceptance) for e in estimates]
+    whole.set_yticks(range(len(estimates)), labels, **PLAIN)
     whole.set(xlabel="worst-case fidelity $O_Q$", ylim=(len(estimates) - 0.5, -0.5))
     close.set_xlabel("Aer minus exact")
     for axes in (whole, close):
@@ -72,11 +75,15 @@ def validation(report: Report) -> Figure:
         axes.set_axisbelow(True)
         tidy(axes)
     span = f"{100 * report.confidence:.10g}% interval, {estimates[0].shots:,} shots"
-    entries = [(_mark("|", INK, 12), "exact"), (_mark("o", BLUE), f"Aer, with its {span}")]
+    entries = [(mark("|", INK, 12), "exact"), (mark("o", BLUE), f"Aer, with its {span}")]
     if not report.agrees:
-        entries.append((_mark("o", RED), "Aer disagrees"))
+        entries.append((mark("o", RED), "Aer disagrees"))
     add_legend(figure, entries, columns=3)
     return figure
+
+
+def _share_kept(acceptance: float | None) -> str:
+    return "" if acceptance is None or acceptance >= 1 else f"\n{acceptance:.1%} kept"
 
 
 def sweep(
@@ -87,8 +94,9 @@ def sweep(
     Args:
         rows: What ``sweep`` returned, or its CSV as ``csv.DictReader`` or pandas reads it. Problems
             whose keys are numbers go on a numeric axis.
-        value: ``"lifetime_gain"``, ``"recoverable_information"``, ``"overlap"``, ``"num_states"``
-            or ``"seconds"``. The baseline is shown with the first.
+        value: ``"lifetime_gain"``, ``"recoverable_information"``, ``"overlap"``,
+            ``"average_fidelity"``, ``"acceptance"``, ``"num_states"`` or ``"seconds"``. The
+            baseline is shown with the first.
         xlabel: What the keys of the problems mean.
     """
     checks.choice("value", value, _VALUES)
@@ -113,6 +121,12 @@ def sweep(
             x, y = [places[row["problem"]] for row in runs], [row[value] for row in runs]
             face = BLUE if learned else "none"
             entries.append((axes.plot(x, y, "o", color=BLUE, mfc=face, alpha=0.6, ms=6)[0], label))
+    if value in ("overlap", "average_fidelity"):
+        for key in dict.fromkeys(row["problem"] for row in shown):
+            runs = [row for row in shown if row["problem"] == key]
+            if kept := _share_kept(min(row["acceptance"] or 1 for row in runs)):
+                place = places[key], min(row[value] for row in runs)
+                axes.annotate(kept, place, ha="center", va="top", fontsize=8)
     joined: dict[str, Any] = (
         {"marker": "", "ls": "-"} if numeric else {"marker": "_", "ls": "", "ms": 28, "mew": 1.6}
     )
@@ -148,12 +162,13 @@ def _checked_rows(rows: Any, value: str) -> list[Mapping[str, Any]]:
         # These are the cells of a CSV, where a key that was a number has become text too.
         with suppress(ValueError):
             keys = [float(key) for key in keys]
+    columns = value, "baseline_gain", "acceptance"
     return [
         {
             "problem": key,
             "status": row["status"],
             "learned": str(row["learned"]).strip().lower() in ("true", "1", "1.0"),
-            **{column: _number(index, row, column) for column in (value, "baseline_gain")},
+            **{column: _number(index, row, column) for column in columns},
         }
         for index, (key, row) in enumerate(zip(keys, listed, strict=True))
     ]
@@ -221,9 +236,5 @@ def hidden_map(source: Policy | analysis.HiddenMap) -> Figure:
         axes.scatter(x, y, s=sizes[members], color=colour, alpha=0.75, lw=0)
     axes.set(xticks=[], yticks=[], xlabel="t-SNE 1", ylabel="t-SNE 2")
     tidy(axes)
-    add_legend(figure, [(_mark("o", c), shortened(label, 20)) for _, c, label in groups], columns=4)
+    add_legend(figure, [(mark("o", c), shortened(label, 20)) for _, c, label in groups], columns=4)
     return figure
-
-
-def _mark(marker: str, colour: Any, size: float = 6) -> Line2D:
-    return Line2D([], [], ls="", marker=marker, color=colour, ms=size)

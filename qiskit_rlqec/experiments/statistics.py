@@ -1,0 +1,128 @@
+"""From counts to fidelities with intervals, and the shots that part two strategies' intervals.
+
+Counts may have leading axes, along which whole experiments are repeated.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import betaincinv
+
+from ..validation.intervals import two_digits
+from .design import STATES, Strategy
+
+# The chance that the number of shots which we advise does resolve a comparison.
+_POWER = 0.9
+_TRIALS = 200
+_TIE, _MOST_SHOTS = 1e-7, 10**9
+
+
+class Bounded(NamedTuple):
+    """Estimates, and the ends of their intervals."""
+
+    value: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+class Tails(NamedTuple):
+    """The chances that the truth lies below an interval, and above it."""
+
+    below: float
+    above: float
+
+    @classmethod
+    def of(cls, confidence: float, *, least_of: int = 1) -> Tails:
+        """The tails that give this confidence, to one estimate or to the least of several.
+
+        The least lower end misses only if that of the truly least does. The least upper end misses
+        if any does, so those share their chance.
+        """
+        return cls((1 - confidence) / 2, (1 - confidence) / 2 / least_of)
+
+
+def proportion(successes: np.ndarray, trials: np.ndarray, tails: Tails) -> Bounded:
+    """The Clopper-Pearson interval. With no trials the value is NaN, between 0 and 1."""
+    failures = trials - successes
+    low = betaincinv(np.maximum(successes, 1), failures + 1, tails.below)
+    high = 1 - betaincinv(np.maximum(failures, 1), successes + 1, tails.above)
+    value = np.where(trials > 0, successes / np.maximum(trials, 1), np.nan)
+    return Bounded(value, np.where(successes > 0, low, 0.0), np.where(failures > 0, high, 1.0))
+
+
+def corrected(zeros: np.ndarray, kept: np.ndarray, readout: np.ndarray, tails: Tails) -> Bounded:
+    """The fidelity before the last readout, from the kept shots and those that read 0.
+
+    ``readout`` is (..., 2, 3): the counts after preparing 0 and 1. The three proportions' intervals
+    are added in quadrature, each side apart (Zou and Donner's method of variance estimates
+    recovery). Where the readout tells nothing, the value is NaN.
+    """
+    raw = proportion(zeros, kept, tails)
+    # The more often either test reads 0, the lower the fidelity, so their tails change places.
+    best, worst = (
+        proportion(readout[..., bit, 2:], readout[..., bit, :1], Tails(*tails[::-1]))
+        for bit in (0, 1)
+    )
+    contrast = np.where(best.low > worst.high, best.value - worst.value, np.nan)
+    value = (raw.value - worst.value) / contrast
+    weight = np.clip(value, 0, 1)
+
+    def margin(own: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        parts = (
+            own - raw.value,
+            weight * (first - best.value),
+            (1 - weight) * (second - worst.value),
+        )
+        return np.asarray(np.sqrt(sum(part**2 for part in parts)) / contrast)
+
+    low = np.nan_to_num(np.minimum(value, 1) - margin(raw.low, best.high, worst.high), nan=0.0)
+    high = np.nan_to_num(np.maximum(value, 0) + margin(raw.high, best.low, worst.low), nan=1.0)
+    return Bounded(weight, np.clip(low, 0, 1), np.clip(high, 0, 1))
+
+
+def least(states: Bounded) -> Bounded:
+    """The least of the six states' figures, whose tails must be those for that."""
+    return Bounded(*(part.min(axis=-1) for part in states))
+
+
+def are_apart(first: Bounded, second: Bounded) -> np.ndarray:
+    """Whether the intervals have no point in common."""
+    return np.asarray((first.low > second.high) | (second.low > first.high))
+
+
+@lru_cache(maxsize=256)
+def shots_to_resolve(own: Strategy, rival: Strategy, confidence: float) -> int | None:
+    """About how many shots of each circuit part the two overlaps' intervals, nine times in ten.
+
+    The job is drawn from its prediction many times, and analysed. None if no job could do it.
+    """
+    tails = Tails.of(confidence, least_of=len(STATES))
+
+    def drawn(strategy: Strategy, shots: int, rng: np.random.Generator) -> Bounded:
+        kept = rng.binomial(shots, strategy.acceptances, (_TRIALS, len(STATES)))
+        up, down = strategy.readout_error
+        readout = np.full((_TRIALS, 2, 3), shots)
+        readout[..., 2] = rng.binomial(shots, [1 - up, down], (_TRIALS, 2))
+        return least(corrected(rng.binomial(kept, strategy.raw_fidelities), kept, readout, tails))
+
+    def is_enough(shots: float) -> bool:
+        rng = np.random.default_rng(0)
+        apart = are_apart(*(drawn(strategy, round(shots), rng) for strategy in (own, rival)))
+        return bool(apart.mean() >= _POWER)
+
+    if (difference := abs(own.fidelities.min() - rival.fidelities.min())) < _TIE:
+        return None
+    # It takes a few errors to see a difference at all.
+    low, high = 0.5 / difference, 2 / difference
+    while not is_enough(high):
+        if high > _MOST_SHOTS:
+            return None
+        low, high = high, 4 * high
+    while high > 1.05 * low:
+        middle = math.sqrt(low * high)
+        low, high = (low, middle) if is_enough(middle) else (middle, high)
+    return two_digits(high, math.ceil)
