@@ -14,13 +14,14 @@ from ..policy import Policy
 from ..problem import checks
 from ..storage.atomic import check_writable, write_atomically
 from . import outputs
+from .detection import detect as detect
 from .messages import FAILED, INTERRUPTED, tell
 from .options import flag, given
 from .problems import read_backend, read_problems
 from .signals import interrupts_noted
 from .tables import comparison, sweep_table
 
-_TRAINING = ("method", "objective", "time_budget", "max_states", "device")
+_TRAINING = ("method", "objective", "acceptance", "time_budget", "max_states", "device")
 
 
 def train(options: Namespace) -> int:
@@ -45,7 +46,7 @@ def train(options: Namespace) -> int:
             return INTERRUPTED
         with monitoring.shown(not options.no_progress):
             # A policy keeps its decoding, so Aer gets the same objects as the table.
-            others = baselines.fitting(policy.problem)
+            others = _rivals(policy)
             _print_comparison(policy, others)
             if options.circuit is not None:
                 backend = read_backend(options.backend[0]) if options.backend else None
@@ -66,7 +67,7 @@ def show(options: Namespace) -> int:
     policy = Policy.load(options.policy)
     print(policy, flush=True)
     if options.compare:
-        _print_comparison(policy, baselines.fitting(policy.problem))
+        _print_comparison(policy, _rivals(policy))
     return 0
 
 
@@ -153,9 +154,19 @@ def _check_train_outputs(options: Namespace) -> PathLike:
     return path
 
 
+def _rivals(policy: Policy) -> list[Policy]:
+    """The baselines that fit, and if the policy discards, the codes that discard as much."""
+    others = baselines.fitting(policy.problem.base)
+    if not policy.program().may_discard:
+        return others
+    from ..validation.rivals import rival_codes
+
+    return others + rival_codes(policy)
+
+
 def _print_comparison(policy: Policy, others: list[Policy]) -> None:
     print(f"\n{comparison(policy, others)}", flush=True)
-    if policy.problem.device is not None:
+    if policy.problem.device or (policy.program().may_discard and not policy.problem.has_levels):
         from ..validation.verdict import verdict
 
         print(f"\n{verdict(policy)}", flush=True)

@@ -16,6 +16,7 @@ SCENARIOS = {
     "correlated-dephasing": ("moments", "t_single", "steps"),
     "circuit-noise": ("num_qubits", "gate_error", "idle_error", "steps"),
     "decay": ("num_qubits", "rate", "steps"),
+    "cavity": ("levels", "kerr", "pulse_error", "steps"),
     "device": (
         *("backend", "qubits", "duration", "t2_star"),
         *("feed_forward", "gate_slots", "rounds", "measured"),
@@ -56,6 +57,7 @@ def make_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
     for name, add_options, summary in [
         ("train", _train, "learn a policy, save it, and compare it with the baselines"),
+        ("detect", _detect, "find the qubits of a chip on which error detection pays best"),
         ("show", _show, "describe a saved policy"),
         ("export", _export, "write a saved policy as QPY or OpenQASM 3"),
         ("validate", _validate, "run a saved policy and the baselines on noisy Aer"),
@@ -87,6 +89,27 @@ def _train(parser: argparse.ArgumentParser) -> None:
     _add_overwrite(group)
     group.add_argument("--no-validate", action="store_true", help="skip the check on Aer")
     group.add_argument("--shots", type=int, metavar="N", help="shots for the check on Aer")
+
+
+def _detect(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("backend", metavar="FILE_OR_NAME", help=_BACKEND)
+    which = parser.add_mutually_exclusive_group()
+    which.add_argument(
+        "--num-qubits", type=int, metavar="N", help="how many to choose (default: 4)"
+    )
+    which.add_argument(
+        "--qubits", type=int, nargs="+", metavar="Q", help="use these; the first holds the state"
+    )
+    text = "how long the state must last (default: 20us)"
+    parser.add_argument("--duration", type=seconds, default=20e-6, metavar="TIME", help=text)
+    text = "the least share of the runs to keep (default: 0.7)"
+    parser.add_argument("--acceptance", type=float, default=0.7, metavar="SHARE", help=text)
+    parser.add_argument("--t2-star", type=seconds, metavar="TIME", help="every qubit's Ramsey time")
+    parser.add_argument("--seed", type=int, default=0, help="default: 0")
+    text = "default: the first free name of detection, detection-2, ..."
+    parser.add_argument("-o", "--output", metavar="FOLDER", help=text)
+    parser.add_argument("--overwrite", action="store_true", help="replace files in that folder")
+    parser.add_argument("--no-progress", action="store_true", help="show no progress")
 
 
 def _show(parser: argparse.ArgumentParser) -> None:
@@ -152,7 +175,7 @@ def _add_scenario(parser: argparse.ArgumentParser, *, several: bool) -> None:
     again = "; repeat the option for several problems" * several
     layouts = "all-to-all (default), chain, chain-one-readout or triangle"
     for name, kind, metavar, text in [
-        ("--steps", int, "N", "default: 200; 100 for dephasing; 20000 for circuit noise"),
+        ("--steps", int, "N", "default: 200; dephasing 100, cavity 1000, circuit noise 20000"),
         ("--num-qubits", int, "N", "default: 4 for bit flips and decay, 7 for circuit noise"),
         ("--layout", str, "NAME", f"bit flips: {layouts}"),
         ("--t-dec", float, "STEPS", "bit flips: the mean time between flips (default: 1200)"),
@@ -160,6 +183,9 @@ def _add_scenario(parser: argparse.ArgumentParser, *, several: bool) -> None:
         ("--gate-error", float, "P", "circuit noise: of two-qubit gates (default: 1e-3)"),
         ("--idle-error", float, "P", "circuit noise: of each qubit in a step (default: 1e-5)"),
         ("--rate", float, "RATE", "decay: from 1 to 0, in a step (default: 2e-4)"),
+        ("--levels", int, "N", "cavity: where its levels are cut off (default: 8)"),
+        ("--kerr", float, "RATE", "cavity: its Kerr term, in radians per us (default: 0)"),
+        ("--pulse-error", float, "P", "cavity: the chance that a pulse empties it (default: 0.02)"),
         ("--t-single", float, "STEPS", "dephasing: the bare qubit's lifetime (default: 500)"),
     ]:
         group.add_argument(name, type=kind, metavar=metavar, help=text, **single)
@@ -174,7 +200,7 @@ def _add_scenario(parser: argparse.ArgumentParser, *, several: bool) -> None:
     group.add_argument("--qubits", type=int, metavar="Q", help=text, **listed)
     scalars: list[tuple[str, Any, str, str]] = [
         ("--duration", seconds, "TIME", "how long the state must last"),
-        ("--feed-forward", seconds, "TIME", "from a measurement to a gate (default: 600ns)"),
+        ("--feed-forward", seconds, "TIME", "from a measurement to a gate (default: 104ns)"),
         ("--gate-slots", int, "N", "gates in a round (default: 2 for each qubit after the first)"),
         ("--conditional-time", seconds, "TIME", "what one conditional adds to a step"),
         ("--conditionals", int, "N", "how many conditionals a round has room for"),
@@ -205,7 +231,15 @@ def _add_training(parser: argparse.ArgumentParser) -> Any:
     group.add_argument("--method", help="value-iteration (default) or natural-gradient")
     group.add_argument(
         "--objective",
-        help="information or overlap (default: overlap on a device, else information)",
+        help="information, overlap or average_fidelity (default: overlap on a device or with "
+        "--acceptance, average_fidelity for the cavity, else information)",
+        type=lambda name: name.replace("-", "_"),
+    )
+    group.add_argument(
+        "--acceptance",
+        type=float,
+        metavar="SHARE",
+        help="discard runs in which errors are detected, but keep this share (default: 1)",
     )
     group.add_argument(
         "--start",

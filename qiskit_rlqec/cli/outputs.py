@@ -55,8 +55,8 @@ def circuit_format(path: str, advice: str = "") -> str:
     return kind
 
 
-def circuit_bytes(circuit: QuantumCircuit, kind: str) -> bytes:
-    """A circuit as QPY or OpenQASM 3."""
+def circuit_bytes(circuit: QuantumCircuit | list[QuantumCircuit], kind: str) -> bytes:
+    """A circuit as QPY or OpenQASM 3, or several as QPY."""
     from qiskit import qasm3, qpy
 
     if kind == "qasm3":

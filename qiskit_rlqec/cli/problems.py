@@ -43,11 +43,11 @@ def read_problems(options: Namespace, start: Policy | None) -> dict[str, Problem
     return problems
 
 
-def read_backend(text: str) -> Any:
+def read_backend(text: str, option: str = "--backend") -> Any:
     """The calibration in a file, or else the fake backend of that name."""
     from ..problem.devices.calibration_file import read_calibration
 
-    path = as_path("--backend", text)
+    path = as_path(option, text)
     if path.exists() or not re.fullmatch(r"\w+", text):
         return read_calibration(path)
     provider = require("qiskit_ibm_runtime.fake_provider", "ibm")
@@ -60,7 +60,7 @@ def read_backend(text: str) -> Any:
     advice = "give a calibration CSV, or a fake backend's name such as fake_kingston"
     if (snapshot := f"fake_{name.split('_')[-1]}") in fakes:
         advice = f"give that device's calibration CSV, or {snapshot} for an old snapshot of it"
-    raise ValueError(f"--backend {checks.printable(text)} is no file and no fake backend; {advice}")
+    raise ValueError(f"{option} {checks.printable(text)} is no file and no fake backend; {advice}")
 
 
 def _implied_scenario(axes: dict[str, Any]) -> str:

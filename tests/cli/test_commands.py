@@ -97,6 +97,7 @@ def test_train_passes_its_options_on(run, calls):
             "circuit_noise",
             {"num_qubits": 1, "gate_error": 0.01, "idle_error": 1e-3},
         ),
+        ("--levels 3 --kerr 0.1", "cavity", {"levels": 3, "kerr": 0.1}),
         ("--rate 0.01 --num-qubits 1", "decay", {"num_qubits": 1, "rate": 0.01}),
     ],
 )
