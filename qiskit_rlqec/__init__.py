@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .chips import choose_qubits
     from .circuits.hardware.rules import check_ibm_rules
     from .circuits.passes.protect_delays import ProtectDelays
+    from .experiments import MemoryExperiment
     from .learning.natural_gradient.settings import NaturalGradientSettings
     from .policy import Policy
     from .problem import scenarios
@@ -36,6 +37,7 @@ _HOMES = {
     "AnyUnitary": ".problem.tunable",
     "BatchedMemoryEnv": ".simulation.environments.environment",
     "MemoryEnv": ".simulation.environments.environment",
+    "MemoryExperiment": ".experiments",
     "NaturalGradientSettings": ".learning.natural_gradient.settings",
     "Noise": ".problem.noise",
     "Policy": ".policy",
@@ -61,6 +63,7 @@ __all__ = [
     "AnyUnitary",
     "BatchedMemoryEnv",
     "MemoryEnv",
+    "MemoryExperiment",
     "NaturalGradientSettings",
     "Noise",
     "Policy",
