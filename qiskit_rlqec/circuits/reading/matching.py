@@ -16,6 +16,7 @@ from ...problem.actions import MAX_OPERATIONS, Action
 from ...problem.limits import MAX_DENSE_QUBITS
 from ...problem.problem import Problem
 from ...problem.readers.instructions import STANDARD_GATES, is_wrapper, leaves
+from ...problem.tunable import FreeGate
 
 _TOLERANCE = 1e-9
 # |0><0| and |1><1| for a measurement; |0><0| and |0><1| for a reset.
@@ -41,7 +42,11 @@ class Match(NamedTuple):
 
 
 class Matcher:
-    """Compares instructions with a problem's actions."""
+    """Compares instructions with a problem's actions.
+
+    Attributes:
+        problem: It gains an extra action for each value at which a tunable one is used.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -130,6 +135,8 @@ class Matcher:
             wanted = Action(operation, qubits)
         except (TypeError, ValueError) as error:
             return f": {error}"
+        if wanted.is_tunable:
+            return f": it has an unbound parameter: {', '.join(wanted.parameters)}"
         nearby = self._by_qubits.get(_touched(wanted), [])
         if not wanted.operations:
             nearby = [index for index in nearby if problem.actions[index].qubits == qubits]
@@ -142,7 +149,7 @@ class Matcher:
         has_cost = best is not None and (best.errors or best.duration is not None)
         if not has_cost and (pauli := _as_pauli(wanted)) is not None:
             return Match((), pauli=pauli)
-        if found:
+        if found := found or self._bind(nearby, wanted):
             return Match(tuple(found), tuple(_written(operation)))
         angle = _as_turn(wanted)
         if angle is not None and qubits == (problem.data_qubit,):
@@ -153,8 +160,22 @@ class Matcher:
         hint = ". RZ is a free correction only on the data qubit" * (angle is not None)
         return f" of the problem, and is no Pauli. The actions on those qubits are: {offered}{hint}"
 
+    def _bind(self, nearby: Sequence[int], wanted: Action) -> list[int]:
+        """A new action, if a tunable one that every slot allows can take the wanted values."""
+        problem = self.problem
+        for index in nearby:
+            action = problem.actions[index]
+            if action.qubits != wanted.qubits or not problem.allowed[:, index].all():
+                continue
+            if (values := _values_for(action, wanted)) is not None:
+                bound = action.bound(values, len(problem.extra) + 1)
+                if self._does_the_same(bound, wanted):
+                    self.problem = problem.with_actions([*problem.extra, bound])
+                    return [len(problem.actions)]
+        return []
+
     def _does_the_same(self, action: Action, wanted: Action) -> bool:
-        if action.num_outcomes != wanted.num_outcomes:
+        if action.is_tunable or action.num_outcomes != wanted.num_outcomes:
             return False
         return bool(np.abs(self._response(action) - self._response(wanted)).max() < _TOLERANCE)
 
@@ -190,6 +211,20 @@ def _differences(action: Action, wanted: Action, operation: Any) -> tuple[bool, 
         action.instruction_names != wanted.instruction_names,
         action.key[0] != wanted.key[0],
     )
+
+
+def _values_for(action: Action, wanted: Action) -> np.ndarray | None:
+    """The values that bring a tunable action nearest to a wanted one of the same form."""
+    if action.is_any_unitary:
+        return None if (unitary := wanted.unitary) is None else unitary.full()
+    if not action.is_tunable or action.instruction_names != wanted.instruction_names:
+        return None
+    slopes, angles = [], []
+    for (free, _), (gate, _) in zip(action.given, wanted.operations, strict=True):
+        if isinstance(free, FreeGate):
+            slopes += free.slopes.tolist()
+            angles += (np.array(gate.params, dtype=float) - free.offsets).tolist()
+    return np.linalg.lstsq(slopes, angles)[0]
 
 
 def _is_compound(action: Action) -> bool:

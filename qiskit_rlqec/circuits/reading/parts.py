@@ -12,6 +12,7 @@ from qiskit.circuit import Barrier
 from qiskit.circuit.library import IGate
 
 from ...problem import checks
+from ...problem.problem import Problem
 from ...problem.readers.foreign import described
 from .expressions import Memory, bit_mask
 from .flowchart import Apply, Assign, BoxEdge, Flowchart
@@ -35,7 +36,7 @@ class Part:
     def __init__(self, name: str, circuit: Any, matcher: Matcher) -> None:
         if not isinstance(circuit, QuantumCircuit):
             raise TypeError(f"{name} must be a QuantumCircuit, got {described(circuit)}")
-        self.name, self.matcher, self.problem = name, matcher, matcher.problem
+        self.name, self.matcher = name, matcher
         self.steps, self._said = Steps(self.problem), set[str]()
         self.matches: dict[int, Match] = {}
         memory = Memory.of(circuit.clbits)
@@ -47,6 +48,11 @@ class Part:
             waits = {index: node for index, node in self.chart.instructions() if self._read(index)}
             self.lengths = self.steps.read(waits)
         self.in_turn = self.herald and self.herald & ~self._irregular(circuit, memory)
+
+    @property
+    def problem(self) -> Problem:
+        """With the actions that the matcher has added."""
+        return self.matcher.problem
 
     def _read(self, index: int) -> bool:
         """Match a node, unless it is a barrier or has a length; say whether it has."""

@@ -45,21 +45,22 @@ class Protocol(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def read_protocol(*arguments: Any) -> Controller:
-    return protocol_for(*arguments).controller
-
-
 def protocol_for(
     problem: Problem, cycle: QuantumCircuit, stabilizers: Any, encoder: QuantumCircuit | None
 ) -> Protocol:
     """Encode once, and then repeat ``cycle`` for ever; see ``Policy.from_circuit``."""
     if stabilizers is not None and encoder is not None:
         raise ValueError("give stabilizers or encoder, not both")
+    if problem.has_levels:
+        raise ValueError(
+            f"problem has the levels {list(problem.dims)}, but a Qiskit circuit is read only on "
+            "qubits; use train_policy, or baselines.binomial"
+        )
     problem = problem.base
     given = {"cycle": cycle} if encoder is None else {"encoder": encoder, "cycle": cycle}
     matcher = Matcher(problem)
     parts = [Part(name, circuit, matcher) for name, circuit in given.items()]
-    controller = as_written(problem, parts, stabilizers)
+    controller = _as_written(matcher.problem, parts, stabilizers)
     if any(part.herald for part in parts) and _first_discard(controller) > problem.steps:
         checks.warn(
             f"nothing can set the register herald within the problem's {problem.steps} steps, so "
@@ -80,11 +81,11 @@ def protocol_for(
     return Protocol(controller)
 
 
-def as_written(problem: Problem, parts: Sequence[Part], stabilizers: Any = None) -> Controller:
+def _as_written(problem: Problem, parts: Sequence[Part], stabilizers: Any) -> Controller:
     """The controller of the circuits alone, with the states that act alike merged."""
     builder, edges, steps = Builder(problem), Edges(), 0
     if stabilizers is not None:
-        found = encoder_for(problem, stabilizers)
+        found = encoder_for(problem.base, stabilizers)
         edges = builder.extend(edges, found.circuit, found.correction)
         steps = schedule(problem, found.circuit).steps
     controller = _Explorer(problem, parts, builder).explore(edges, steps)

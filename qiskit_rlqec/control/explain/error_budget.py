@@ -8,6 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...problem.actions import Action
+from ...problem.devices.scheduled import Scheduled
+from ...problem.layers import Layer, together
 from ...problem.lindblad import Term
 from ...problem.noise import Noise
 from ...problem.problem import Problem
@@ -15,9 +18,9 @@ from ...problem.slow.variables import HiddenVariable
 from ...simulation import bloch
 from ...simulation.engine import Engine, Maps
 from ..controller import NO_EDGE, Controller, Program, idle_controller
-from ..recovery.endings import decode
-from ..scoring.exact import bloch_map, on_exact_engine
-from ..scoring.transfer_map import hand_over, occupied, unfold
+from ..recovery.endings import recover
+from ..scoring.exact import channel, on_exact_engine
+from ..scoring.transfer_map import hand_over, occupied, unfold_steps
 
 GATES, READOUT, CHANNEL = "gate error", "readout error", "the noise channel"
 SLOW, PULSES = "slow noise", "pulse error"
@@ -28,7 +31,7 @@ _MOMENTS = 15
 class Holding(NamedTuple):
     """Where the state spends most of the run: on ``qubit``, or if None spread over several.
 
-    ``feedback`` says whether outcomes matter before the decoding.
+    ``feedback`` says whether outcomes matter before the recovery.
     """
 
     qubit: int | None
@@ -36,14 +39,14 @@ class Holding(NamedTuple):
 
 
 def overlap(problem: Problem, program: Program) -> float:
-    """The program's worst-case fidelity."""
-    return float(np.clip(bloch.worst_fidelity(bloch_map(problem, program)), 0, 1))
+    """The worst-case fidelity of the runs that the program keeps."""
+    return float(np.clip(bloch.worst_fidelity(channel(problem, program)), 0, 1))
 
 
 def idle_overlap(problem: Problem, qubit: int, steps: int) -> float:
     """The worst-case fidelity of a state that starts, waits and ends on ``qubit``."""
-    moved = problem.variant(data_qubit=qubit)
-    return overlap(moved, decode(moved, idle_controller(moved), steps, search=False))
+    moved = problem.base.variant(data_qubit=qubit)
+    return overlap(moved, recover(moved, idle_controller(moved), steps, search=False))
 
 
 def holding(problem: Problem, program: Program) -> Holding:
@@ -53,7 +56,7 @@ def holding(problem: Problem, program: Program) -> Holding:
     steps, weights = np.unique(moments + 1, return_counts=True)
 
     def job(engine: Engine) -> np.ndarray:
-        votes = np.zeros(problem.num_qubits + 1)
+        votes = np.zeros(len(problem.dims) + 1)
         for weight, maps in zip(weights, _maps_after(engine, program, steps.tolist()), strict=True):
             alone = _single_qubit_information(engine, maps)
             whole = engine.recoverable_information(maps).sum()
@@ -62,7 +65,7 @@ def holding(problem: Problem, program: Program) -> Holding:
                 votes[alone.argmax() if alone.max() > whole / 2 else -1] += weight
         return votes
 
-    votes = on_exact_engine(problem, job)
+    votes = on_exact_engine(problem.with_actions(program.extra), job)
     feedback = _listens(program.controller)
     if votes[-1] > votes[:-1].sum():
         return Holding(None, feedback)
@@ -70,18 +73,12 @@ def holding(problem: Problem, program: Program) -> Holding:
 
 
 def _maps_after(engine: Engine, program: Program, steps: Sequence[int]) -> Iterator[Maps]:
-    """The maps after each of the ascending numbers of ``steps``, decoding included."""
-    transfer, origins, _ = unfold(engine, program.controller)
-    handover = program.steps - program.ending_steps
-    vectors, done, is_long = transfer.start(), 0, transfer.is_long(handover)
-    for step in [*(step for step in steps if step < handover), handover]:
-        vectors, done = transfer.run(step) if is_long else transfer.run(step - done, vectors), step
-        if step in steps:
-            yield occupied(transfer, vectors)[1]
-    transfer, _, vectors = hand_over(program, transfer, origins, vectors)
-    for step in (step for step in steps if step > handover):
-        vectors, done = transfer.run(step - done, vectors), step
-        yield occupied(transfer, vectors)[1]
+    """The maps after each of the ascending numbers of ``steps``, recovery included."""
+    transfer, origins = unfold_steps(engine, program.controller)
+    yield from (transfer.at(step)[1] for step in steps if step <= program.handover)
+    ending, _, vectors = hand_over(program, transfer, origins)
+    for step in (step for step in steps if step > program.handover):
+        yield occupied(ending, ending.run(step - program.handover, vectors))[1]
 
 
 def _single_qubit_information(engine: Engine, maps: Maps) -> np.ndarray:
@@ -90,7 +87,7 @@ def _single_qubit_information(engine: Engine, maps: Maps) -> np.ndarray:
     matrices = np.array(
         [
             [(values * (strings == pauli << 2 * qubit)).sum(axis=1)[:, 1:] for pauli in (1, 2, 3)]
-            for qubit in range(engine.problem.num_qubits)
+            for qubit in range(len(engine.problem.dims))
         ]
     )
     return np.linalg.svd(matrices.swapaxes(1, 2), compute_uv=False)[..., -1].sum(axis=1)
@@ -108,22 +105,23 @@ def error_sources(problem: Problem) -> list[str]:
     found = list(dict.fromkeys(_kind(problem, term) for term in problem.noise.terms))
     found += [CHANNEL] * bool(problem.noise.step_channels)
     found += [SLOW] * bool(problem.noise.hidden)
-    errors = (action.error_channel for action in problem.actions)
-    found += [GATES] * any(error is not None and not error.is_identity for error in errors)
+    found += [GATES] * any(map(_is_faulty, problem.actions))
     found += [PULSES] * bool(problem.pulse_error.any())
     return found + [READOUT] * bool(problem.readout_error.any())
 
 
 def without(problem: Problem, source: str, qubits: Collection[int]) -> Problem:
-    """The problem, less every error of one kind that touches ``qubits``."""
-    noise, spared = problem.noise, ~np.isin(np.arange(problem.num_qubits), list(qubits))
+    """The problem, less every error of one kind that touches the qubits or subsystems ``qubits``.
+
+    It must already have the extra actions of the program that is to be scored on it.
+    """
+    noise, spared = problem.noise, ~np.isin(np.arange(len(problem.dims)), list(qubits))
 
     def stays(kind: str, part: Collection[int]) -> bool:
-        return kind != source or bool(spared[list(part)].all())
+        return kind != source or bool(spared[_subsystems(problem, part)].all())
 
     if source == GATES:
-        actions = [a if stays(GATES, a.qubits) else a.with_error(None) for a in problem.actions]
-        return problem.variant(actions=actions)
+        return problem.variant(actions=[_mended(action, spared) for action in problem.actions])
     if source == READOUT:
         return problem.variant(readout_error=problem.readout_error * spared[:, None])
     if source == PULSES:
@@ -131,8 +129,31 @@ def without(problem: Problem, source: str, qubits: Collection[int]) -> Problem:
     if source == SLOW:
         return problem.variant(noise=noise.with_hidden(_detuning_only(noise.hidden, spared)))
     terms = [term for term in noise.terms if stays(_kind(problem, term), term.qubits)]
-    channels = [channel for channel in noise.step_channels if stays(CHANNEL, channel.qubits)]
-    return problem.variant(noise=Noise.from_parts(noise.num_qubits, terms, channels, noise.hidden))
+    channels = [each for each in noise.step_channels if stays(CHANNEL, each.qubits)]
+    rest = Noise.from_parts(noise.num_qubits, terms, channels, noise.hidden, dims=noise.dims)
+    return problem.variant(noise=rest)
+
+
+def _is_faulty(action: Action) -> bool:
+    if isinstance(action, Scheduled):
+        return any(action.chances or ())
+    return any(not error.is_identity for error in action.errors)
+
+
+def _mended(action: Action, spared: np.ndarray) -> Action:
+    """The action without the errors of its gates, but for those on ``spared`` qubits alone."""
+    if isinstance(action, Layer):
+        return together(*(_mended(part, spared) for part in action.parts))
+    if isinstance(action, Scheduled) and action.chances:
+        stays = [spared[list(qubits)].all() for _, qubits in action.operations]
+        chances = np.where(stays, action.chances, 0.0).tolist()
+        return Scheduled(action, action.seconds, action.starts, chances)
+    return action if spared[list(action.qubits)].all() else action.with_error(None)
+
+
+def _subsystems(problem: Problem, qubits: Collection[int]) -> list[int]:
+    """Those whose levels are held by any of ``qubits``."""
+    return [k for k, register in enumerate(problem.registers) if set(register) & set(qubits)]
 
 
 def _detuning_only(hidden: Sequence[HiddenVariable], mask: np.ndarray) -> list[HiddenVariable]:
@@ -146,9 +167,11 @@ def _kind(problem: Problem, term: Term) -> str:
         return "static ZZ" if problem.device else "the Hamiltonian"
     if "diagonal" in term.families:
         return "dephasing"
-    if len(term.qubits) > 1:
+    if len(_subsystems(problem, term.qubits)) > 1:
         return "correlated noise"
-    (up, lower), (raise_, down) = term.matrix
-    if up == down == 0 and not (lower and raise_):
-        return "relaxation (T1)" if lower else "heating"
+    matrix = term.to_qobj(problem.dims).full() if problem.has_levels else term.matrix
+    if not np.tril(matrix).any():
+        return "relaxation (T1)"
+    if not np.triu(matrix).any():
+        return "heating"
     return "bit flips" if "pauli" in term.families else "other noise"

@@ -119,10 +119,15 @@ class _Reader:
 
     def noisy(self, action: Action) -> Action:
         """The action, with the errors of its instructions all moved to its end."""
-        named = zip(action.instruction_names, action.operations, strict=True)
-        errors = [self.error(name, operation.qubits) for name, operation in named]
+        named = zip(action.instruction_names, action.given, strict=True)
+        errors = [self.error(name, part.qubits) for name, part in named]
         if not any(errors):
             return action
+        if (action.is_tunable and len(errors) > 1) or "kraus" in action.instruction_names:
+            raise ValueError(
+                f"noise_model has errors inside {action.label!r}, which cannot be moved past free "
+                "parameters or Kraus operators; make each instruction an action of its own"
+            )
         count = len(action.qubits)
         if count > MAX_CHANNEL_QUBITS:
             raise ValueError(

@@ -14,6 +14,7 @@ from qiskit.quantum_info import Kraus, Operator, Pauli
 from qiskit_rlqec import Action, Noise, Policy, Problem, Slot, scenarios, validate
 from qiskit_rlqec.circuits.reading import protocol
 from qiskit_rlqec.problem import paulis
+from qiskit_rlqec.problem.tunable import AnyUnitary
 
 pytestmark = pytest.mark.filterwarnings("ignore:No condition reads", "ignore:cycle. id takes no")
 PROBLEM = scenarios.circuit_noise(3, gate_error=1e-2, idle_error=1e-3, steps=30)
@@ -240,6 +241,18 @@ def test_of_equal_actions_the_one_that_is_written_alike_is_taken():
     cycle.rz(np.pi / 2, 0), cycle.s(0), cycle.append(HGate(label="slow"), [0]), cycle.cz(1, 0)
     with pytest.warns(UserWarning, match="gets the error of 'CZ 0,1'"):
         assert run(cycle, 5, (), problem) == ["RZ(1.571) 0", "S 0", "slow H", "idle", "CZ 0,1"]
+
+
+def test_tunable_actions_take_the_circuits_values():
+    actions = [(RXGate(2 * Parameter("a")), 0), Action(AnyUnitary(), (1, 0), label="pulse")]
+    problem, cycle = Problem(Noise.bit_flip([0.1] * 2), actions), QuantumCircuit(2)
+    cycle.rx(0.5, 0), cycle.cx(1, 0), cycle.rx(0.5, 0), cycle.delay(1)
+    policy = Policy.from_circuit(problem, cycle)
+    first, second, third, _ = (policy.problem.actions[k] for k in policy.controller.actions)
+    assert first is third and first.values == pytest.approx([0.25])
+    assert second.label == "pulse #2" and np.allclose(second.values, np.eye(4)[[0, 1, 3, 2]])
+    with pytest.raises(ValueError, match="read only on qubits"):
+        Policy.from_circuit(scenarios.cavity(levels=3), cycle)
 
 
 def test_dead_clbits_do_not_multiply_the_states():

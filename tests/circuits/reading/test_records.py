@@ -132,3 +132,15 @@ def test_a_herald_that_comes_too_late_gets_a_warning():
     cycle.delay(200), cycle.measure(3, 0)
     with pytest.warns(UserWarning, match="within the problem's 200 steps"):
         Policy.from_circuit(PROBLEM, cycle)
+
+
+def test_a_protocol_that_returns_the_state_keeps_the_runs_that_its_herald_passes():
+    cycle, problem = heralded(1), Problem(Noise.bit_flip(0.01, num_qubits=4), ACTIONS, steps=13)
+    cycle.cx(0, 3), cycle.delay(10), cycle.cx(0, 3), cycle.measure(3, 0)
+    # Both qubits may flip for 11 steps; then the ancilla for one more, and the data for two.
+    coded, one, two = (1 - np.exp(-0.02 * np.array([11, 1, 2]))) / 2
+    passes = np.array([[1 - one, one], [one, 1 - one]]) @ [1 - coded, coded]
+    right, wrong = passes * [1 - coded, coded]
+    score = Policy.from_circuit(problem, cycle).evaluate()
+    assert score.acceptance == pytest.approx(right + wrong)
+    assert score.overlap == pytest.approx((right * (1 - two) + wrong * two) / (right + wrong))
