@@ -19,7 +19,6 @@ from .control import baselines as library
 from .control.baselines import decoupling, dephasing, moving, trees
 from .control.baselines.baseline import Baseline, DoesNotFit
 from .control.baselines.codes import strategies as codes
-from .control.baselines.codes.flags import LONGEST_WAIT
 from .control.baselines.codes.textbook import FIVE_QUBIT, LEUNG, encode
 from .control.baselines.repetition.strategies import (
     CHECKS,
@@ -31,6 +30,7 @@ from .control.compiling.codes import read_stabilizers
 from .control.compiling.encoders import Encoder, NoEncoder, find_encoder
 from .control.compiling.gates import Gates
 from .control.controller import idle_controller
+from .control.waiting import LONGEST_WAIT
 from .learning.objective import OBJECTIVES
 from .policy import Policy
 from .problem import checks
@@ -180,7 +180,7 @@ def five_qubit(problem: Problem, *, flagged: bool | None = None, wait: int | Non
 
 
 def leung(problem: Problem) -> Policy:
-    """Leung's four-qubit code against decay, decoded and encoded again if that pays."""
+    """Leung's four-qubit code against decay, un-encoded and encoded again if that pays."""
 
     def build() -> Baseline:
         encoder = encode(Gates(problem), LEUNG)

@@ -10,6 +10,10 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
+from ..problem.limits import MAX_STATES
+
+# A wait takes a state for each step in the view that ``max_states`` bounds.
+LONGEST_WAIT = MAX_STATES // 2
 # The search ends when the next period to try is within this share of one that it has tried.
 _TOLERANCE = 0.04
 
@@ -67,6 +71,14 @@ def best_wait(
             logarithms = [math.log(each + busy) for each in around]
             wait = nearest(math.exp(_lowest_point(logarithms, [losses[each] for each in around])))
     return min(sorted(losses), key=losses.__getitem__)
+
+
+def filling_wait(steps: int, periods: int, busy: float) -> int:
+    """The wait with which a run ends just as the last of so many ``periods`` has waited.
+
+    That spares the last period's ``busy`` steps, whose work the recovery does anyway.
+    """
+    return math.ceil((steps + busy) / periods - busy)
 
 
 def _lowest_point(xs: list[float], ys: list[float]) -> float:

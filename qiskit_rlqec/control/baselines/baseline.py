@@ -9,10 +9,8 @@ from typing import NamedTuple
 
 from ... import monitoring
 from ...problem.problem import Problem
-from ...simulation import bloch
 from ..controller import Controller, idle_controller
-from ..recovery.endings import decode
-from ..scoring.exact import NO_LOSS, bloch_map, recoverable_information
+from ..scoring.exact import NO_LOSS, recoverable_information
 
 
 class Kind(Enum):
@@ -59,15 +57,3 @@ def strongest(baselines: Sequence[Baseline]) -> Baseline:
     """The first of those with the highest R_Q, where rounding does not count."""
     best = max(baseline.recoverable_information for baseline in baselines)
     return next(b for b in baselines if b.recoverable_information >= best * (1 - NO_LOSS))
-
-
-def best_overlap(problem: Problem, baselines: Sequence[Baseline]) -> Baseline:
-    """The first of those whose circuit has the highest O_Q, after a quick search for its ending."""
-    if len(baselines) == 1:
-        return baselines[0]
-
-    def overlap(baseline: Baseline) -> float:
-        program = decode(problem, baseline.controller, quick=True)
-        return round(bloch.worst_fidelity(bloch_map(problem, program)), 12)
-
-    return max(baselines, key=overlap)

@@ -1,29 +1,23 @@
-"""Correlated dephasing: estimate the data qubit's phase from measurements of ancillas.
-
-All that matters is the operator C = <0|ρ|1> of the data qubit, which acts on the ancillas. A step
-of dephasing multiplies it entry by entry, and a measurement projects it. Its trace is the data
-qubit's coherence: an RZ correction removes the trace's phase, and its size is what is kept.
-"""
+"""Correlated dephasing: estimate the data qubit's phase from measurements of ancillas."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from ...problem.actions import Action, Collapse
-from ...problem.problem import IDLE, Problem
+from ...problem.problem import Problem
 from ...simulation.dense.engine import DenseEngine
-from ...simulation.engine import Maps
 from ..compiling.gates import X, Y, Z, adaptive_actions
 from ..controller import Controller
-from ..tracing import trace
+from ..records import RecordBuilder, Records
+from ..waiting import best_wait
 from .baseline import Baseline, DoesNotFit, Kind, scored, strongest
-from .schedules import repeated
 
-# Each step of waiting is a state of the controller.
+# The most steps from one measurement to the next.
 LONGEST_INTERVAL = 256
 
 
@@ -52,37 +46,62 @@ def find_probes(problem: Problem) -> dict[int, Probe]:
 
 def alternating(problem: Problem, interval: int | None = None) -> Baseline:
     """Measure one ancilla along x and y in turn, every ``interval`` steps."""
-    probes = required_probes(problem, 1)
-    engine, options = DenseEngine(problem), []
-    rates = {qubit: alternating_rates(problem, qubit) for qubit in probes}
-    qubit = min(rates, key=lambda q: rates[q].min() if interval is None else rates[q][interval - 1])
-    x, y = probes[qubit].actions
-    for first, usual in [((), interval)] if interval else _timings(rates[qubit], problem.steps):
-        waits = [*first, usual, usual]
-        parts = [[*[IDLE] * (wait - 1), (y, x)[k % 2]] for k, wait in enumerate(waits)]
-        opening, cycle = repeated(problem, [x, *chain(*parts[:-2])], [*chain(*parts[-2:])])
-        controller = _followed(engine, np.array(opening + cycle), len(opening))
-        every = " or ".join(map(str, sorted(set(waits))))
+    probes, engine = required_probes(problem, 1), DenseEngine(problem)
+    schedules = [Alternation(engine, probe) for probe in probes.values()]
+    best = min(schedules, key=lambda each: each.rate(interval or each.best_interval))
+    options = []
+    for intervals in [(interval,)] if interval else best.timings():
+        every = " or ".join(map(str, sorted(set(intervals))))
         name = f"alternating x and y (every {every} steps)"
-        options.append(scored(problem, Kind.PHASE_ESTIMATION, name, controller))
+        options.append(scored(problem, Kind.PHASE_ESTIMATION, name, best.controller(intervals)))
     return strongest(options)
 
 
-def _timings(rates: np.ndarray, steps: int) -> list[tuple[tuple[int, ...], int]]:
-    """The first few intervals and the usual one: the best in the long run, and the best fit.
+class Alternation:
+    """The schedules of one ancilla. After each measurement, RZ undoes the likeliest phase."""
 
-    An interval that the end of the run cuts short is wasted, so a few others may take up the slack.
-    """
-    losses = np.append(0, rates * np.arange(1, len(rates) + 1))
-    best = 1 + int(rates[:steps].argmin())
-    fits = []
-    for count in {max(steps // best, 1), steps // best + 1}:
-        short, extra = divmod(steps, count)
-        if 1 <= short < LONGEST_INTERVAL:
-            (few, odd), (_, usual) = sorted([(extra, short + 1), (count - extra, short)])
-            total = extra * losses[short + 1] + (count - extra) * losses[short]
-            fits += [(total, (odd,) * few, usual)] if few * odd <= LONGEST_INTERVAL else []
-    return list(dict.fromkeys([((), best), *(fit[1:] for fit in sorted(fits)[:1])]))
+    def __init__(self, engine: DenseEngine, probe: Probe) -> None:
+        self._engine, self._actions = engine, probe.actions
+        longest = min(engine.problem.steps, LONGEST_INTERVAL)
+        self.best_interval = best_wait(self.rate, math.sqrt(longest), shortest=1, longest=longest)
+
+    def rate(self, interval: int) -> float:
+        """The loss of coherence in a step."""
+        builder = RecordBuilder(self._engine)
+        first = self._measured(builder, builder.start(), 0, 0)
+        second = self._measured(builder, first, 1, interval)
+        before, after = (self._engine.axis_norms(r.maps, [0]).sum() for r in (first, second))
+        return math.log((before + 1e-300) / (after + 1e-300)) / interval
+
+    def timings(self) -> list[tuple[int, ...]]:
+        """Intervals of which the last repeats: the best in the long run, and the best fit.
+
+        One that the end of the run cuts short is wasted, so a few others may take up the slack.
+        """
+        steps, fits = self._engine.problem.steps, []
+        for count in {max(steps // self.best_interval, 1), steps // self.best_interval + 1}:
+            short, extra = divmod(steps, count)
+            (few, odd), (many, usual) = sorted([(extra, short + 1), (count - extra, short)])
+            if 1 <= short < LONGEST_INTERVAL and few * odd <= LONGEST_INTERVAL:
+                loss = few * odd * self.rate(odd) + many * usual * self.rate(usual)
+                fits.append((loss, (*[odd] * few, usual)))
+        return list(dict.fromkeys([(self.best_interval,), *(fit for _, fit in sorted(fits)[:1])]))
+
+    def controller(self, intervals: Sequence[int]) -> Controller:
+        """Measure along x, and then after each interval; the last one repeats."""
+        builder, restarts = RecordBuilder(self._engine), []
+        record = self._measured(builder, builder.start(), 0, 0)
+        for count, interval in enumerate([*intervals, intervals[-1]], start=1):
+            restarts.append(len(builder))
+            record = self._measured(builder, record, count % 2, interval)
+        builder.close(record, restarts[-2])
+        return builder.controller()
+
+    def _measured(self, builder: RecordBuilder, record: Records, axis: int, after: int) -> Records:
+        """Measure so many steps ``after`` the last time. The corrected outcomes are one record."""
+        wait = max(after - self._engine.problem.durations[self._actions[1 - axis]], 0)
+        outcomes = builder.run(builder.idle(record, wait), [self._actions[axis]])
+        return builder.apply(outcomes, *self._engine.frames(outcomes.maps)).merged()
 
 
 def required_probes(problem: Problem, count: int) -> dict[int, Probe]:
@@ -111,44 +130,3 @@ def _measured_axis(action: Action) -> tuple[int, int] | None:
     if abs(before[Z, letter]) < 1 - 1e-9 or not np.allclose(before[Z], after[:, Z]):
         return None
     return letter, int(before[Z, letter] < 0)
-
-
-def step_factors(problem: Problem, ancillas: Sequence[int]) -> np.ndarray:
-    """What a step does to each entry of C; bit k of an index is ``ancillas[k]``.
-
-    Noise that is more than dephasing also mixes the entries. The search leaves that out.
-    """
-    states = np.arange(2 ** len(ancillas))
-    kets = sum((states >> k & 1) << qubit for k, qubit in enumerate(ancillas))
-    factors = np.ones((len(states), len(states)), dtype=complex)
-    for channel in (channel for slot in problem.slot_noise for channel in slot):
-        rows, columns = (
-            sum((whole >> qubit & 1) << k for k, qubit in enumerate(channel.qubits))
-            for whole in (kets, kets | 1 << problem.data_qubit)
-        )
-        diagonal = np.diag(channel.to_qiskit().data)
-        factors *= diagonal[np.add.outer(rows, columns << len(channel.qubits))]
-    return factors ** (1 / len(problem.slots))
-
-
-def projector(turns: int) -> np.ndarray:
-    """The state that lies ``turns`` quarter turns about z from +x."""
-    return np.array([[1, (-1j) ** turns], [1j**turns, 1]]) / 2
-
-
-def alternating_rates(problem: Problem, ancilla: int) -> np.ndarray:
-    """The loss per step of the alternating schedule, for the intervals 1, 2, ..."""
-    intervals = np.arange(1, LONGEST_INTERVAL + 1)
-    aged = projector(0) * step_factors(problem, [ancilla]) ** intervals[:, None, None]
-    left, right = (np.einsum("ij,tji->t", projector(turns), aged) for turns in (1, 3))
-    swapped = problem.readout_error[ancilla].mean() * (right - left)
-    return -np.log(np.abs(left + swapped) + np.abs(right - swapped) + 1e-300) / intervals
-
-
-def _followed(engine: DenseEngine, actions: np.ndarray, restart: int) -> Controller:
-    following = np.append(np.arange(1, len(actions)), restart)
-
-    def rule(_: Maps, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return actions[positions], following[positions]
-
-    return trace(engine, rule, max_states=3 * len(actions)).controller

@@ -50,22 +50,12 @@ class Trial(NamedTuple):
     hopeless: bool = False  # far behind idling, and so not worth much work
 
 
-def whole_rounds(problem: Problem, step: int, circuit: Sequence[int]) -> Circuit:
-    """``circuit`` on the adaptive slots from ``step`` on, padded to whole rounds of the slots."""
-    placed = _placed(problem, step, circuit)
-    return placed + (IDLE,) * (-len(placed) % len(problem.slots))
-
-
 def repeated(problem: Problem, opening: Sequence[int], cycle: Sequence[int]) -> Schedule:
-    """Lay both out on the adaptive slots."""
-    first = _placed(problem, 0, opening)
-    return Schedule(first, whole_rounds(problem, len(first), cycle))
-
-
-def _placed(problem: Problem, step: int, circuit: Sequence[int]) -> Circuit:
-    if (placed := lay_out(problem, {}, step, circuit)) is None:
+    """Lay both out on the adaptive slots, the cycle in whole rounds of them."""
+    first = lay_out(problem, {}, 0, opening)
+    if first is None or (rest := lay_out(problem, {}, len(first), cycle)) is None:
         raise DoesNotFit("it needs an action that no adaptive slot allows")
-    return placed
+    return Schedule(first, rest + (IDLE,) * (-len(rest) % len(problem.slots)))
 
 
 def simplified(problem: Problem, circuit: Circuit) -> Circuit:
@@ -181,7 +171,8 @@ def loss(trial: Trial) -> float:
 
 def twirled_loss(problem: Problem, controller: Controller) -> float:
     """-ln R_Q of a Clifford controller under the Pauli twirl of the noise, which is quick."""
-    return _final_loss(unfold(CliffordEngine(problem), controller)[0])
+    engine = CliffordEngine(problem.with_actions(controller.extra))
+    return _final_loss(unfold(engine, controller)[0])
 
 
 def idle_loss(problem: Problem) -> float:
@@ -190,7 +181,7 @@ def idle_loss(problem: Problem) -> float:
 
 
 def _final_loss(transfer: TransferMap) -> float:
-    maps = Maps(transfer.sectors, transfer.run(transfer.engine.problem.steps))
+    _, maps = transfer.at(transfer.engine.problem.steps)
     kept = transfer.engine.recoverable_information(maps).sum()
     return -float(np.log(np.clip(kept, 1e-300, 1)))
 

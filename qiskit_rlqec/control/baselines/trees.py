@@ -1,4 +1,10 @@
-"""Decision trees for two ancillas under correlated dephasing, in the model of ``dephasing``."""
+"""Decision trees for two ancillas under correlated dephasing.
+
+The search values half a million nodes, so it does not take them through the engine. It follows only
+the operator C = <0|ρ|1> of the data qubit, which acts on the ancillas. A step of dephasing
+multiplies it entry by entry, and a measurement projects it. Its trace is the data qubit's
+coherence: an RZ correction rechoices the trace's phase, and its size is what is kept.
+"""
 
 from __future__ import annotations
 
@@ -10,16 +16,17 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ... import monitoring
-from ...problem.problem import IDLE, Problem
+from ...problem.problem import Problem
+from ...simulation.dense.engine import DenseEngine
+from ..builder import Builder, Edges
 from ..compiling.gates import Z, on
-from ..controller import NO_EDGE, Controller, max_outcomes
+from ..controller import Controller
 from .baseline import Baseline, DoesNotFit, Kind, scored
-from .dephasing import Probe, alternating_rates, projector, required_probes, step_factors
+from .dephasing import Alternation, Probe, required_probes
 
 DEPTH = 3
 # How many different waits the search tries.
 _WAITS = 10
-_OPENING, _CLOSING = -1, -2
 
 
 def decision_tree(problem: Problem) -> Baseline:
@@ -27,18 +34,20 @@ def decision_tree(problem: Problem) -> Baseline:
     probes = required_probes(problem, 2)
     if len(problem.slots) > 1:
         raise DoesNotFit("its waits need a problem with one slot")
-    rates = {qubit: alternating_rates(problem, qubit) for qubit in probes}
-    trees: dict[bytes, _Tree] = {}
-    for pair in permutations(sorted(rates, key=lambda qubit: rates[qubit].min())[:3], 2):
+    engine, trees = DenseEngine(problem), dict[bytes, _Tree]()
+    alone = {qubit: Alternation(engine, probe) for qubit, probe in probes.items()}
+    ranked = sorted(alone, key=lambda q: float(f"{alone[q].rate(alone[q].best_interval):.9g}"))
+    # The search counts time in units of the longest measurement.
+    unit = int(problem.durations[[probe.actions for probe in probes.values()]].max())
+    for pair in permutations(ranked[:3], 2):
         monitoring.raise_if_stopped()
-        factors = step_factors(problem, pair)
+        factors = _step_factors(problem, pair) ** unit
         errors = problem.readout_error[list(pair)].mean(axis=1)
-        key = np.round(np.append(factors, errors), 12).tobytes()
-        if key not in trees:
-            scale = 1 + max(int(rates[q][: max(problem.steps // 2, 1)].argmin()) for q in pair)
-            trees[key] = _Tree(pair, factors, errors, scale)
-    best = min(trees.values(), key=lambda tree: tree.rate)
-    return scored(problem, Kind.PHASE_ESTIMATION, "decision tree", best.controller(problem, probes))
+        if (key := np.round(np.append(factors, errors), 12).tobytes()) not in trees:
+            scale = min(max(alone[qubit].best_interval for qubit in pair), problem.steps // 2)
+            trees[key] = _Tree(pair, factors, errors, max(scale // unit, 1))
+    controller = min(trees.values(), key=lambda tree: tree.rate).controller(problem, probes, unit)
+    return scored(problem, Kind.PHASE_ESTIMATION, "decision tree", controller)
 
 
 class _Tree:
@@ -68,23 +77,23 @@ class _Tree:
             ]
         )
         step = factors.ravel()
-        moves = looks * (step ** self.waits[:, None])[:, None, None, None, None, :]
-        self.shape = moves.shape[:3]
-        moves = moves.reshape(-1, 16, 16)
+        choices = looks * (step ** self.waits[:, None])[:, None, None, None, None, :]
+        self.shape = choices.shape[:3]
+        choices = choices.reshape(-1, 16, 16)
         # The first ancilla has aged by a step when a cycle starts. That step is in the cycle
         # before as well, so the data qubit's own loss in it is taken out there.
-        fresh = np.kron(projector(0), projector(0))
+        fresh = np.kron(_projector(0), _projector(0))
         closing = np.eye(4).ravel() @ (looks[1] * step).reshape(4, 16, 16)
         closing /= max(abs(np.trace(fresh * factors)), 1e-100)
         aged = np.einsum("aiaj->ij", (fresh * factors).reshape(2, 2, 2, 2))
-        nodes = np.kron(projector(0), aged).reshape(1, 16)
-        # For each depth: (nodes, move and result, across or not, result) the trace at the end.
+        nodes = np.kron(_projector(0), aged).reshape(1, 16)
+        # For each depth: (nodes, choice and result, across or not, result) the trace at the end.
         self.leaves = []
         for depth in range(DEPTH):
-            ends = nodes @ (closing @ moves).reshape(-1, 16).T
-            self.leaves.append(ends.reshape(len(nodes), len(moves), 2, 2))
+            ends = nodes @ (closing @ choices).reshape(-1, 16).T
+            self.leaves.append(ends.reshape(len(nodes), len(choices), 2, 2))
             if depth < DEPTH - 1:
-                nodes = (nodes @ moves.reshape(-1, 16).T).reshape(-1, 16)
+                nodes = (nodes @ choices.reshape(-1, 16).T).reshape(-1, 16)
         first = np.broadcast_to(np.arange(2)[:, None, None] == 0, (*self.shape, 2)).ravel()
         self._kept = [np.abs(leaves).sum(axis=3).max(axis=2) * first for leaves in self.leaves]
         self.rate = self._solve()
@@ -94,13 +103,13 @@ class _Tree:
         """A measurement that reports ``turns``, and then the change of view that makes it +x."""
         matrix = np.zeros((16, 16), dtype=complex)
         for truth, chance in ((turns, 1 - error), (turns + 2, error)):
-            parts = [np.eye(2), np.diag([1, (-1j) ** turns]) @ projector(truth)]
+            parts = [np.eye(2), np.diag([1, (-1j) ** turns]) @ _projector(truth)]
             operator = reduce(np.kron, parts[:: -1 if which else 1])
             matrix += chance * np.kron(operator, operator.conj())
         return matrix
 
     def _values(self, rate: float) -> list[np.ndarray]:
-        """For each depth, (nodes, moves) the best Σ |tr C| e^(λT) after each move."""
+        """For each depth, (nodes, choices) the best Σ |tr C| e^(λT) after each choice."""
         growth = np.exp(rate * np.repeat(self.waits, 4))
         tables: list[np.ndarray] = []
         for kept in reversed(self._kept):
@@ -119,56 +128,75 @@ class _Tree:
             return max(high, 0)
         return float(brentq(excess, 0, high, rtol=1e-5, xtol=1e-300))
 
-    def controller(self, problem: Problem, probes: dict[int, Probe]) -> Controller:
-        """A state for each step of the best tree, and each pair of the ancillas' axes."""
-        values, width = self._values(self.rate), max_outcomes(problem)
-        numbers: dict[tuple[int, ...], int] = {}
-        rows: list[tuple[int, list[int], list[int], list[float]]] = []
+    def controller(self, problem: Problem, probes: dict[int, Probe], unit: int) -> Controller:
+        """The best tree, once for each pair of the ancillas' axes. Its steps last ``unit``."""
+        values, builder = self._values(self.rate), Builder(problem)
+        starts: dict[tuple[int, ...], int] = {}
 
-        def state(*key: int) -> int:
-            return numbers.setdefault(key, len(numbers))
+        def measure(edges: Edges, which: int, axis: int) -> list[Edges]:
+            """The edge of each result, on which the ancilla is put along +x or +y.
 
-        def measure(which: int, axis: int, across: int, results: list[tuple[int, float]]) -> None:
-            """``results`` holds the successor and the angle for each result."""
-            qubit = self.pair[which]
-            probe, new = probes[qubit], (axis + across) % 2
-            successors, fixes, angles = [NO_EDGE] * width, [0] * width, [0.0] * width
-            for result, (successor, angle) in enumerate(results):
-                minus = (axis + across + 2 * result) // 2 % 2
-                outcome = minus ^ probe.plus[new]
-                successors[outcome], angles[outcome] = successor, angle
-                fixes[outcome] = on(Z, qubit) * minus
-            rows.append((probe.actions[new], successors, fixes, angles))
+            ``axis`` counts quarter turns from +x, so that 2 is -x.
+            """
+            probe, results = probes[self.pair[which]], []
+            exits = builder.exits(builder.add(edges, probe.actions[axis % 2], unit))
+            for minus in (axis // 2, 1 - axis // 2):
+                edge = exits[minus ^ probe.plus[axis % 2]]
+                results.append(builder.correct([edge], on(Z, self.pair[which]) * minus))
+            return results
 
-        # A key is (depth, node, steps waited or _CLOSING or _OPENING, axis, axis).
-        state(0, 0, _OPENING, 0, 0)
-        while len(rows) < len(numbers):
-            depth, node, waited, *axes = list(numbers)[len(rows)]
-            if waited == _OPENING:
-                after = state(0, 1, _OPENING, 0, 0) if node == 0 else state(0, 0, 0, 0, 0)
-                measure(node, 0, 0, [(after, 0.0)] * 2)
-            elif waited == _CLOSING:
-                traces = self.leaves[depth].reshape(-1, 2, 2)[node]
-                across = int(np.abs(traces).sum(axis=1).argmax())
-                after = state(0, 0, 0, axes[0], axes[1] ^ across)
-                measure(1, axes[1], across, [(after, np.angle(t)) for t in traces[across]])
-            else:
-                move = int(values[depth][node].argmax())
-                wait, which, across = map(int, np.unravel_index(move, self.shape))
-                if waited + 1 < self.waits[wait]:
-                    after = state(depth, node, waited + 1, *axes)
-                    rows.append(
-                        (IDLE, [after] + [NO_EDGE] * (width - 1), [0] * width, [0.0] * width)
-                    )
-                    continue
-                turned = [axis ^ (across * (k == which)) for k, axis in enumerate(axes)]
-                results = []
-                for child in 2 * (node * values[depth].shape[1] + move) + np.arange(2):
-                    kept = self._kept[depth].ravel()[child]
-                    ends = depth == DEPTH - 1 or (
-                        which == 0 and kept >= values[depth + 1][child].max()
-                    )
-                    key = (depth, child, _CLOSING) if ends else (depth + 1, child, 0)
-                    results.append((state(*key, *turned), 0.0))
-                measure(which, axes[which], across, results)
-        return Controller.build(*zip(*rows, strict=True))
+        def start(edges: Edges, *axes: int) -> None:
+            is_new = axes not in starts
+            builder.link(edges, starts.setdefault(axes, len(builder)))
+            if is_new:
+                decide(edges, 0, 0, axes)
+
+        def decide(edges: Edges, depth: int, node: int, axes: Sequence[int]) -> None:
+            choice = int(values[depth][node].argmax())
+            wait, which, across = map(int, np.unravel_index(choice, self.shape))
+            edges = builder.wait(edges, (self.waits[wait] - 1) * unit)
+            turned = [axis ^ (across * (k == which)) for k, axis in enumerate(axes)]
+            first = 2 * (node * values[depth].shape[1] + choice)
+            for child, leaving in enumerate(measure(edges, which, axes[which] + across), first):
+                kept = self._kept[depth].ravel()[child]
+                if depth == DEPTH - 1 or (which == 0 and kept >= values[depth + 1][child].max()):
+                    close(leaving, self.leaves[depth].reshape(-1, 2, 2)[child], *turned)
+                else:
+                    decide(leaving, depth + 1, child, turned)
+
+        def close(edges: Edges, traces: np.ndarray, first: int, second: int) -> None:
+            across = int(np.abs(traces).sum(axis=1).argmax())
+            results = zip(measure(edges, 1, second + across), np.angle(traces[across]), strict=True)
+            turned = [
+                edge for leaving, angle in results for edge in builder.correct(leaving, 0, angle)
+            ]
+            start(turned, first, second ^ across)
+
+        edges: Edges = []
+        for which in range(2):
+            edges = [edge for leaving in measure(edges, which, 0) for edge in leaving]
+        start(edges, 0, 0)
+        return builder.controller()
+
+
+def _step_factors(problem: Problem, ancillas: Sequence[int]) -> np.ndarray:
+    """What a step does to each entry of C; bit k of an index is ``ancillas[k]``.
+
+    Noise that is more than dephasing also mixes the entries. The search leaves that out.
+    """
+    states = np.arange(2 ** len(ancillas))
+    kets = sum((states >> k & 1) << qubit for k, qubit in enumerate(ancillas))
+    factors = np.ones((len(states), len(states)), dtype=complex)
+    for channel in (channel for slot in problem.slot_noise for channel in slot):
+        rows, columns = (
+            sum((whole >> qubit & 1) << k for k, qubit in enumerate(channel.qubits))
+            for whole in (kets, kets | 1 << problem.data_qubit)
+        )
+        diagonal = np.diag(channel.to_qiskit().data)
+        factors *= diagonal[np.add.outer(rows, columns << len(channel.qubits))]
+    return factors ** (1 / len(problem.slots))
+
+
+def _projector(turns: int) -> np.ndarray:
+    """The state that lies ``turns`` quarter turns about z from +x."""
+    return np.array([[1, (-1j) ** turns], [1j**turns, 1]]) / 2

@@ -49,13 +49,12 @@ class CheckCompiler:
     def __init__(self, gates: Gates) -> None:
         self.gates, problem = gates, gates.problem
         idling = sum(1 - np.diag(channel.ptm).mean() for channel in problem.slot_noise[0])
-        errors = (action.error_channel for action in problem.actions)
-        faults = [1 - np.diag(error.ptm).mean() if error else 0.0 for error in errors]
+        faults = [sum(1 - np.diag(e.ptm).mean() for e in a.errors) for a in problem.actions]
         misread = [
             problem.readout_error[list(a.measured_qubits)].sum() / 2 for a in problem.actions
         ]
         # The small constant prefers short circuits where there is no noise.
-        self.costs = np.add(faults, misread) + idling + 1e-12
+        self.costs = np.add(faults, misread) + idling * problem.durations + 1e-12
         self.measurements: dict[int, int] = {}
         self.resets: dict[int, int] = {}
         adaptive = adaptive_actions(problem)

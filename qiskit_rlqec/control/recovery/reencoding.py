@@ -1,346 +1,305 @@
-"""Renew a code from time to time: decode, return the other qubits to 0, and encode again.
+"""A cycle that cleans a code without checking it: wait, un-encode, measure, correct, encode again.
 
 A code that only waits fails once two errors have met, so its loss grows with the square of the
-time. Renewing it costs a few unprotected steps, and makes the loss linear. This needs no ancilla
-and no stabiliser checks, so it also suits codes against decay.
+time. Un-encoding leaves the syndrome on the other qubits. Measuring them tells how to correct the
+state and how to return them to 0. That costs a few unprotected steps, and makes the loss linear. It
+needs no spare qubit, and no more links than the encoder does.
+
+No table of corrections is built in. The engine follows every record of outcomes through one period,
+faults of the gates included, and each record gets the correction that suits it best.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import product
 
 import numpy as np
 
-from ...problem.actions import Collapse
-from ...problem.limits import MAX_STATES
 from ...problem.problem import IDLE, Problem
 from ...simulation import bloch
 from ...simulation.choice import exact_engine
+from ...simulation.clifford.engine import CliffordEngine
 from ...simulation.engine import Engine, Maps
-from .. import graph
-from ..compiling.gates import X, Z, on
-from ..controller import NO_EDGE, Controller, Program, concatenate, max_outcomes
-from ..scoring.transfer_map import NeedsDenseEngine, TransferMap, unfold
-from ..search.action_masks import actions_beside
-from .endings import decode
+from ..builder import Builder
+from ..compiling.checks import CheckCompiler
+from ..compiling.gates import Circuit, Gates, X, Z, on
+from ..compiling.links import cheapest_circuits
+from ..controller import NO_EDGE, Controller
+from ..records import Period, RecordBuilder, Records, given_actions
+from ..scheduling import Flip, Instruction
+from ..waiting import LONGEST_WAIT, best_wait, filling_wait
+from .endings import recover
 
-# Each wait that is tried is this much longer than the one before.
-_SPACING = 1.12
-# About how many unprotected steps a renewal takes. It only sets the first guess at the period.
+# About how many unprotected steps a period has. It only sets the first guess at the wait.
 _EXPOSED_STEPS = 6
-# The most states between the end of the wait and the next encoding.
-_MOST_STATES = 4000
-# The ending is repeated in every period, so on short vectors it is worth a thorough search.
+# An un-encoding is repeated in every period, so on short vectors it is worth a thorough search.
 _THOROUGH_SIZE = 256
-# An outcome that is less likely than this is treated like the likeliest one.
+# A record that is less likely than this is not worth any action.
 _IMPOSSIBLE = 1e-12
 # What I, X, Y and Z do to a Bloch vector.
 _PAULI_SIGNS = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
 
-# A state and an outcome.
-_Edges = list[tuple[int, int]]
+# Writes the steps from the code to the bare state, and returns each record that they end in.
+Unencoding = Callable[[RecordBuilder, Records], list[Records]]
 
 
-class _NoRenewal(Exception):
-    """The register cannot be brought back to how it started."""
+class Reencoding:
+    """Builds the cycle of one encoder, for any wait.
 
-
-def search_reencoding(problem: Problem, controller: Controller) -> Iterator[Controller | None]:
-    """Propose controllers that renew the code of ``controller``, the most promising first.
-
-    It yields None between pieces of work. It proposes nothing unless ``controller`` takes a fixed
-    list of actions and then waits, and the run is long enough for a renewal to pay.
-    """
-    encoder = _encoder(controller)
-    engine, slots = exact_engine(problem), len(problem.slots)
-    if encoder is None or problem.num_qubits < 2 or 4 * encoder.num_states > problem.steps:
-        return
-    try:
-        transfer, origins, _ = unfold(engine, controller)
-    except NeedsDenseEngine:
-        return
-    waits = _waits(encoder.num_states, min(problem.steps, MAX_STATES - _MOST_STATES), slots)
-    vectors, found, exposure = transfer.start(), [], _exposure(engine)
-    guess, least = 0, np.inf
-    for index, gap in enumerate(np.diff(waits, prepend=0)):
-        vectors = transfer.run(gap, vectors)
-        state = int(engine.probabilities(Maps(transfer.sectors, vectors)).argmax())
-        found.append(Maps(transfer.sectors[[state]], vectors[[state]]))
-        loss = -np.log(max(engine.axis_norms(found[-1]).min(), 1e-300))
-        if (rate := (loss + _EXPOSED_STEPS * exposure) / waits[index]) < least:
-            guess, least = index, rate
-        if loss > 0.5 or waits[index] > 3 * waits[guess]:
-            break
-        yield None
-    if guess == len(found) - 1:
-        return
-    maps, waits = Maps.join(found), waits[: len(found)]
-    quick = not engine.is_universal or engine.size > _THOROUGH_SIZE
-    program = decode(problem, controller, int(waits[guess]) + 8 * slots, quick=quick)
-    entry, lag = int(program.entry[origins[state]]), (-program.ending_steps) % slots
-    yield None
-    if entry == NO_EDGE or not program.ending_steps:
-        return
-    for _ in range(lag):
-        maps = engine.branch(maps, IDLE).maps
-    try:
-        renewal = _Renewal(transfer, encoder, program, exposure, guess)
-        renewal.follow([(0, 0)], maps, entry, program.ending_steps, 0)
-    except _NoRenewal:
-        return
-    kept = np.array([2 * bloch.worst_fidelity(each) - 1 for each in renewal.bloch_maps])
-    overhead = lag + renewal.steps
-    rates = np.where(kept > 0.5, -np.log(np.clip(kept, 0.5, 1)) / (waits + overhead), np.inf)
-    best = problem.steps / (waits[rates.argmin()] + overhead)
-    # A whole number of periods leaves the last one to the program's own decoding.
-    for count in dict.fromkeys(round(best * factor) for factor in (1, 0.85, 1.18)):
-        period = -(-(problem.steps + overhead - program.ending_steps) // max(count, 1))
-        wait = -(-int(period - overhead) // slots) * slots + lag - encoder.num_states
-        if count > 1 and 0 < wait < MAX_STATES - _MOST_STATES - encoder.num_states:
-            yield (cycle := _cycle(problem, encoder, wait, renewal.controller()))
-            if engine.is_universal and 2 * cycle.num_states <= MAX_STATES:
-                yield _alternating(problem, cycle)
-
-
-def _alternating(problem: Problem, cycle: Controller) -> Controller:
-    """The cycle with the state flipped in every other period, so that 0 and 1 share the decay."""
-    count, closing = cycle.num_states, cycle.successors == 0
-    flipped = replace(cycle, paulis=cycle.paulis ^ closing * on(X, problem.data_qubit))
-    states = np.arange(count)
-    halves = np.where(states > 0, states, count), np.where(states > 0, states + count, 0)
-    return concatenate([flipped.select(states, renamed) for renamed in halves])
-
-
-def _encoder(controller: Controller) -> Controller | None:
-    """The states before the endless wait, in order, if no outcome picks between states."""
-    states = graph.reachable(controller)
-    tables, _ = graph.keep(controller, states)
-    ahead = np.minimum(np.arange(len(states)) + 1, len(states) - 1)[:, None]
-    if len(states) < 2 or (tables.successors != ahead)[tables.edges()].any():
-        return None
-    if tables.actions[-1] != IDLE or tables.paulis[-1].any() or tables.angles[-1].any():
-        return None
-    return tables.select(np.arange(len(states) - 1), np.arange(len(states)))
-
-
-def _waits(shortest: int, longest: int, slots: int) -> np.ndarray:
-    """Times after the start at which the wait might end, all in the first slot."""
-    count = 2 + int(np.log(longest / (shortest + 1)) / np.log(_SPACING))
-    return (
-        np.unique(np.ceil(np.geomspace(shortest + 1, longest, count) / slots)).astype(int) * slots
-    )
-
-
-def _exposure(engine: Engine) -> float:
-    """What the bare data qubit loses in a step."""
-    maps = engine.start()
-    for _ in engine.problem.slots:
-        maps = engine.branch(maps, IDLE).maps
-    return float(1 - engine.axis_norms(maps).min()) / len(engine.problem.slots)
-
-
-def _cycle(problem: Problem, encoder: Controller, wait: int, renewal: Controller) -> Controller:
-    """Encode, wait, and renew.
-
-    The renewal's state 0 is the wait's last step, and its edges to state 0 lead back to the start.
-    """
-    first = encoder.num_states + wait - 1
-    successors = np.full((wait - 1, max_outcomes(problem)), NO_EDGE)
-    successors[:, 0] = np.arange(encoder.num_states, first) + 1
-    states = np.arange(renewal.num_states)
-    parts = [
-        encoder,
-        Controller.build(np.full(wait - 1, IDLE), successors),
-        renewal.select(states, np.where(states > 0, states + first, 0)),
-    ]
-    return concatenate(parts)
-
-
-class _Renewal:
-    """A program's ending, unrolled by outcomes, with the steps that then restore the register.
-
-    It follows a batch of maps, one for each wait, and makes its choices for the one at ``row``.
-
-    Attributes:
-        bloch_maps: (batch, 3, 4) what one period does to the data qubit.
-        steps: The mean number of steps that the renewal takes.
+    Args:
+        engine: It follows the records. Its problem's data qubit is where the state is un-encoded.
+        compiler: That of the problem.
+        encoder: Gates and Pauli strings.
+        unencoding: By default the encoder in reverse, with which every record takes equally long.
     """
 
     def __init__(
         self,
-        transfer: TransferMap,
-        encoder: Controller,
-        program: Program,
-        exposure: float,
-        row: int,
+        engine: Engine,
+        compiler: CheckCompiler,
+        encoder: Sequence[Instruction],
+        unencoding: Unencoding | None = None,
     ) -> None:
-        self._engine, self._problem = transfer.engine, transfer.engine.problem
-        self._ending, self._exposure, self._row = program.ending, exposure, row
-        self._allowed = actions_beside(transfer)
-        self._usable = np.flatnonzero(self._allowed.any(axis=0)).tolist()
-        touched = {qubit for a in encoder.actions for qubit in self._problem.actions[a].qubits}
-        self._others = sorted(touched - {self._problem.data_qubit})
-        self._turns = self._data_circuits()
-        shape = (_MOST_STATES, max_outcomes(self._problem))
-        self._tables = Controller.build(np.full(shape[0], IDLE), np.full(shape, NO_EDGE))
-        self._count, self.steps = 1, 0.0
-        self.bloch_maps: np.ndarray = np.zeros((1, 3, 4))
+        self._engine, self._compiler, self._encoder = engine, compiler, encoder
+        problem, gates = engine.problem, [item for item in encoder if isinstance(item, int)]
+        self.root = problem.data_qubit
+        self._others = sorted({q for k in gates for q in problem.actions[k].qubits} - {self.root})
+        self._unencoding = unencoding or partial(_in_reverse, compiler.gates.inverse(gates))
+        self._exposure = _bare_loss(engine)
+        circuits = cheapest_circuits(compiler.gates, [self.root], compiler.costs.tolist()).values()
+        self._turns = {circuit: _rotation(problem, circuit) for circuit in circuits}
 
-    def controller(self) -> Controller:
-        """The states, with equal ones merged. State 0 idles, and edges to it end the renewal."""
-        states = np.arange(self._count)
-        return graph.minimise(self._tables.select(states, states), states == 0)[0]
+    def best_period(self, guess: int) -> Period:
+        """The period with the lowest rate, its table allowing for what earlier periods leave.
 
-    def follow(self, edges: _Edges, maps: Maps, state: int, left: int, taken: int) -> None:
-        """Continue ``edges`` with the ending's ``state``, which has ``left`` steps to go."""
-        engine, ending = self._engine, self._ending
-        stopping, finishing = self._values(maps[[self._row]], state, left)
-        if stopping >= finishing:
-            return self._restore(edges, maps, taken)
-        action = int(ending.actions[state])
-        # The ending idles only to have a fixed length, which a renewal need not have.
-        if action == IDLE and len(self._allowed) == 1:
-            maps = self._correct(edges, maps, ending.paulis[state, 0], ending.angles[state, 0])
-            return self.follow(edges, maps, ending.successors[state, 0], left - 1, taken)
-        node, branches = self._add(edges, action), self._branches(maps, action)
-        chances = np.array([engine.probabilities(after)[self._row] for after in branches])
-        for outcome, after in enumerate(branches):
-            if outcome == chances.argmax() or chances[outcome] > _IMPOSSIBLE:
-                alike = np.flatnonzero((chances <= _IMPOSSIBLE) & (outcome == chances.argmax()))
-                leaving = [(node, other) for other in {outcome, *alike.tolist()}]
-                fix = ending.paulis[state, outcome], ending.angles[state, outcome]
-                after = self._correct(leaving, after, *fix)
-                self.follow(leaving, after, ending.successors[state, outcome], left - 1, taken + 1)
-        return None
-
-    def _values(self, maps: Maps, state: int, left: int) -> tuple[float, float]:
-        """The trace of the Bloch matrix if the ending stops here, and the most if it goes on.
-
-        An ending fills its fixed length with steps that gain next to nothing, and cost a renewal
-        an unprotected step each.
+        A misread qubit is flipped the wrong way. A code may undo that in the next period, so
+        resetting the qubits after their measurement need not be better.
         """
-        engine, ending = self._engine, self._ending
-        now = engine.bloch_maps(maps)
-        stopping = float(np.trace(bloch.best_rotations(now)[0] @ now[0, :, 1:]))
-        if not left or engine.probabilities(maps)[0] <= _IMPOSSIBLE:
-            return stopping, -np.inf
-        action, finishing = int(ending.actions[state]), 0.0
-        is_skipped = action == IDLE and len(self._allowed) == 1
-        for outcome, after in enumerate([maps] if is_skipped else self._branches(maps, action)):
-            after = engine.correct(
-                after, ending.paulis[state, outcome], ending.angles[state, outcome]
+        options = []
+        for resets in {False, bool(self._compiler.resets)}:
+            prior = self.period(guess, self._engine.start(), resets=resets).left
+            options.append((self.period(guess, prior, resets=resets).rate, resets, prior))
+        _, resets, prior = min(options, key=lambda option: option[0])
+        self._settled = partial(self.period, prior=prior, resets=resets)
+        longest = min(self._engine.problem.steps, LONGEST_WAIT)
+        busy = 2 * len(self._encoder)
+        return self._settled(
+            best_wait(lambda wait: self._settled(wait).rate, guess, longest=longest, busy=busy)
+        )
+
+    def fitted(self, guess: int) -> Iterator[Controller]:
+        """Cycles that fill the run with about the best number of periods; none if that is one."""
+        best, steps = self.best_period(guess), self._engine.problem.steps
+        for count in dict.fromkeys(round(steps / best.steps * f) for f in (1, 0.85, 1.18)):
+            wait = filling_wait(steps - len(self._encoder), max(count, 1), best.steps - best.wait)
+            if count > 1 and 0 < wait <= LONGEST_WAIT:
+                yield self._settled(wait).controller
+
+    def period(self, wait: int, prior: Maps, *, resets: bool = False) -> Period:
+        """Encode ``prior``, wait, un-encode, measure and correct."""
+        builder = RecordBuilder(self._engine)
+        waited = builder.idle(builder.run(Records([[]], prior), self._encoder), wait)
+        corrected = []
+        for unencoded in self._unencoding(builder, waited):
+            measured = self._measured(builder, unencoded, resets)
+            for row in range(len(measured.edges)):
+                corrected.append(builder.idle(self._corrected(builder, measured.take([row]))))
+        left, self._engine = builder.close(Records.join(corrected), 0), builder.engine
+        before, after = (self._engine.axis_norms(maps).min() + 1e-300 for maps in (prior, left))
+        rate = math.log(before / after) / builder.steps
+        return Period(builder.controller(), rate, wait, builder.steps, left)
+
+    def _measured(self, builder: RecordBuilder, record: Records, resets: bool) -> Records:
+        """Measure the other qubits whose values are in doubt; perhaps reset any that still are."""
+        compiler = self._compiler
+        reading = compiler.reading(self._in_doubt(builder.engine, record.maps), keep=self.root)
+        records = builder.run(record, reading or ())
+        if resets or reading is None:
+            doubtful = self._in_doubt(builder.engine, records.maps)
+            return builder.run(
+                records, [compiler.resets[q] for q in doubtful if q in compiler.resets]
             )
-            finishing += max(self._values(after, ending.successors[state, outcome], left - 1))
-        return stopping, finishing
+        return records
 
-    def _restore(self, edges: _Edges, maps: Maps, taken: int) -> None:
-        """Return the other qubits to 0, turn the data qubit back, and end in the first slot."""
-        engine, first = self._engine, self._count
-        for qubit in self._others:
-            edges, maps = self._clear(edges, maps, qubit)
-        start, best = engine.start().sectors[0], None
-        for circuit in self._turns:
-            after, actions = maps, self._scheduled(int(maps.slots[0]), circuit, to_end=True)
-            for action in actions:
-                after = engine.branch(after, action).maps
-            values = _PAULI_SIGNS @ np.diag(engine.bloch_maps(after)[self._row, :, 1:])
-            if (after.sectors[0] == start).all() and (best is None or values.max() > best[0]):
-                best = values.max(), int(values.argmax()), actions, after
-        if best is None:
-            raise _NoRenewal
-        _, letter, actions, maps = best
-        for action in actions:
-            edges = [(self._add(edges, action), 0)]
-        turned = engine.bloch_maps(maps)[self._row, :, 1:] * _PAULI_SIGNS[letter]
-        angle = np.arctan2(turned[0, 1] - turned[1, 0], turned[0, 0] + turned[1, 1])
+    def _in_doubt(self, engine: Engine, maps: Maps) -> list[int]:
+        """The qubits whose value is more often guessed wrong than a step or two harm the state."""
+        chance = engine.probabilities(maps).sum()
+        wrong = (chance - np.abs(_expected_z(engine, maps)).sum(axis=0)) / 2
+        return [q for q in self._others if wrong[q] > max(2 * self._exposure * chance, _IMPOSSIBLE)]
+
+    def _corrected(self, builder: RecordBuilder, record: Records) -> Records:
+        """Turn the state back, by gates, a Pauli and RZ; and flip the other qubits to 0."""
+        engine = builder.engine
+        matrix = engine.bloch_maps(record.maps)[0, :, 1:]
+        price = self._exposure * engine.probabilities(record.maps)[0] + _IMPOSSIBLE
+
+        def worth(choice: tuple[Circuit, int]) -> float:
+            turn, letter = choice
+            return float(
+                _PAULI_SIGNS[letter] @ np.diag(self._turns[turn] @ matrix) - price * len(turn)
+            )
+
+        turn, letter = max(product(self._turns, range(4)), key=worth)
+        record = builder.run(record, turn) if turn else record
+        rest = _PAULI_SIGNS[letter] * (self._turns[turn] @ matrix)
+        angle = np.arctan2(rest[0, 1] - rest[1, 0], rest[0, 0] + rest[1, 1])
         angle *= engine.has_rz and 1e-6 < abs(angle) < np.pi / 2
-        maps = self._correct(edges, maps, on(letter, self._problem.data_qubit), angle)
-        for edge in edges:
-            self._tables.successors[edge] = 0
-        self.bloch_maps = self.bloch_maps + engine.bloch_maps(maps)
-        self.steps += engine.probabilities(maps)[self._row] * (taken + self._count - first)
+        flips = _flips_to_zero(engine, record.maps, self.root)
+        return builder.apply(record, on(letter, self.root) | flips, angle)
 
-    def _clear(self, edges: _Edges, maps: Maps, qubit: int) -> tuple[_Edges, Maps]:
-        """Put a qubit in 0: by a free flip if its value is known, or else by a collapse."""
-        engine = self._engine
-        chance = engine.probabilities(maps)[self._row]
-        # Measuring exposes the data qubit for a step, which a small doubt is not worth.
-        least = (chance - abs(self._z(maps, qubit))) / 2 - 2 * self._exposure * chance
-        best = None
-        for action in self._usable if least > 0 else []:
-            given = self._problem.actions[action]
-            if given.qubits == (qubit,) and any(isinstance(s, Collapse) for s in given.stages):
-                actions, before = self._scheduled(int(maps.slots[0]), [action]), maps
-                for waiting in actions[:-1]:
-                    before = engine.branch(before, waiting).maps
-                branches = self._branches(before, action)
-                doubt = (chance - sum(abs(self._z(after, qubit)) for after in branches)) / 2
-                if doubt < least:
-                    least, best = doubt, (actions, branches)
-        if best is None:
-            return edges, self._correct(edges, maps, on(X, qubit) * (self._z(maps, qubit) < 0))
-        for action in best[0]:
-            edges = [(node := self._add(edges, action), 0)]
-        edges = [(node, outcome) for outcome in range(len(best[1]))]
-        flipped = [
-            self._correct([edge], after, on(X, qubit) * (self._z(after, qubit) < 0))
-            for edge, after in zip(edges, best[1], strict=True)
+
+def search_reencoding(problem: Problem, controller: Controller) -> Iterator[Controller | None]:
+    """Propose cycles for the code of ``controller``, the most promising first.
+
+    It yields None between pieces of work. It proposes nothing unless ``controller`` takes a fixed
+    list of gates and then waits, and the run is long enough for a cycle to pay.
+    """
+    encoder, compiler = _encoder_of(problem, controller), CheckCompiler(Gates(problem))
+    if not encoder or not (compiler.measurements or compiler.resets):
+        return
+    engine = exact_engine(problem)
+    if (guess := first_guess(engine, compiler, encoder)) is None:
+        return
+    yield None
+    if not engine.is_universal:
+        yield from Reencoding(engine, compiler, encoder).fitted(guess)
+        return
+    # After a decay, the way out of a code depends on which qubit decayed. So search for one.
+    steps = guess + controller.num_expanded_states + 8 * len(problem.slots)
+    program = recover(problem, controller.expanded(), steps, quick=engine.size > _THOROUGH_SIZE)
+    if (entry := int(program.entry[-1])) == NO_EDGE:
+        return
+    yield None
+    engine = exact_engine(problem.with_actions(program.extra))
+    unencoding = partial(_as_recovered, program.ending, entry, program.ending_steps)
+    for cycle in Reencoding(engine, compiler, encoder, unencoding).fitted(guess):
+        yield cycle
+        yield _alternating(problem, cycle)
+
+
+def first_guess(
+    engine: Engine, compiler: CheckCompiler, encoder: Sequence[Instruction]
+) -> int | None:
+    """About the best wait; None if it is most of the run, or if the bare state loses less."""
+    builder, steps, bare = RecordBuilder(engine), engine.problem.steps, _bare_loss(engine)
+    encoded = builder.run(builder.start(), encoder).maps
+    # A period has the encoder's faults twice, and one count of them is in the waited map.
+    overhead = max(1 - engine.axis_norms(encoded).min(), _EXPOSED_STEPS * bare)
+
+    def rate(wait: int) -> float:
+        kept = engine.axis_norms(engine.branch(encoded, IDLE, durations=wait).maps).min()
+        return (overhead - math.log(max(kept, 1e-300))) / (wait + builder.steps)
+
+    if bare <= 0 or 4 * builder.steps > steps:
+        return None
+    longest = min(steps, LONGEST_WAIT)
+    wait = best_wait(rate, math.sqrt(overhead) / bare / 2, shortest=1, longest=longest)
+    return wait if wait < 0.9 * steps and rate(wait) < bare else None
+
+
+def after_moving(compiler: CheckCompiler, root: int, cycle: Controller) -> Controller:
+    """First move the state to ``root``, where ``cycle`` expects it."""
+    problem = compiler.gates.problem
+    builder = RecordBuilder(CliffordEngine(problem))
+    moved = builder.run(builder.start(), compiler.moving(problem.data_qubit, root) or ())
+    moved = builder.apply(moved, _flips_to_zero(builder.engine, moved.maps, root))
+    builder.splice(builder.idle(moved).edges[0], cycle)
+    return builder.controller()
+
+
+def _in_reverse(circuit: Circuit, builder: RecordBuilder, record: Records) -> list[Records]:
+    return [builder.run(record, circuit)]
+
+
+def _as_recovered(
+    ending: Controller, state: int, steps: int, builder: RecordBuilder, record: Records
+) -> list[Records]:
+    """Follow a recovery from ``state`` for at most ``steps``, and only for as long as that gains.
+
+    A recovery fills its fixed length with steps that gain nothing, and would cost a cycle time.
+    """
+    stopping, going_on = _values(ending, state, steps, builder.engine, record.maps)
+    if stopping >= going_on:
+        return [record]
+    action, found = int(ending.actions[state]), []
+    outcomes = builder.run(record, [action] * (action != IDLE))
+    for outcome in range(len(outcomes.edges)):
+        edge = state, outcome
+        after = builder.apply(outcomes.take([outcome]), ending.paulis[edge], ending.angles[edge])
+        found += _as_recovered(ending, ending.successors[edge], steps - 1, builder, after)
+    return found
+
+
+def _values(
+    ending: Controller, state: int, steps: int, engine: Engine, maps: Maps
+) -> tuple[float, float]:
+    """The trace of the best rotated Bloch matrix if the recovery stops here, and if it goes on."""
+    now = engine.bloch_maps(maps)
+    stopping = float(np.trace(bloch.best_rotations(now)[0] @ now[0, :, 1:]))
+    if not steps or engine.probabilities(maps)[0] <= _IMPOSSIBLE:
+        return stopping, -math.inf
+    action, going_on = int(ending.actions[state]), 0.0
+    outcomes = maps if action == IDLE else engine.branch(maps, action).maps
+    for outcome in range(len(outcomes)):
+        edge = state, outcome
+        after = engine.correct(outcomes[[outcome]], ending.paulis[edge], ending.angles[edge])
+        going_on += max(_values(ending, ending.successors[edge], steps - 1, engine, after))
+    return stopping, going_on
+
+
+def _alternating(problem: Problem, cycle: Controller) -> Controller:
+    """The cycle with the state flipped in every other period, so that 0 and 1 share the decay."""
+    builder = Builder(problem)
+    firsts = [builder.splice([], cycle) for _ in range(2)]
+    for first, following in zip(firsts, reversed(firsts), strict=True):
+        closing = [
+            (first + s, outcome) for s, outcome in np.argwhere(cycle.successors == 0).tolist()
         ]
-        return edges, Maps(flipped[0].sectors, np.sum([each.vectors for each in flipped], axis=0))
+        builder.link(builder.correct(closing, on(X, problem.data_qubit)), following)
+    return builder.controller()
 
-    def _z(self, maps: Maps, qubit: int) -> float:
-        """The trace of Z on ``qubit`` times ρ_0."""
-        strings, values = self._engine.pauli_expansion(maps[[self._row]])
-        return float(values[0, strings[0, :, 0] == on(Z, qubit), 0].sum())
 
-    def _branches(self, maps: Maps, action: int) -> list[Maps]:
-        after, _, outcomes = self._engine.branch(maps, action)
-        if self._engine.is_lost(after.sectors).any():
-            raise _NoRenewal
-        return [after[outcomes == outcome] for outcome in range(outcomes.max() + 1)]
+def _encoder_of(problem: Problem, controller: Controller) -> list[Instruction]:
+    """The gates and Pauli strings of a controller that takes those and then waits; else nothing."""
+    count, whole = controller.num_states, problem.with_actions(controller.extra)
+    straight = np.full(controller.successors.shape, NO_EDGE)
+    straight[:, 0] = np.minimum(np.arange(count) + 1, count - 1)
+    if (controller.successors != straight).any() or controller.actions[-1] != IDLE:
+        return []
+    encoder: list[Instruction] = []
+    for action, string in zip(controller.actions, controller.paulis[:, 0].tolist(), strict=True):
+        if (gates := given_actions(whole, [action])) is None:
+            return []
+        encoder += [*gates, *[Flip(string)] * bool(string)]
+    return encoder
 
-    def _add(self, edges: _Edges, action: int) -> int:
-        """A new state, to which ``edges`` lead."""
-        if self._count == _MOST_STATES:
-            raise _NoRenewal
-        node, self._count = self._count, self._count + 1
-        self._tables.actions[node] = action
-        for edge in edges:
-            self._tables.successors[edge] = node
-        return node
 
-    def _correct(self, edges: _Edges, maps: Maps, string: int, angle: float = 0.0) -> Maps:
-        """Add a correction after those that ``edges`` have."""
-        for edge in edges:
-            # An edge turns first, and an X or a Y reverses the turn that passes through it.
-            letter = self._tables.paulis[edge] >> 2 * self._problem.data_qubit & 3
-            self._tables.angles[edge] += angle * _PAULI_SIGNS[letter, 2]
-            self._tables.paulis[edge] ^= string
-        return self._engine.correct(maps, string, angle)
+def _bare_loss(engine: Engine) -> float:
+    """What the bare data qubit loses in a step."""
+    steps = len(engine.problem.slots)
+    after = engine.branch(engine.start(), IDLE, durations=steps).maps
+    return float(1 - engine.axis_norms(after).min()) / steps
 
-    def _scheduled(self, slot: int, circuit: Sequence[int], *, to_end: bool = False) -> list[int]:
-        """The circuit from ``slot`` on, with idling until a slot allows each action."""
-        slots, actions = len(self._allowed), list[int]()
-        for action in circuit:
-            while not self._allowed[(slot + len(actions)) % slots, action]:
-                actions.append(IDLE)
-            actions.append(action)
-        return actions + [IDLE] * (-(slot + len(actions)) % slots * to_end)
 
-    def _data_circuits(self) -> list[tuple[int, ...]]:
-        """The shortest circuits on the data qubit, one for each rotation up to Paulis."""
-        gates = {}
-        for index in self._usable:
-            stages = self._problem.actions[index].stages
-            on_data = self._problem.actions[index].qubits == (self._problem.data_qubit,)
-            if on_data and len(stages) == 1 and not isinstance(stages[0], Collapse):
-                gates[index] = stages[0].ptm
-        found, seen = [(tuple[int, ...](), np.eye(4))], {np.eye(4).tobytes()}
-        for circuit, before in found:
-            for index, gate in gates.items():
-                key = np.abs(gate @ before).round(6).tobytes()
-                if key not in seen and len(found) < 24:
-                    seen.add(key)
-                    found.append(((*circuit, index), gate @ before))
-        return [circuit for circuit, _ in found]
+def _expected_z(engine: Engine, maps: Maps) -> np.ndarray:
+    """(batch, qubits) the trace of each qubit's Z times ρ_0."""
+    strings, values = engine.pauli_expansion(maps)
+    singles = Z << 2 * np.arange(engine.problem.num_qubits)
+    return np.einsum("bkq,bk->bq", strings[:, :, :1] == singles, values[:, :, 0])
+
+
+def _flips_to_zero(engine: Engine, maps: Maps, root: int) -> int:
+    """X on each qubit but ``root`` that is more likely in 1."""
+    ones = np.flatnonzero(_expected_z(engine, maps)[0] < 0).tolist()
+    return on(X, *(qubit for qubit in ones if qubit != root))
+
+
+def _rotation(problem: Problem, circuit: Circuit) -> np.ndarray:
+    """What gates on one qubit do to its Bloch vector."""
+    matrix = np.eye(3)
+    for stage in (stage for action in circuit for stage in problem.actions[action].stages):
+        matrix = stage.ptm[1:, 1:] @ matrix
+    return matrix

@@ -5,7 +5,7 @@ from random_problems import scripted_controller
 
 from qiskit_rlqec import Noise, Problem, Slot, baselines, scenarios
 from qiskit_rlqec.control.controller import chain
-from qiskit_rlqec.control.recovery.endings import decode
+from qiskit_rlqec.control.recovery.endings import recover
 from qiskit_rlqec.control.recovery.reencoding import search_reencoding
 from qiskit_rlqec.control.scoring import exact
 
@@ -21,7 +21,7 @@ def test_leungs_code_is_renewed_without_a_reset():
     problem = scenarios.decay(steps=2000)
     code = scripted_controller(problem, ["H 2", "CX 2→0", "CX 0→1", "CX 2→3"])
     renewed = proposals(problem, code)[0]
-    assert exact.score(problem, decode(problem, renewed, quick=True)).overlap > 0.97
+    assert exact.score(problem, recover(problem, renewed.expanded(), quick=True)).overlap > 0.97
 
 
 @pytest.mark.parametrize("slots", [1, 3])
@@ -35,8 +35,8 @@ def test_a_renewed_code_loses_at_a_constant_rate(slots):
         -np.log(exact.recoverable_information(problem, renewed, t)) for t in (3000, 9000)
     )
     assert late == pytest.approx(3 * early, rel=0.05)
-    # A period of t loses 6 (r t)^2 in the wait, and 2 r in each of at most 16 unprotected steps.
-    assert early < 3000 * 2 * np.sqrt(6 * 2e-4**2 * 16 * 2 * 2e-4)
+    # A period of t loses 6 (r t)^2 in the wait, and 2 r in each of at most 18 unprotected steps.
+    assert early < 3000 * 2 * np.sqrt(6 * 2e-4**2 * 18 * 2 * 2e-4)
 
 
 def test_nothing_is_proposed_where_a_renewal_cannot_pay():
@@ -52,8 +52,8 @@ def test_a_run_may_end_at_any_point_of_a_renewal():
     renewed = proposals(problem, scripted_controller(problem, ENCODER))[0]
     state, period = renewed.successors[0, 0], 1
     while state:
-        state, period = renewed.successors[state, 0], period + 1
+        state, period = renewed.successors[state, 0], period + renewed.durations[state]
     for steps in range(2 * period - 9, 2 * period + 30, 6):
-        score = exact.score(problem, decode(problem, renewed, steps, quick=True))
+        score = exact.score(problem, recover(problem, renewed.expanded(), steps, quick=True))
         # A perfect decoder loses half as much as R_Q, and the last steps are unprotected.
         assert (1 + score.recoverable_information) / 2 - score.overlap < 20 * 1e-4

@@ -15,13 +15,11 @@ from ...controller import Controller
 from ...recovery.reencoding import search_reencoding
 from ..baseline import Baseline, DoesNotFit, Kind, scored, strongest
 from ..schedules import HOPELESS, attempt, polish, repeated, twirled_loss
-from .flags import flag_protocol
+from .flags import MANY_PERIODS, flag_protocol
 from .rounds import Round, find_round
 
 # Inference from all earlier outcomes takes seconds up to this many qubits, and minutes beyond.
 _MOST_QUBITS_TO_INFER = 7
-# A run of this many cycles is judged by the loss in one, which spares an exact score.
-_MANY_CYCLES = 10
 
 
 class Strategy(NamedTuple):
@@ -38,12 +36,14 @@ def left_alone(problem: Problem, encoder: Encoder, name: str) -> Baseline:
 
 
 def unchecked(problem: Problem, encoder: Encoder, name: str) -> list[Baseline]:
-    """``left_alone``; and if that is worse, a cycle that decodes and encodes again."""
+    """``left_alone``; and if that is worse, a cycle that un-encodes and encodes again."""
     alone = left_alone(problem, encoder, name)
     for controller in search_reencoding(problem, alone.controller):
         monitoring.raise_if_stopped()
         if controller is not None:
-            renewed = scored(problem, Kind.CODE, f"{name} (decoded and encoded again)", controller)
+            renewed = scored(
+                problem, Kind.CODE, f"{name} (un-encoded and encoded again)", controller
+            )
             return [alone, renewed] if strongest([alone, renewed]) is renewed else [alone]
     return [alone]
 
@@ -105,7 +105,8 @@ def _checked(
     checks = find_round(compiler, encoder.code, flagged)
     protocol = flag_protocol(compiler, encoder, checks, wait)
     length = sum(len(check.circuit) for check in checks.flagged)
-    if problem.steps >= _MANY_CYCLES * (protocol.wait + length):
+    # A long run is judged by the loss in one period, which spares an exact score.
+    if problem.steps >= MANY_PERIODS * protocol.steps:
         loss = protocol.rate * problem.steps + twirled_loss(
             problem.variant(steps=len(encoder.circuit)), encoder.then_idle(problem)
         )

@@ -90,6 +90,7 @@ class _Sequences:
             idling *= np.abs(shrinkage(channel, whole))
         inside = [k for k in gates.unitary if set(problem.actions[k].qubits) <= set(qubits)]
         self.actions = [IDLE, *(k for k in inside if 0 < len(problem.actions[k].qubits) <= 2)]
+        self.steps = problem.durations[self.actions]
         self.places = np.zeros((len(self.actions), 2), dtype=np.int64)
         self.changes = np.zeros((len(self.actions), 16), dtype=np.int64)
         self.errors = np.ones((len(self.actions), 16))
@@ -101,8 +102,8 @@ class _Sequences:
             after = np.array([gates.through((index,), string) for string in before.tolist()])
             for qubit in action.qubits:
                 self.changes[row] |= ((before ^ after) >> 2 * qubit & 3) << 2 * qubits.index(qubit)
-            if action.error_channel is not None:
-                self.errors[row] = np.abs(shrinkage(action.error_channel, after))
+            for error in action.errors:
+                self.errors[row] *= np.abs(shrinkage(error, after))
         # How often the encoder's noise acts for each wait: twice, or once in the whole run.
         self.share = share = 2.0 if target.reencoded else min(1.0, target.wait / problem.steps)
         self.errors **= share
@@ -176,7 +177,7 @@ class _Sequences:
         strings = after["string"]
         local = (strings >> self.places[rows, 0] & 3) | (strings >> self.places[rows, 1] & 3) << 2
         strings ^= self.changes[rows, local]
-        after["value"] *= self.errors[rows, local] * self.idling[strings]
+        after["value"] *= self.errors[rows, local] * self.idling[strings] ** self.steps[rows]
         return after
 
 

@@ -7,7 +7,7 @@ from itertools import cycle, islice
 
 import numpy as np
 
-from ....problem.problem import IDLE, Problem
+from ....problem.problem import Problem
 from ....simulation.clifford.engine import CliffordEngine
 from ....simulation.clifford.kernels import TABLEAU
 from ....simulation.engine import Maps
@@ -15,6 +15,7 @@ from ...compiling.checks import CheckCompiler
 from ...compiling.gates import Z, on
 from ...compiling.placement import error_chances, find_places
 from ...controller import Controller
+from ...records import given_actions
 from ...scoring.transfer_map import NeedsDenseEngine, unfold
 from .encoders import Target
 
@@ -58,7 +59,8 @@ def encoder_of(problem: Problem, controller: Controller) -> list[int]:
 
     Of the codes that it keeps coming back to, that is the one with the most qubits spare.
     """
-    engine = CliffordEngine(problem)
+    whole = problem.with_actions(controller.extra)
+    engine = CliffordEngine(whole)
     with suppress(NeedsDenseEngine):
         transfer = unfold(engine, controller)[0]
         total = transfer.occupation(min(problem.steps, 2000))
@@ -78,5 +80,5 @@ def encoder_of(problem: Problem, controller: Controller) -> list[int]:
         )
         chosen = sectors[cycle][np.lexsort((counts[kinds], spare))[-1]]
         first = int((sectors == chosen).all(axis=1).argmax())
-        return [a for a in transfer.controller.actions[list(path)[:first]].tolist() if a != IDLE]
+        return given_actions(whole, transfer.controller.actions[list(path)[:first]]) or []
     return []
