@@ -9,10 +9,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 from devices import make_target
+from qiskit.circuit import Measure
 
-from qiskit_rlqec import Policy, Problem, baselines, scenarios, train_policy
+from qiskit_rlqec import Action, Policy, Problem, baselines, scenarios, train_policy
 from qiskit_rlqec.learning import cores, run
 from qiskit_rlqec.learning.objective import Objective
+from qiskit_rlqec.learning.value.findings import to_text
 from qiskit_rlqec.learning.value.value_iteration import ValueIteration
 
 FIXTURES = Path(__file__).parent / "storage"
@@ -112,18 +114,23 @@ def test_every_call_advances_however_short_its_budget(tmp_path):
     assert_same(policy, expected)
 
 
-def test_the_search_for_a_code_goes_on_from_any_piece():
-    objective = Objective(scenarios.circuit_noise(5, gate_error=0, steps=60), "information")
-    learners = [ValueIteration(objective, seed=0) for _ in range(2)]
-    for _ in range(5):
-        learners[0].advance()
-    learners[1].restore(learners[0].state())
-    for learner in learners:
-        assert learner.progress(0).stage in ("codes", "controller")
-        for _ in range(30):
-            if not learner.found.results:
-                learner.advance()
-    np.testing.assert_equal(*(learner.state() for learner in learners))
+def test_planning_goes_on_from_any_piece_and_the_checkpoint_names_its_stage():
+    problem = scenarios.bit_flip(t_dec=5000, steps=600)
+    slow = [
+        Action(Measure(), 3, duration=3),
+        *(a for a in problem.actions[1:] if len(a.qubits) > 1),
+    ]
+    objective = Objective(Problem(problem.noise, slow, steps=600), "information")
+    first, second = (ValueIteration(objective, seed=0) for _ in range(2))
+    while "job/0/planner/plans" not in first.state():
+        first.advance()
+    for _ in range(12):
+        first.advance()
+    assert to_text(first.state()["stage name"]) == "plan checks"
+    second.restore(first.state())
+    for _ in range(3):
+        first.advance(), second.advance()
+    np.testing.assert_equal(first.state(), second.state())
 
 
 def test_a_path_from_the_home_folder_is_read_and_never_overwritten(tmp_path, monkeypatch):

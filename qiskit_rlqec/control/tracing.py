@@ -50,7 +50,7 @@ def trace(
             does its own correcting.
     """
     states = _States(engine, tolerance)
-    start = engine.start()
+    start, durations = engine.start(), engine.problem.durations
     queue = [(-1.0, 0, NO_EDGE, 0, 0, start, states.signatures(start)[0])]
     while queue:
         monitoring.raise_if_stopped()
@@ -75,7 +75,7 @@ def trace(
             # The rule keeps finding new sectors. Wait, or take a slot's fixed action, to end that.
             adaptive = np.array([slot.adaptive for slot in engine.problem.slots])[maps.slots]
             actions, next_memories = np.where(adaptive, 0, actions), 0 * next_memories
-        after, choices, outcomes = engine.branch(maps, actions)
+        after, choices, outcomes = engine.branch(maps, actions, durations=durations[actions])
         chances = np.maximum(engine.probabilities(after), 0)
         after = after.scaled(1 / np.maximum(chances, 1e-300))
         fixes = engine.frames(after) if corrections else (0 * choices, 0.0 * choices)
@@ -88,7 +88,8 @@ def trace(
             rank = (weights[choice] * chances[k], state * len(states.paulis[0]) + outcome)
             edge = (state, outcome, int(next_memories[choice]), after[k : k + 1], signatures[k])
             heapq.heappush(queue, (*rank, *edge))
-    controller = Controller.build(states.actions, states.successors, states.paulis, states.angles)
+    tables = states.actions, states.successors, states.paulis, states.angles
+    controller = Controller.build(*tables, durations[states.actions], extra=engine.problem.extra)
     sectors = np.array(states.sectors)
     controller, kept, _ = graph.minimise(controller, row_keys(sectors))
     return TransferMap(engine, controller, sectors[kept])

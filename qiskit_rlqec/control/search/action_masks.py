@@ -11,7 +11,10 @@ from ..scoring.transfer_map import TransferMap
 
 
 def useful_actions(engine: Engine) -> np.ndarray:
-    """The engine's actions, less the Pauli gates that a free correction does just as well."""
+    """The engine's actions, less the Pauli gates that a free correction does just as well.
+
+    A controller's extra actions, and those with free parameters, are for other searches.
+    """
     problem = engine.problem
     is_pauli = np.array(
         [
@@ -23,7 +26,9 @@ def useful_actions(engine: Engine) -> np.ndarray:
     noise_is_pauli = all(channel.is_pauli for slot in problem.slot_noise for channel in slot)
     # Under slow noise, or where a correction's pulse can err, the gate may be the better way.
     redundant = noise_is_pauli and not problem.noise.hidden and not problem.pulse_error.any()
-    return engine.allowed & ~(is_pauli & redundant)
+    plain = np.arange(len(is_pauli)) < len(problem.base.actions)
+    plain &= [not getattr(action, "is_tunable", False) for action in problem.actions]
+    return engine.allowed & plain & ~(is_pauli & redundant)
 
 
 def actions_beside(transfer: TransferMap) -> np.ndarray:

@@ -44,11 +44,24 @@ def evaluate(forms: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 class AlphaVectors:
     """A set of plans, grouped by sector so that one matrix product finds the best for a map."""
 
-    def __init__(self, engine: Engine, forms: Maps, *, tune: bool = False) -> None:
-        """With ``tune``, RZ angles are fitted to the chosen plan, and not only to the map."""
+    def __init__(
+        self,
+        engine: Engine,
+        forms: Maps,
+        *,
+        tune: bool = False,
+        reference: np.ndarray | None = None,
+    ) -> None:
+        """With ``tune``, RZ angles are fitted to the chosen plan, and not only to the map.
+
+        With a ``reference`` form, the others' differences from it are held in single precision.
+        """
         self.engine, self.forms, self._tunes = engine, forms, tune and engine.has_rz
+        self.reference = reference
         flat = forms.vectors.reshape(len(forms), 4 * engine.size)
         self._used = np.flatnonzero(flat.any(axis=0))
+        if reference is not None:
+            flat = (flat - reference.ravel()).astype(np.float32)
         self._groups = {
             key: (members, np.ascontiguousarray(flat[members][:, self._used].T))
             for key, members in _grouped(forms.sectors).items()
@@ -60,7 +73,9 @@ class AlphaVectors:
         ``barred`` names, for each map, one plan that it may not take.
         """
         plans, values = np.full(len(maps), NO_EDGE), np.full(len(maps), -np.inf)
-        flat = maps.vectors.reshape(len(maps), 4 * self.engine.size).take(self._used, axis=1)
+        whole = maps.vectors.reshape(len(maps), 4 * self.engine.size)
+        flat = whole if self.reference is None else whole.astype(np.float32)
+        flat = flat.take(self._used, axis=1)
         for key, group in _grouped(maps.sectors).items():
             if key not in self._groups:
                 continue
@@ -72,6 +87,8 @@ class AlphaVectors:
                     table[members == barred[rows, None]] = -np.inf
                 best = table.argmax(axis=1)
                 plans[rows], values[rows] = members[best], table[np.arange(len(rows)), best]
+        if self.reference is not None:
+            values += whole @ self.reference.ravel()
         return Choice(plans, np.zeros_like(plans), np.zeros(len(maps)), values)
 
     def choose(self, maps: Maps, guesses: int = 1, barred: np.ndarray | None = None) -> Choice:
@@ -99,14 +116,27 @@ class AlphaVectors:
         return choice.or_better(tuned, 1e-12 * np.hypot(a, b))
 
     def backup(
-        self, maps: Maps, allowed: np.ndarray, guesses: int = 1
+        self,
+        maps: Maps,
+        allowed: np.ndarray,
+        guesses: int = 1,
+        duration: np.ndarray | int = 1,
+        *,
+        discounts: np.ndarray | None = None,
+        rewards: np.ndarray | None = None,
     ) -> tuple[Controller, np.ndarray]:
         """For each map, the best first step toward these plans, and its value (maybe -inf).
 
-        ``allowed`` is (batch, actions). The successors in the result are plans of this set.
+        The successors in the result are plans of this set.
+
+        Args:
+            allowed: (batch, actions) what to try.
+            duration: The steps of a state, or of one that takes each action.
+            discounts: (actions, 4) the factors on the plans' values.
+            rewards: (batch, actions) what is added to them.
         """
         engine, width = self.engine, self.engine.outcome_counts.max()
-        shape = (len(maps), width)
+        shape, durations = (len(maps), width), np.full(allowed.shape[1], duration)
         actions, values = np.zeros(len(maps), dtype=np.int64), np.full(len(maps), -np.inf)
         successors, paulis, angles = np.full(shape, NO_EDGE), np.zeros(shape, int), np.zeros(shape)
         work = (allowed @ engine.outcome_counts).sum() * 4 * engine.size
@@ -115,10 +145,13 @@ class AlphaVectors:
             parents, tried = np.nonzero(allowed[rows])
             if not len(parents):
                 continue
-            after, choices, outcomes = engine.branch(maps, tried, rows[parents])
+            after, choices, outcomes = engine.branch(maps, tried, rows[parents], durations[tried])
+            if discounts is not None:
+                after = after.scaled(discounts[tried[choices]])
             choice = self.choose(after, guesses)
             table = np.full((len(rows), allowed.shape[1]), -np.inf)
             table[parents, tried] = np.bincount(choices, choice.values)
+            table += 0 if rewards is None else rewards[rows]
             values[rows] = table.max(axis=1)
             # Among equals take the first, so that idling beats an action that does nothing.
             level = values[rows] - 1e-14 * np.abs(values[rows])
@@ -126,7 +159,7 @@ class AlphaVectors:
             won = (tried == actions[rows[parents]])[choices]
             edges = rows[parents[choices[won]]], outcomes[won]
             successors[edges], paulis[edges], angles[edges] = (part[won] for part in choice[:3])
-        return Controller.build(actions, successors, paulis, angles), values
+        return Controller.build(actions, successors, paulis, angles, durations[actions]), values
 
     def compose(self, sectors: np.ndarray, steps: Controller) -> Maps:
         """Alpha vectors of the plans that take one of ``steps`` and go on with one of this set."""
@@ -137,6 +170,7 @@ class AlphaVectors:
             outcomes,
             steps.paulis[edges],
             steps.angles[edges],
+            steps.durations[sources],
         )
         targets = steps.successors[edges]
         forms = step.apply(self.forms.vectors, targets, sources, len(sectors), adjoint=True)
@@ -151,9 +185,7 @@ def distinct_steps(sectors: np.ndarray, steps: Controller) -> tuple[np.ndarray, 
 
 def rows_of(steps: Controller, rows: np.ndarray) -> Controller:
     """Some of the first steps, with their successors unchanged."""
-    return Controller(
-        steps.actions[rows], steps.successors[rows], steps.paulis[rows], steps.angles[rows]
-    )
+    return steps.select(rows)
 
 
 def _grouped(sectors: np.ndarray) -> dict[int, np.ndarray]:

@@ -1,4 +1,7 @@
-"""Point-based policy iteration on a finite-state controller.
+"""Point-based policy iteration on a finite-state controller whose states have durations.
+
+The process is semi-Markov: the engine gives each action its maps, and the evaluation its duration.
+An action may be one of the problem's, or a macro-action such as a whole check of a stabiliser.
 
 An iteration evaluates the controller, backs up new states at sampled beliefs, points each edge at
 the state whose alpha vector is best for the belief on it, and prunes states (Hansen, "Solving
@@ -13,22 +16,26 @@ exact score rises, by more than the price of the states that it adds.
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, fields, replace
+from dataclasses import replace
 from enum import IntEnum
 
 import numpy as np
 
-from ...problem.limits import MAX_STATES
+from ...problem.limits import MAX_EXPANDED_STATES, MAX_STATES
+from ...simulation.clifford.macros import MacroEngine
+from ...simulation.compilation import kernel
 from ...simulation.engine import Engine, row_keys
 from .. import graph
 from ..controller import NO_EDGE, Controller
+from ..scoring.evaluation import Evaluation, FixedEnd
 from ..scoring.transfer_map import TransferMap, ignoring_impossible
 from .action_masks import actions_beside
-from .alpha_vectors import AlphaVectors, Choice, rows_of
-from .belief_expansion import Adviser, Candidates, with_detours
-from .policy_evaluation import PolicyEvaluation
-from .settings import SETTINGS
+from .alpha_vectors import AlphaVectors, Choice
+from .belief_expansion import Adviser, Candidates, Expansion
+from .settings import MACRO_ACTIONS, SETTINGS, SINGLE_ACTIONS
 from .waits import Waits
+
+_TABLES = "actions", "successors", "paulis", "angles", "durations"
 
 
 class _Next(IntEnum):
@@ -45,35 +52,35 @@ class PolicyIteration:
     """A controller that is being improved.
 
     Args:
-        transfer: The controller to start from.
-        rng: Picks the detours to try.
-        adviser: Proposes an action for each map, along detours.
-        max_states: Add no state past this, and drop states down to it.
-        smooth: Whether to judge by the last part of the run, or by its very end.
-        evaluation: An evaluation of ``transfer`` to take as it is.
+        start: The controller to start from. A transfer map is judged by ``FixedEnd``.
+        rng: Picks the walks.
+        adviser: Guides them.
+        max_states: Add no state past this, and drop states down to it. Each step counts as one.
+
+    Attributes:
+        now: The evaluation of the controller as it stands.
+        price: The share of the loss that a state must save.
     """
 
     def __init__(
         self,
-        transfer: TransferMap,
+        start: TransferMap | Evaluation,
         rng: np.random.Generator,
         *,
         adviser: Adviser | None = None,
         max_states: int = MAX_STATES,
-        smooth: bool = True,
-        evaluation: PolicyEvaluation | None = None,
     ) -> None:
-        self.now = evaluation or PolicyEvaluation(transfer, smooth=smooth)
-        self.engine = transfer.engine
-        self.rng, self.adviser, self.max_states = rng, adviser, max_states
-        self.allowed = actions_beside(transfer)
-        self.price = SETTINGS.state_price
+        self.now = start if isinstance(start, Evaluation) else FixedEnd(start)
+        self.engine, self.rng, self.max_states = start.engine, rng, max_states
+        self.grain = MACRO_ACTIONS if isinstance(self.engine, MacroEngine) else SINGLE_ACTIONS
+        allowed = (
+            self.engine.allowed if self.grain is MACRO_ACTIONS else actions_beside(self.transfer)
+        )
+        self.allowed, self.adviser, self.price = allowed, adviser, self.grain.price
         # How often a change to each edge has failed; such edges are tried less often.
-        self._failures: np.ndarray = np.zeros(transfer.controller.successors.shape)
+        self._failures: np.ndarray = np.zeros(self.transfer.controller.successors.shape)
         self._next = _Next.FIRST_GROWTH
         self._costs: list[float] = []
-        if evaluation is None:
-            self._realign()
 
     @classmethod
     def restored(
@@ -84,25 +91,11 @@ class PolicyIteration:
         adviser: Adviser | None,
         max_states: int,
     ) -> PolicyIteration:
-        """The iteration that gave ``state``. Nothing is evaluated until it goes on."""
-        controller = Controller.build(*(state[table.name] for table in fields(Controller)))
-        controller.check(engine.problem)
-        sectors, guess = state["sectors"].astype(np.int64), state.get("guess")
-        # The kernels trust these.
-        shapes = {
-            "sectors": (controller.num_states, engine.start().sectors.shape[1]),
-            "guess": (controller.num_states, engine.size, 4),
-            "failures": controller.successors.shape,
-            "allowed": engine.allowed.shape,
-        }
-        if any(name in state and state[name].shape != shape for name, shape in shapes.items()):
-            raise ValueError("the tables of policy iteration do not fit its controller")
-        if sectors.min() < 0 or sectors[:, 0].max() >= len(engine.problem.slots):
-            raise ValueError("policy iteration names a slot that the problem does not have")
-        transfer = TransferMap(engine, controller, sectors)
-        now = PolicyEvaluation(transfer, state["decay"], smooth=bool(state["smooth"]))
-        now.guess = guess
-        result = cls(transfer, rng, adviser=adviser, max_states=max_states, evaluation=now)
+        """The iteration that gave ``state``, which may come from anyone's file."""
+        transfer = _read_transfer(engine, state)
+        now = Evaluation.restored(transfer, state)
+        now.guess = state.get("guess")
+        result = cls(now, rng, adviser=adviser, max_states=max_states)
         result.allowed, result.price = state["allowed"] & engine.allowed, float(state["price"])
         result._failures, result._costs = state["failures"].copy(), state["costs"].tolist()
         result._next = _Next(int(state["next"]))
@@ -112,11 +105,10 @@ class PolicyIteration:
         """All that ``restored`` needs, but for the random generator."""
         now = self.now
         return {
-            **asdict(self.transfer.controller),
+            **{name: getattr(self.transfer.controller, name) for name in _TABLES},
+            **now.state(),
             **({} if now.guess is None else {"guess": now.guess}),
             "sectors": self.transfer.sectors,
-            "decay": now.prior_decay,
-            "smooth": np.array(now.smooth),
             "allowed": self.allowed,
             "price": np.array(self.price),
             "failures": self._failures,
@@ -139,8 +131,19 @@ class PolicyIteration:
         """What is being minimised: the logarithm of the loss, and the price of the states."""
         return self._cost(self.now)
 
-    def _cost(self, evaluation: PolicyEvaluation) -> float:
-        return float(np.log(evaluation.loss) + self.price * len(evaluation.transfer.sectors))
+    @property
+    def num_states(self) -> int:
+        """Those of the finished controller, with one for each step."""
+        return int(self._sizes(self.transfer.controller).sum())
+
+    def _cost(self, evaluation: Evaluation) -> float:
+        states = self._sizes(evaluation.transfer.controller).sum()
+        return float(np.log(evaluation.loss) + self.price * states)
+
+    def _sizes(self, controller: Controller) -> np.ndarray:
+        if isinstance(self.engine, MacroEngine):
+            return np.asarray(self.engine.sizes[controller.actions])
+        return np.bincount(controller.expansion.owners)
 
     def advance(
         self, patience: int = SETTINGS.patience, tolerance: float = SETTINGS.tolerance
@@ -149,6 +152,7 @@ class PolicyIteration:
         if self._next is _Next.FIRST_GROWTH:
             # A controller fresh from a network is large and poor, but its rare states may yet be
             # needed. So nothing is dropped before the edges have been improved once.
+            self._realign()
             self.grow()
             self._next = _Next.SHRINKING
         elif self._next is _Next.SHRINKING:
@@ -180,13 +184,13 @@ class PolicyIteration:
 
     def _shrink_once(self) -> bool:
         """Prune, and return whether to do so again; at a higher price, if that is needed to fit."""
-        before = len(self.transfer.sectors)
+        before = self.num_states
         self.prune()
-        after, raised = len(self.transfer.sectors), self.price > SETTINGS.state_price
+        after, raised = self.num_states, self.price > self.grain.price
         fits = after <= self.max_states and (after > 0.9 * before or raised)
         stuck = after > 0.97 * before
         if fits or (stuck and self.price > 10):
-            self.price = SETTINGS.state_price
+            self.price = self.grain.price
             return False
         self.price *= 2 if stuck else 1
         return True
@@ -194,28 +198,19 @@ class PolicyIteration:
     def grow(self) -> None:
         """Point edges at better states, old or new."""
         now, count = self.now, len(self.transfer.sectors)
-        choice = now.alpha_vectors.choose(now.arrivals, guesses=2)
-        candidates = with_detours(now, self.allowed, self.adviser, self.rng)
-        worth = self.price * now.loss
-        new = AlphaVectors(self.engine, candidates.values[count:]).choose(now.arrivals, guesses=2)
+        own = AlphaVectors(self.engine, now.values, reference=now.reference)
+        choice = own.choose(now.arrivals, guesses=2)
+        expansion = Expansion(self.grain, self.allowed, self.adviser, self.rng)
+        candidates = expansion.candidates(now, own)
+        others = AlphaVectors(self.engine, candidates.values[count:], reference=now.reference)
+        new = others.choose(now.arrivals, guesses=2)
         new = new._replace(plans=new.plans + count)
         extra = np.maximum(new.values - np.maximum(choice.values, now.edge_values), 0)
-        # Take the new states that pay for themselves and for the new states behind them.
         totals = np.bincount(new.plans, extra, minlength=len(candidates.values))
-        taken = set(range(count))
-        successors = candidates.controller.successors.tolist()
-        for state in np.argsort(-totals)[: np.count_nonzero(totals > 0.2 * worth)].tolist():
-            needed = [] if state in taken else [state]
-            for member in needed:
-                needed += {s for s in successors[member] if s not in taken} - {NO_EDGE, *needed}
-            if totals[state] > 0.5 * worth * len(needed) and (
-                len(taken) + len(needed) <= self.max_states + 8
-            ):
-                taken.update(needed)
-        usable = np.isin(new.plans, list(taken))
+        usable = self._affordable(candidates.controller, totals)[new.plans]
         choice = choice.or_better(new._replace(values=np.where(usable, new.values, -np.inf)))
         gains = choice.values - now.edge_values
-        edges = np.flatnonzero(gains > 0.02 * worth)
+        edges = np.flatnonzero(gains > 0.02 * self.price * now.loss * self.num_states / count)
         # Edges that share a new state stand or fall together.
         labels = np.where(choice.plans[edges] >= count, -choice.plans[edges], edges)
         changes = [edges[labels == label] for label in np.unique(labels)]
@@ -226,30 +221,44 @@ class PolicyIteration:
             Candidates(waits.controller(), candidates.values[waits.originals]), choice, changes
         )
 
+    def _affordable(self, candidates: Controller, gains: np.ndarray) -> np.ndarray:
+        """Which states exist, or pay for themselves and for the new states behind them."""
+        taken = np.arange(len(gains)) < len(self.transfer.sectors)
+        successors, sizes = candidates.successors.tolist(), self._sizes(candidates)
+        worth, room = self.price * self.now.loss, self.max_states + 8 - self.num_states
+        for state in np.argsort(-gains)[: np.count_nonzero(gains > 0.2 * worth * sizes.min())]:
+            needed = [] if taken[state] else [int(state)]
+            for member in needed:
+                needed += {s for s in successors[member] if not taken[s]} - {NO_EDGE, *needed}
+            size = sizes[needed].sum()
+            if gains[state] > self.grain.optimism * worth * size and size <= room:
+                taken[needed], room = True, room - size
+        return taken
+
     def prune(self) -> None:
         """Send the edges into a state elsewhere, where that loses less than the state's price."""
         now, transfer = self.now, self.transfer
-        count = len(transfer.sectors)
-        choice = now.alpha_vectors.choose(now.arrivals, guesses=2, barred=transfer.targets)
+        count, excess = len(transfer.sectors), self.num_states - self.max_states
+        own = AlphaVectors(self.engine, now.values, reference=now.reference)
+        choice = own.choose(now.arrivals, guesses=2, barred=transfer.targets)
         losses = np.bincount(transfer.targets, now.edge_values - choice.values, minlength=count)
         # With a state go those that only it leads to.
-        entries, owned = np.bincount(transfer.targets, minlength=count), np.ones(count)
-        for source, target in zip(transfer.sources[::-1], transfer.targets[::-1], strict=True):
-            if entries[target] == 1 and target > source:
-                owned[source] += owned[target]
-        margins = self.price * now.loss * owned - losses
-        margins[0] = 0
+        entries = np.bincount(transfer.targets, minlength=count)
+        owned = self._sizes(transfer.controller)
+        sole = (entries[transfer.targets] == 1) & (transfer.targets > transfer.sources)
+        for edge in np.flatnonzero(sole)[::-1]:
+            owned[transfer.sources[edge]] += owned[transfer.targets[edge]]
         incoming = np.split(np.argsort(transfer.targets, kind="stable"), np.cumsum(entries))
         dropped: set[int] = set()
-        needed, changes = set(), []
-        for state in np.argsort(losses / owned).tolist():
+        needed, changes, order = {0}, [], np.argsort(losses / owned)
+        for state in order[(losses < self.price * now.loss * owned)[order]].tolist():
             instead = set(choice.plans[incoming[state]].tolist())
-            if margins[state] > 0 and state not in needed and not instead & dropped:
+            if state not in needed and not instead & dropped:
                 dropped.add(state)
                 needed |= instead
                 changes.append(incoming[state])
-        if count > self.max_states and self.price > SETTINGS.state_price:
-            changes = self._untried(changes)[: (count - self.max_states + 1) // 2]
+        if excess > 0 and self.price > self.grain.price:
+            changes = self._untried(changes)[: (excess + 1) // 2]
         else:
             waits = Waits(transfer, transfer.controller)
             changes = waits.without_clashes(self._untried(changes), choice.plans, unroll=False)
@@ -260,31 +269,34 @@ class PolicyIteration:
         failures = self._failures[self.transfer.sources, self.transfer.outcomes]
         return [edges for edges in changes if self.rng.random() < 0.5 ** failures[edges].max()]
 
+    def _batches(self, changes: list[np.ndarray]) -> list[list[np.ndarray]]:
+        """A change to a much used edge alters the beliefs everywhere, so a few are tried alone."""
+        flows = self.engine.probabilities(self.now.arrivals)
+        busy = flows > self.grain.busy_edge * flows.max()
+        alone = [[edges] for edges in changes if busy[edges].any()][: SETTINGS.lone_trials]
+        together = [edges for edges in changes if not busy[edges].any()]
+        return alone + [together] * bool(together)
+
     def _attempt(self, candidates: Candidates, choice: Choice, changes: list[np.ndarray]) -> None:
-        """Try all the changes, each a set of edges; on failure try them by halves."""
-        start, failures = self.now, self._failures
+        """Try the changes, each a set of edges, in batches; and one that fails by halves."""
+        start, failures, most = self.now, self._failures, max(self.max_states, self.num_states)
         sources, outcomes = start.transfer.sources, start.transfer.outcomes
-        pending = [changes] if changes else []
+        pending, states = self._batches(changes)[::-1], np.arange(len(failures))
         accepted: list[np.ndarray] = []
-        states = np.arange(len(failures))
         for trial in range(SETTINGS.trials):
             if not pending:
                 break
             batch = pending.pop()
             edges = np.concatenate(accepted + batch)
-            whole = rows_of(candidates.controller, np.arange(len(candidates.values)))
-            for table, column in zip(
-                (whole.successors, whole.paulis, whole.angles), choice, strict=False
-            ):
+            whole = candidates.controller.select(np.arange(len(candidates.values)))
+            tables = whole.successors, whole.paulis, whole.angles
+            for table, column in zip(tables, choice, strict=False):
                 table[sources[edges], outcomes[edges]] = column[edges]
-            kept = graph.reachable(whole)
-            transfer = TransferMap(
-                self.engine, graph.keep(whole, kept)[0], candidates.values.sectors[kept]
-            )
-            tried = start.of(transfer)
-            fits = len(kept) <= max(self.max_states, len(start.transfer.sectors))
-            if fits and self._cost(tried) < self.cost:
-                tried.guess = candidates.values.vectors[kept]
+            kept = reverse_postorder(whole.successors, 0)
+            controller, values = graph.keep(whole, kept)[0], candidates.values[kept]
+            tried = start.of(TransferMap(self.engine, controller, values.sectors), kept)
+            if self._sizes(controller).sum() <= most and self._cost(tried) < self.cost - 1e-9:
+                tried.guess = values.vectors
                 self.now, states, accepted = tried, kept, accepted + batch
             elif len(batch) > 1 and trial < SETTINGS.trials - 1:
                 pending += [batch[len(batch) // 2 :], batch[: len(batch) // 2]]
@@ -312,7 +324,7 @@ class PolicyIteration:
         angles = transfer.controller.angles.copy()
         angles[transfer.sources, transfer.outcomes] += added
         rotated = replace(transfer.controller, angles=np.where(np.abs(angles) < 1e-9, 0, angles))
-        tried = now.of(TransferMap(self.engine, rotated, transfer.sectors))
+        tried = now.of(TransferMap(self.engine, rotated, transfer.sectors), np.arange(len(angles)))
         if self._cost(tried) < self.cost + SETTINGS.tolerance:
             tried.guess, self.now = now.guess, tried
 
@@ -325,3 +337,54 @@ def tidied(transfer: TransferMap) -> TransferMap:
     return TransferMap(
         transfer.engine, graph.keep(controller, order)[0], transfer.sectors[kept[order]]
     )
+
+
+@kernel()
+def reverse_postorder(successors: np.ndarray, root: int) -> np.ndarray:
+    """The states that ``root`` reaches, so ordered that only edges which close loops lead back."""
+    followed = np.full(len(successors), -1)
+    stack, order, followed[root] = [root], [root][:0], 0
+    while stack:
+        state = stack[-1]
+        if followed[state] == successors.shape[1]:
+            order.append(stack.pop())
+            continue
+        successor = successors[state, followed[state]]
+        followed[state] += 1
+        if successor != NO_EDGE and followed[successor] < 0:
+            followed[successor] = 0
+            stack.append(successor)
+    return np.array(order[::-1])
+
+
+def _read_transfer(engine: Engine, state: Mapping[str, np.ndarray]) -> TransferMap:
+    """The kernels trust these tables, so they are checked."""
+    problem, sectors = engine.problem, state["sectors"].astype(np.int64)
+    controller = Controller.build(*(state[name] for name in _TABLES), extra=problem.extra)
+    count, width = controller.successors.shape
+    shapes = {
+        "actions": (count,),
+        "sectors": (count, engine.start().sectors.shape[1]),
+        "guess": (count, engine.size, 4),
+        "beliefs": (count, engine.size, 4),
+        "failures": (count, width),
+        "allowed": engine.allowed.shape,
+    }
+    ranges = [
+        (controller.actions, len(engine.outcome_counts)),
+        (controller.durations - 1, MAX_EXPANDED_STATES // count),
+        (controller.successors + 1, count + 1),
+        (controller.paulis, 4**problem.num_qubits),
+        (sectors[:, 0], len(problem.slots)),
+    ]
+    if (
+        any(name in state and state[name].shape != shape for name, shape in shapes.items())
+        or any(table.min() < 0 or table.max() >= limit for table, limit in ranges)
+        or width < engine.outcome_counts.max()
+        or (
+            (controller.successors != NO_EDGE)
+            != (np.arange(width) < engine.outcome_counts[controller.actions, None])
+        ).any()
+    ):
+        raise ValueError("the tables of policy iteration are inconsistent")
+    return TransferMap(engine, controller, sectors)

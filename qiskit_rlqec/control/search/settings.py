@@ -11,14 +11,6 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class _Settings:
-    # Ranking.
-
-    # Losses whose logarithms differ by less than this are equal: the rest may be rounding.
-    tie: float = 1e-6
-    # O_Q is at most (1 + R_Q) / 2, so a controller need not be decoded if that bound loses. This
-    # factor on the loss allows for the last steps, in which the decoding replaces the controller.
-    decoding_slack: float = 1.2
-
     # Which jobs run.
 
     # A job may cost this many nominal seconds, or this share of them if it is unlikely to gain:
@@ -95,35 +87,20 @@ class _Settings:
 
     # Policy iteration.
 
-    # A state must lower the loss by this share to be worth having.
-    state_price: float = 3e-5
-    # When controllers are ranked, further states are free: they are the long waits between checks.
-    priced_states: int = 300
-    # Stop when ``patience`` iterations together gain less than ``tolerance`` of the loss. Detours
+    # Stop when ``patience`` iterations together gain less than ``tolerance`` of the loss. Walks
     # are random, so one iteration without a gain says little.
     patience: int = 5
     tolerance: float = 5e-4
     # The patience of the last runs, on the best controllers alone, which can afford more.
     polish_patience: tuple[int, int] = (10, 3)
-    # The evaluations spent on finding which of an iteration's changes are good.
+    # The evaluations spent on finding which of an iteration's changes are good, and how many of
+    # them may go to single changes of much used edges.
     trials: int = 6
-    # An iteration's detours take one of these shapes: the edges to start from, the most beliefs at
-    # one depth, and the depth. Most gains are near, but a changed measurement needs a new future
-    # for each outcome.
-    detour_shapes: tuple[tuple[int, int, int], ...] = ((64, 64, 5), (16, 32, 12), (4, 20, 24))
-    # The chance of a random action in a detour's first step, which must differ from the
-    # controller's, and in its later ones, which must find the way back.
-    detour_randomness: tuple[float, float] = (0.7, 0.05)
-
-    # Policy evaluation.
-
-    # Longer runs are judged by this many steps: by then a controller has settled.
-    horizon: int = 400
-    # R_Q at one moment depends on where in its cycle a controller happens to be, by more than most
-    # improvements gain. So a search is judged on the mean belief over this last share of the run.
-    window: float = 0.4
-    # The mean loss of the three axes counts this much beside the worst, which alone has plateaus.
-    other_axes: float = 0.02
+    lone_trials: int = 3
+    # Walks start on edges by this power of their chances: most of the loss is behind rare ones.
+    root_exponent: float = 0.4
+    # A new state that gains less than this share of the loss over an old one is rounding.
+    least_backup: float = 3e-7
 
     @staticmethod
     def round_length(num_qubits: int) -> int:
@@ -131,4 +108,51 @@ class _Settings:
         return min(20 * round(1.8 * num_qubits**2), 160 * num_qubits - 60)
 
 
+@dataclass(frozen=True)
+class Grain:
+    """What policy iteration does differently over single actions and over macro-actions.
+
+    Attributes:
+        price: A step of a state must lower the loss by this share to be worth having.
+        optimism: New states are tried at this share of their price; later edges will use them too.
+        busy_edge: An edge is much used if it has this share of the heaviest one's weight.
+        walks: An iteration's walks take one of these shapes: the edges to start from, the most
+            beliefs at one depth, and the depth.
+        outcome_exponent: Walks follow outcomes by this power of their chances.
+        guides: For a walk's first step, which must be new, and for its later ones, which must find
+            the way back: how often it takes the adviser's action, the controller's own, a random
+            one, and a random one that measures nothing.
+        shortlist: Beside the waits and the controller's own action, a backup tries so many that
+            the adviser likes best and so many at random. If None, it tries all.
+    """
+
+    price: float
+    optimism: float
+    busy_edge: float
+    walks: tuple[tuple[int, int, int], ...]
+    outcome_exponent: float
+    guides: tuple[tuple[float, ...], tuple[float, ...]]
+    shortlist: tuple[int, int] | None
+
+
 SETTINGS = _Settings()
+SINGLE_ACTIONS = Grain(
+    price=3e-5,
+    optimism=0.5,
+    busy_edge=1,
+    # Most gains are near, but a changed measurement needs a new future for each outcome.
+    walks=((64, 64, 5), (16, 32, 12), (4, 20, 24)),
+    outcome_exponent=1,
+    guides=((0.3, 0, 0.7, 0), (0.95, 0, 0.05, 0)),
+    shortlist=None,
+)
+MACRO_ACTIONS = Grain(
+    price=4e-6,
+    optimism=0.7,
+    busy_edge=0.05,
+    # Enough checks to read every stabiliser, and to repeat some.
+    walks=((40, 40, 6), (40, 40, 9), (40, 40, 12)),
+    outcome_exponent=0.6,
+    guides=((0.4, 0.1, 0.35, 0.15), (0.6, 0.28, 0.07, 0.05)),
+    shortlist=(8, 4),
+)

@@ -13,7 +13,6 @@ import numpy as np
 from ...problem.problem import IDLE, Problem
 from ..controller import Controller, chain, outcome_counts
 from ..scoring.transfer_map import TransferMap
-from .alpha_vectors import rows_of
 
 
 class Waits:
@@ -65,7 +64,7 @@ class Waits:
 
     def controller(self) -> Controller:
         """The candidates as they were, followed by the copies."""
-        whole = rows_of(self._candidates, np.array(self.originals))
+        whole = self._candidates.select(np.array(self.originals))
         whole.successors[:, 0] = self._before
         return whole
 

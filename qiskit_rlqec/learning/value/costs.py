@@ -9,10 +9,14 @@ from __future__ import annotations
 import numpy as np
 
 from ...control.controller import Controller
+from ...control.scoring.evaluation import judged_steps
 from ...control.search.action_masks import useful_actions
 from ...control.search.settings import SETTINGS
 from ...problem.problem import Problem
 from ...simulation.engine import Engine
+
+# These searches bound their own work, whatever the size of the problem.
+CODE_SEARCH, PLANNING = 3.0, 30.0
 
 
 def step(engine: Engine) -> float:
@@ -32,7 +36,7 @@ def norm(engine: Engine) -> float:
 
 def run(engine: Engine, controller: Controller, steps: int) -> float:
     """Following a controller step by step."""
-    return controller.num_states * steps * step(engine)
+    return controller.num_expanded_states * steps * step(engine)
 
 
 def encoder_search(engine: Engine, allowed: np.ndarray) -> float:
@@ -50,14 +54,14 @@ def network_round(engine: Engine, allowed: np.ndarray, gradient_steps: int) -> f
 
 def iteration(engine: Engine, controller: Controller) -> float:
     """One of policy iteration: its trials, and the backups along its walks."""
-    steps = min(engine.problem.steps, SETTINGS.horizon)
+    steps = judged_steps(engine.problem)
     backups = 1000 * branches(engine, useful_actions(engine)) * step(engine)
     return SETTINGS.trials * run(engine, controller, steps) + backups
 
 
 def share_seen(problem: Problem) -> float:
     """The share of a run by which a search over single actions judges it."""
-    return min(1.0, SETTINGS.horizon / problem.steps)
+    return judged_steps(problem) / problem.steps
 
 
 def is_large(engine: Engine, num_states: int) -> bool:

@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...control.compiling.checks import CheckCompiler
+from ...control.compiling.gates import Gates
 from ...problem.problem import Problem
 from ...simulation.choice import exact_engine
 from ...simulation.clifford.engine import CliffordEngine
@@ -41,11 +43,10 @@ class Trait(Flag):
 
 
 class Result(NamedTuple):
-    """A scored controller, its traits, and the searches that led to it, in words."""
+    """A scored controller, and its traits."""
 
     candidate: Candidate
     traits: Trait
-    found_by: str = ""
 
 
 class Findings:
@@ -72,6 +73,11 @@ class Findings:
     def twirl(self) -> Engine:
         """The engine of the Clifford gates and the twirled noise, which may be the exact one."""
         return CliffordEngine(self.problem) if self.exact.is_universal else self.exact
+
+    @cached_property
+    def compiler(self) -> CheckCompiler:
+        """Compiles checks from the problem's Clifford actions."""
+        return CheckCompiler(Gates(self.problem))
 
     @cached_property
     def subproblems(self) -> list[Subproblem]:
@@ -123,7 +129,6 @@ class Findings:
         state = {
             "traits": np.array([result.traits.value for result in results]),
             "unranked": np.array(self.unranked, dtype=np.int64),
-            "found by": from_text("\n".join(result.found_by for result in results)),
             "pulsed": from_text(" ".join(sorted(self.pulsed))),
         }
         for k, result in enumerate(results):
@@ -132,12 +137,9 @@ class Findings:
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
         """Go on from ``state``."""
-        described = zip(
-            state["traits"].tolist(), to_text(state["found by"]).split("\n"), strict=True
-        )
         self.best, *self.results = (
-            Result(read_candidate(states.group(str(k), state), self.problem), Trait(traits), words)
-            for k, (traits, words) in enumerate(described)
+            Result(read_candidate(states.group(str(k), state), self.problem), Trait(traits))
+            for k, traits in enumerate(state["traits"].tolist())
         )
         self.pulsed = set(to_text(state["pulsed"]).split())
         self.unranked = [range(len(self.results))[k] for k in state["unranked"].tolist()]
@@ -145,13 +147,14 @@ class Findings:
 
 def candidate_state(candidate: Candidate) -> State:
     """The candidate as arrays."""
-    information = {"information": np.array(candidate.information)}
-    return states.controller_state(candidate.controller) | information
+    state = {"information": np.array(candidate.information), "by": from_text(candidate.found_by)}
+    return states.controller_state(candidate.controller) | state
 
 
 def read_candidate(state: Mapping[str, np.ndarray], problem: Problem) -> Candidate:
     """The inverse of ``candidate_state``."""
-    return Candidate(states.read_controller(state, problem), float(state["information"]))
+    controller = states.read_controller(state, problem)
+    return Candidate(controller, float(state["information"]), to_text(state["by"]))
 
 
 def from_text(text: str) -> np.ndarray:

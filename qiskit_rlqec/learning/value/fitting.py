@@ -113,7 +113,7 @@ class NetworkTraining(ImprovingJob):
         super().restore(state)
 
     def _adviser(self) -> Adviser:
-        return self.network.actions
+        return self.network.costs
 
     def _trace(self, temperature: float, max_states: int) -> TransferMap:
         def rule(maps: Maps, memory: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -127,7 +127,7 @@ class NetworkTraining(ImprovingJob):
         cost = math.inf if improved is None else improved.cost
         agrees = abs(cost - now.cost) < SETTINGS.agreement
         now.traces, now.cost = now.traces + 1, min(cost, now.cost)
-        now.is_large = costs.is_large(self.engine, len(improver.transfer.sectors))
+        now.is_large = costs.is_large(self.engine, improver.num_states)
         self._improver = None
         self.done = now.is_large or agrees or now.traces == self.engine.problem.num_qubits
 

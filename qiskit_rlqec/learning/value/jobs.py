@@ -16,9 +16,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...control.controller import Controller
+from ...control.scoring.evaluation import FixedEnd
 from ...control.scoring.transfer_map import NeedsDenseEngine, TransferMap, unfold
 from ...control.search.belief_expansion import Adviser
-from ...control.search.codes import CodeSearch
+from ...control.search.codes.planning import Planner
 from ...control.search.policy_iteration import PolicyIteration, tidied
 from ...control.search.settings import SETTINGS
 from ...control.search.waits import openings
@@ -105,7 +106,7 @@ class Job(ABC):
         self.done = bool(state["done"])
 
     def _fits(self, controller: Controller) -> bool:
-        return controller.num_states <= self.found.max_states
+        return controller.num_expanded_states <= self.found.max_states
 
     def _offer(self, controller: Controller, lead: float = 0.0) -> Candidate:
         """Score the controller, and keep it if it fits and has the lowest cost so far."""
@@ -157,33 +158,35 @@ class Search(Job):
 
 
 class Planning(Job):
-    """The search for a stabiliser code and for a plan of its checks."""
+    """Policy iteration over the checks and waits of the codes that ``encoders`` make."""
+
+    def __init__(self, found: Findings, origin: Result, encoders: Sequence[Sequence[int]]) -> None:
+        super().__init__(found, costs.PLANNING, origin=origin)
+        self._encoders = encoders
 
     @cached_property
-    def _search(self) -> CodeSearch:
-        start = [result.candidate.controller for result in self.found.having(Trait.GIVEN)]
-        return CodeSearch(
-            self.found.problem,
-            self.rng.spawn(1)[0],
-            max_states=self.found.max_states,
-            start=next(iter(start), None),
-        )
+    def _planner(self) -> Planner:
+        most = self.found.max_states
+        return Planner(self.found.compiler, self._encoders, self.rng, max_states=most)
 
     def advance(self) -> None:
-        if (controller := self._search.advance()) is not None:
-            self._offer(controller)
-        self.done = self._search.done
+        if self._planner.done:
+            self.wrap_up()
+            self.done = True
+        else:
+            self._planner.advance()
 
     def wrap_up(self) -> None:
-        if (controller := self._search.best()) is not None:
+        for controller in self._planner.controllers():
             self._offer(controller)
 
     def state(self) -> State:
-        return super().state() | states.prefixed("search", self._search.state())
+        return states.prefixed("planner", self._planner.state()) | super().state()
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
+        self._planner.restore(states.group("planner", state))
+        # Last, since building the planner draws from the generator.
         super().restore(state)
-        self._search.restore(states.group("search", state))
 
 
 class ImprovingJob(Job):
@@ -194,7 +197,7 @@ class ImprovingJob(Job):
     def wrap_up(self) -> None:
         if self._improver is None:
             return
-        if len(self._improver.transfer.sectors) > self.found.max_states:
+        if self._improver.num_states > self.found.max_states:
             for _ in self._improver.shrink():
                 pass
         self._offer_transfer(self._improver.transfer)
@@ -216,11 +219,10 @@ class ImprovingJob(Job):
 
     def _begin(self, transfer: TransferMap, *, smooth: bool = True) -> None:
         self._improver = PolicyIteration(
-            transfer,
+            FixedEnd(transfer, smooth=smooth),
             self.rng,
             adviser=self._adviser(),
             max_states=self.found.max_states,
-            smooth=smooth,
         )
 
     def _can_score(self, transfer: TransferMap) -> bool:
@@ -229,11 +231,15 @@ class ImprovingJob(Job):
         return small or not self.engine.is_lost(transfer.sectors).any()
 
     def _offer_transfer(self, transfer: TransferMap) -> Candidate | None:
-        return self._offer(tidied(transfer).controller) if self._can_score(transfer) else None
+        return (
+            self._offer(tidied(transfer).controller.compressed())
+            if self._can_score(transfer)
+            else None
+        )
 
     def _offer_openings(self, controller: Controller) -> None:
         """These win a tie: waiting is better than measurements that change nothing."""
-        for opening in openings(self.objective.problem, controller):
+        for opening in openings(self.objective.problem, controller.expanded()):
             self._offer(opening, lead=1e-9)
 
 
@@ -251,13 +257,17 @@ class Improvement(ImprovingJob):
     def __init__(
         self, found: Findings, origin: Result, engine: Engine, passes: Sequence[Pass]
     ) -> None:
-        self._controller, self._passes, self._finished = origin.candidate.controller, passes, 0
-        iterations = sum(2 + each.patience for each in passes)
-        seconds = iterations * costs.iteration(engine, self._controller)
+        controller, problem = origin.candidate.controller, found.problem
+        self._passes, self._finished = passes, 0
+        seconds = sum(2 + each.patience for each in passes) * costs.iteration(engine, controller)
         super().__init__(found, seconds, origin=origin, engine=engine)
-        # The twirl has only the Clifford gates.
-        follows = engine.allowed[:, self._controller.actions].any(axis=0).all()
-        self.promise = costs.share_seen(found.problem) if follows else 0.0
+        # Where every action takes one step, any step of a wait can be changed.
+        self._controller = controller.expanded() if problem.durations.max() == 1 else controller
+        # It follows R_Q, one whole action at a time, and the twirl has only the Clifford gates.
+        suits = not controller.extra and not controller.discards.any()
+        suits = suits and engine.allowed[:, controller.actions].any(axis=0).all()
+        suits = suits and (controller.durations >= problem.durations[controller.actions]).all()
+        self.promise = costs.share_seen(problem) if suits else 0.0
 
     def advance(self) -> None:
         if self._finished == len(self._passes):

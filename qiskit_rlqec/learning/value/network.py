@@ -56,16 +56,21 @@ class ValueNetwork:
         self.log_cost.fit(self.features(self.walkers), targets, rate * SETTINGS.learning_rate)
         self._walk(ahead)
 
+    def costs(self, maps: Maps) -> np.ndarray:
+        """(maps, actions) the share that each action is expected to lose, now and later."""
+        maps = self.features.normalised(maps, self.engine.axis_norms(maps, self.features.axes))
+        return self.look_ahead(maps).costs
+
     def actions(self, maps: Maps, temperature: float = 0.0) -> np.ndarray:
         """For each map, an action from the Boltzmann policy; the greedy one at temperature 0."""
-        maps = self.features.normalised(maps, self.engine.axis_norms(maps, self.features.axes))
-        return self._draw(self.look_ahead(maps).costs, temperature)
+        return self._draw(self.costs(maps), temperature)
 
     def look_ahead(self, maps: Maps) -> _LookAhead:
         """Each allowed action's loss, plus the discounted prediction summed over its outcomes."""
         engine, allowed = self.engine, self.allowed[maps.slots]
         parents, actions = np.nonzero(allowed)
-        branches = after, choices, _ = engine.branch(maps, actions, parents)
+        durations = engine.problem.durations[actions]
+        branches = after, choices, _ = engine.branch(maps, actions, parents, durations)
         norms = engine.axis_norms(after, self.features.axes)
         shares = norms.mean(axis=1)
         alive, future = np.flatnonzero(shares > 0), np.zeros(len(after))
@@ -76,9 +81,11 @@ class ValueNetwork:
             future[rows] = np.exp(np.minimum(logarithms, -np.log(self.unit)))
         loss = np.maximum((1 - np.bincount(choices, shares)) / self.unit, 0)
         survives = np.bincount(choices, norms.min(axis=1)) > 1e-9
-        total = (
-            loss + SETTINGS.smallest_cost + self.discount * np.bincount(choices, shares * future)
-        )
+        # The discount is that of an action of the mean length. A loss is spread over its action.
+        lengths = durations / engine.problem.durations.mean()
+        discounts = self.discount**lengths
+        loss *= (1 - discounts) / (lengths * (1 - self.discount))
+        total = loss + SETTINGS.smallest_cost + discounts * np.bincount(choices, shares * future)
         costs, safe = np.full(allowed.shape, np.inf), np.zeros_like(allowed)
         costs[allowed], safe[allowed] = np.where(survives, total, 2 / self.unit), survives
         choice_of = allowed.cumsum().reshape(allowed.shape) - 1

@@ -153,10 +153,9 @@ class StagedLearner(Learner):
         for name in (key for key in state if key.endswith("controller/actions")):
             prefix = name.removesuffix("/controller/actions")
             part = state if prefix == name else states.group(prefix, state)
-            candidate = self.found.objective.scored(
-                states.read_controller(part, self.found.problem)
-            )
-            self.found.add(Result(candidate, Trait.NONE, "an earlier release"))
+            controller = states.read_controller(part, self.found.problem)
+            candidate = self.found.objective.scored(controller, "the learner of an earlier release")
+            self.found.add(Result(candidate, Trait.NONE))
         counts = "position/iteration", "earlier iterations", "rounds/iterations"
         self._gradient_steps = sum(int(np.sum(state.get(name, 0))) for name in counts)
         network = states.group(f"track{int(state.get('position/best_track', 0))}", state)
@@ -187,7 +186,10 @@ class StagedLearner(Learner):
                 for k, job in enumerate(jobs):
                     job.rng = np.random.default_rng([found.seed, *f"{stage.name} {k}".encode()])
                 if jobs:
-                    parallel = found.device == "cpu" and has_second_core()
+                    # A helper process cannot send back a controller's extra actions.
+                    plain = Trait.STRUCTURED not in stage.gives and not found.problem.parallel
+                    plain &= not any(j.origin and j.origin.candidate.controller.extra for j in jobs)
+                    parallel = plain and found.device == "cpu" and has_second_core()
                     self._scheduler = Scheduler(jobs, parallel=parallel)
                     break
             del self._ahead[0]
@@ -211,10 +213,12 @@ class StagedLearner(Learner):
         results = []
         for job in self._jobs:
             if job.best is not None:
-                stage, earlier = self._ahead[0], job.origin.found_by if job.origin else ""
+                stage, earlier = self._ahead[0], job.origin.candidate.found_by if job.origin else ""
                 words = ", then ".join(filter(None, [earlier, stage.method]))
-                words = earlier if earlier.endswith(stage.method) else words
-                results.append(Result(job.best, job.traits | stage.gives, words))
+                candidate = job.best._replace(
+                    found_by=earlier if earlier.endswith(stage.method) else words
+                )
+                results.append(Result(candidate, job.traits | stage.gives))
         return results
 
     def _best_so_far(self) -> Result:

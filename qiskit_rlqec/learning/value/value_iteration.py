@@ -28,13 +28,15 @@ from functools import partial
 
 import numpy as np
 
-from ...control.controller import Controller, outcome_counts
+from ...control.controller import Controller, chain, outcome_counts
 from ...control.recovery.reencoding import search_reencoding
-from ...control.search.codes import CodeSearch
+from ...control.search.codes.encoders import EncoderSearch, Target
+from ...control.search.codes.planning import can_plan, needs_planning, waiting_loss
+from ...control.search.codes.targets import encoder_of, starts_for, targets
 from ...control.search.encoder_search import search_encoder
 from ...control.search.pulses import pulses_can_help, search_pulses
 from ...control.search.settings import SETTINGS
-from ...problem.limits import MAX_STATES
+from ...problem.limits import MAX_EXPANDED_STATES
 from ...simulation.engine import Engine
 from ..objective import Candidate, Objective, digest
 from . import costs
@@ -50,9 +52,44 @@ _LONG_TO_THE_END = [*_LONG, Pass(False, SETTINGS.polish_patience[1], SETTINGS.to
 _BRIEF_TO_THE_END = [Pass(smooth, 2, SETTINGS.least_gain) for smooth in (True, False)]
 
 
+def _wants_a_code(found: Findings) -> bool:
+    """Whether checks can be planned, and single actions would not find them or are too dear."""
+    if found.problem.noise.hidden or not can_plan(found.compiler):
+        return False
+    return needs_planning(found.compiler) or not any(_train_networks(found))
+
+
+def _given_encoder(found: Findings) -> list[int]:
+    """That of the start's code, if the code can be checked and is better than none."""
+    for start in found.having(Trait.GIVEN):
+        encoder = encoder_of(found.problem, start.candidate.controller)
+        if waiting_loss(found.compiler, encoder) < waiting_loss(found.compiler, []):
+            return encoder
+    return []
+
+
+def _search_codes(found: Findings) -> Iterator[Job]:
+    """A wide beam search for a stabiliser code of each size, with the other qubits spare."""
+
+    def search(target: Target, rng: np.random.Generator) -> Proposals:
+        beam = EncoderSearch(found.compiler.gates, target)
+        while not beam.done:
+            beam.step(rng)
+            yield None
+        yield chain(found.problem, beam.encoder)
+
+    for target in targets(found.compiler):
+        yield Search(found, costs.CODE_SEARCH, partial(search, target))
+
+
 def _plan_checks(found: Findings) -> Iterator[Job]:
-    """Where single steps will not find one: a code, and policy iteration over whole checks."""
-    yield Planning(found, 30)
+    """Policy iteration over whole checks and waits, for the start's code or the ones found."""
+    if codes := found.having(Trait.CODE):
+        encoders = [code.candidate.controller.actions[:-1].tolist() for code in codes]
+        yield Planning(found, codes[0], encoders)
+    elif encoder := _given_encoder(found):
+        qubits = {qubit for action in encoder for qubit in found.problem.actions[action].qubits}
+        yield Planning(found, found.having(Trait.GIVEN)[0], [encoder] * starts_for(len(qubits)))
 
 
 def _improve_start(found: Findings) -> Iterator[Job]:
@@ -147,14 +184,14 @@ def _improve_large(found: Findings) -> Iterator[Job]:
         drafts = Trait.DRAFT if found.problem.noise.hidden else Trait.NONE
         results = found.having(drafts, without=Trait.PULSED)
     for result in results[: SETTINGS.improved]:
-        if costs.is_large(found.exact, result.candidate.controller.num_states):
+        if costs.is_large(found.exact, result.candidate.controller.num_expanded_states):
             yield Improvement(found, result, engine, _LONG)
 
 
 def _polish(found: Findings) -> Iterator[Job]:
     """Longer policy iteration on the true problem, at last for the very end of the run."""
     result = found.most_informative
-    is_large = costs.is_large(found.exact, result.candidate.controller.num_states)
+    is_large = costs.is_large(found.exact, result.candidate.controller.num_expanded_states)
     yield Improvement(
         found, result, found.exact, _BRIEF_TO_THE_END if is_large else _LONG_TO_THE_END
     )
@@ -178,10 +215,18 @@ _PULSES = Stage(
 )
 STAGES = (
     Stage(
+        "search codes",
+        activity="codes",
+        method="a beam search for a stabiliser code",
+        needs=lambda found: _wants_a_code(found) and not _given_encoder(found),
+        jobs=_search_codes,
+        gives=Trait.STRUCTURED | Trait.CODE,
+    ),
+    Stage(
         "plan checks",
         activity="codes",
-        method="a search for a code, and policy iteration over its checks",
-        needs=lambda found: CodeSearch.suits(found.problem),
+        method="policy iteration over the code's checks",
+        needs=_wants_a_code,
         jobs=_plan_checks,
         gives=Trait.STRUCTURED,
     ),
@@ -249,6 +294,8 @@ class ValueIteration(StagedLearner):
         max_states: int | None = None,
         start: Candidate | None = None,
     ) -> None:
-        super().__init__(Findings(objective, max_states or MAX_STATES, device, seed), STAGES)
+        super().__init__(
+            Findings(objective, max_states or MAX_EXPANDED_STATES, device, seed), STAGES
+        )
         if start is not None:
-            self.found.add(Result(start, Trait.GIVEN, "the given start"))
+            self.found.add(Result(start._replace(found_by="the given start"), Trait.GIVEN))

@@ -1,12 +1,14 @@
 import numpy as np
 import pytest
+from qiskit.circuit import Measure
 from random_problems import dense_problem, random_controller, scripted_controller
 
-from qiskit_rlqec import baselines, scenarios
+from qiskit_rlqec import Action, Problem, baselines, scenarios
 from qiskit_rlqec.control import graph
+from qiskit_rlqec.control.scheduling import lengthened, still_running
 from qiskit_rlqec.control.scoring import exact
+from qiskit_rlqec.control.scoring.evaluation import FixedEnd
 from qiskit_rlqec.control.scoring.transfer_map import unfold
-from qiskit_rlqec.control.search.policy_evaluation import PolicyEvaluation
 from qiskit_rlqec.control.search.policy_iteration import PolicyIteration, tidied
 from qiskit_rlqec.control.search.waits import Waits
 from qiskit_rlqec.simulation.choice import exact_engine
@@ -16,21 +18,19 @@ def transfer_of(problem, controller):
     return unfold(exact_engine(problem), controller)[0]
 
 
-def improved(problem, controller, **options):
-    improver = PolicyIteration(
-        transfer_of(problem, controller), np.random.default_rng(0), **options
-    )
+def improved(problem, controller, smooth=True, **options):
+    start = FixedEnd(transfer_of(problem, controller), smooth=smooth)
+    improver = PolicyIteration(start, np.random.default_rng(0), **options)
     costs = [improver.cost for _ in improver.rounds()]
     return tidied(improver.transfer).controller, costs
 
 
 def test_values_solve_their_equation():
     problem = scenarios.bit_flip(steps=60)
-    now = PolicyEvaluation(
-        transfer_of(problem, baselines.repetition(problem, parities=2).controller)
-    )
+    now = FixedEnd(transfer_of(problem, baselines.repetition(problem, parities=2).controller))
     values = now.values.vectors
-    step = now.transfer.backward(values) * now.discount + now.reward(now.beliefs)
+    step = now.transfer.backward(values) * now.discounts(np.array([1]))
+    step += now.rewards(now.beliefs, now.transfer.controller.actions)
     assert np.abs(((step - values) * now.beliefs.vectors).sum()) < 1e-2 * now.loss
 
 
@@ -52,6 +52,20 @@ def test_the_interval_between_measurements_moves_to_the_analytic_optimum(start):
     intervals = np.arange(1, 30)
     best = intervals[baselines.alternating_lifetime(intervals, ratio=4, t_single=500).argmax()]
     assert problem.steps / (visits - 1) == pytest.approx(best, abs=1.5)
+
+
+def test_new_states_last_as_long_as_their_actions():
+    quick = scenarios.bit_flip(num_qubits=4, t_dec=2000, steps=120)
+    actions = [
+        Action(Measure(), action.qubits, duration=4) if action.measured_qubits else action
+        for action in quick.actions[1:]
+    ]
+    problem = Problem(quick.noise, actions, steps=120)
+    start = lengthened(problem, baselines.repetition(quick, parities=2).controller)
+    controller, _ = improved(problem, start)
+    assert not still_running(problem, controller).any() and controller.durations.max() == 4
+    before, after = (1 - exact.recoverable_information(problem, c) for c in (start, controller))
+    assert after < 0.95 * before
 
 
 def test_max_states_forces_pruning():
