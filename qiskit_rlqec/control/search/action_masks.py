@@ -27,7 +27,7 @@ def useful_actions(engine: Engine) -> np.ndarray:
     # Under slow noise, or where a correction's pulse can err, the gate may be the better way.
     redundant = noise_is_pauli and not problem.noise.hidden and not problem.pulse_error.any()
     plain = np.arange(len(is_pauli)) < len(problem.base.actions)
-    plain &= [not getattr(action, "is_tunable", False) for action in problem.actions]
+    plain &= [not action.is_tunable for action in problem.actions]
     return engine.allowed & plain & ~(is_pauli & redundant)
 
 

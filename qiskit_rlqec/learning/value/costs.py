@@ -16,7 +16,7 @@ from ...problem.problem import Problem
 from ...simulation.engine import Engine
 
 # These searches bound their own work, whatever the size of the problem.
-CODE_SEARCH, PLANNING = 3.0, 30.0
+SHORT_SEARCH, LONG_SEARCH = 3.0, 30.0
 
 
 def step(engine: Engine) -> float:

@@ -72,7 +72,8 @@ class Findings:
     @cached_property
     def twirl(self) -> Engine:
         """The engine of the Clifford gates and the twirled noise, which may be the exact one."""
-        return CliffordEngine(self.problem) if self.exact.is_universal else self.exact
+        differs = self.exact.is_universal and not self.problem.has_levels
+        return CliffordEngine(self.problem) if differs else self.exact
 
     @cached_property
     def compiler(self) -> CheckCompiler:

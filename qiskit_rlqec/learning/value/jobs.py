@@ -161,7 +161,7 @@ class Planning(Job):
     """Policy iteration over the checks and waits of the codes that ``encoders`` make."""
 
     def __init__(self, found: Findings, origin: Result, encoders: Sequence[Sequence[int]]) -> None:
-        super().__init__(found, costs.PLANNING, origin=origin)
+        super().__init__(found, costs.LONG_SEARCH, origin=origin)
         self._encoders = encoders
 
     @cached_property

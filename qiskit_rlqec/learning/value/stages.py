@@ -187,7 +187,7 @@ class StagedLearner(Learner):
                     job.rng = np.random.default_rng([found.seed, *f"{stage.name} {k}".encode()])
                 if jobs:
                     # A helper process cannot send back a controller's extra actions.
-                    plain = Trait.STRUCTURED not in stage.gives and not found.problem.parallel
+                    plain = not found.problem.parallel
                     plain &= not any(j.origin and j.origin.candidate.controller.extra for j in jobs)
                     parallel = plain and found.device == "cpu" and has_second_core()
                     self._scheduler = Scheduler(jobs, parallel=parallel)

@@ -24,11 +24,15 @@ constants are in ``control.search.settings``.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import closing
 from functools import partial
 
 import numpy as np
 
-from ...control.controller import Controller, chain, outcome_counts
+from ...control.controller import NO_EDGE, Controller, chain
+from ...control.detection.discards import search_discards
+from ...control.detection.mirrored import search_mirrored
+from ...control.recovery.mirror import is_scheduled
 from ...control.recovery.reencoding import search_reencoding
 from ...control.search.codes.encoders import EncoderSearch, Target
 from ...control.search.codes.planning import can_plan, needs_planning, waiting_loss
@@ -37,8 +41,10 @@ from ...control.search.encoder_search import search_encoder
 from ...control.search.pulses import pulses_can_help, search_pulses
 from ...control.search.settings import SETTINGS
 from ...problem.limits import MAX_EXPANDED_STATES
+from ...problem.problem import Problem
 from ...simulation.engine import Engine
 from ..objective import Candidate, Objective, digest
+from ..tuning.search import search_tuned
 from . import costs
 from .findings import Findings, Result, Trait
 from .fitting import NetworkTraining, start_next_round
@@ -52,9 +58,19 @@ _LONG_TO_THE_END = [*_LONG, Pass(False, SETTINGS.polish_patience[1], SETTINGS.to
 _BRIEF_TO_THE_END = [Pass(smooth, 2, SETTINGS.least_gain) for smooth in (True, False)]
 
 
+def _search_mirrored(found: Findings) -> Iterator[Job]:
+    """Encode, wait, un-encode and measure the other qubits, which needs no feedback."""
+    search = partial(search_mirrored, found.problem, found.objective.acceptance)
+    job = Search(found, costs.SHORT_SEARCH, search)
+    # Where nothing is discarded, it is only the best way to move the state and wait.
+    job.traits |= Trait.STRUCTURED if found.objective.acceptance < 1 else Trait.NONE
+    yield job
+
+
 def _wants_a_code(found: Findings) -> bool:
     """Whether checks can be planned, and single actions would not find them or are too dear."""
-    if found.problem.noise.hidden or not can_plan(found.compiler):
+    problem = found.problem
+    if problem.noise.hidden or problem.has_levels or not can_plan(found.compiler):
         return False
     return needs_planning(found.compiler) or not any(_train_networks(found))
 
@@ -79,7 +95,7 @@ def _search_codes(found: Findings) -> Iterator[Job]:
         yield chain(found.problem, beam.encoder)
 
     for target in targets(found.compiler):
-        yield Search(found, costs.CODE_SEARCH, partial(search, target))
+        yield Search(found, costs.SHORT_SEARCH, partial(search, target))
 
 
 def _plan_checks(found: Findings) -> Iterator[Job]:
@@ -132,12 +148,13 @@ def _improve_encoders(found: Findings) -> Iterator[Job]:
 
 def _pulses_matter(found: Findings) -> bool:
     negligible = SETTINGS.least_gain * found.most_informative.candidate.loss
-    return pulses_can_help(found.problem, negligible)
+    return not found.problem.has_levels and pulses_can_help(found.problem, negligible)
 
 
 def _add_pulses(found: Findings) -> Iterator[Job]:
     """Lay echo pulses over the best few controllers: a code may win only once it has them."""
-    plain = found.having(Trait.NONE, without=Trait.PULSED | Trait.DRAFT)[: SETTINGS.pulsed]
+    plain = found.having(Trait.NONE, without=Trait.PULSED | Trait.DRAFT)
+    plain = [r for r in plain if not is_scheduled(r.candidate.controller)][: SETTINGS.pulsed]
     drafts = found.having(Trait.DRAFT, without=Trait.PULSED)[: SETTINGS.pulsed]
     distinct = {digest(r.candidate.controller): r for r in [found.idle, *plain, *drafts]}
     for result in (result for key, result in distinct.items() if key not in found.pulsed):
@@ -152,8 +169,7 @@ def _with_pulses(found: Findings, controller: Controller, rng: np.random.Generat
         # A draft has not been scored with the slow noise yet, and may need no pulses.
         yield controller
     yield from search_pulses(problem, controller, objective, found.max_states)
-    measures = outcome_counts(problem)[controller.actions].max() > 1
-    if objective == "information" and not measures and not problem.pulse_error.any():
+    if objective == "information" and not _measures(controller) and not problem.pulse_error.any():
         # Under decay, a pulse half way leaves R_Q as it is, and wins the tie.
         yield from search_pulses(problem, controller, "overlap", found.max_states)
 
@@ -166,7 +182,9 @@ def _train_networks(found: Findings) -> Iterator[Job]:
     cheapest, networks = found.subproblems[0].engine, []
     for subproblem in found.subproblems:
         network = NetworkTraining(found, subproblem)
-        if subproblem.engine is not cheapest and twirl_is_close(found.problem):
+        if found.is_settled:
+            network.promise = SETTINGS.long_shot / len(found.subproblems)
+        elif subproblem.engine is not cheapest and twirl_is_close(found.problem):
             network.promise = SETTINGS.long_shot
         elif cheapest.is_universal:
             network.promise = SETTINGS.only_hope
@@ -197,6 +215,45 @@ def _polish(found: Findings) -> Iterator[Job]:
     )
 
 
+def _choose_discards(found: Findings) -> Iterator[Job]:
+    """Mark the outcomes after which a run is discarded, on the best controllers that measure."""
+
+    def search(controller: Controller, rng: np.random.Generator) -> Proposals:
+        return search_discards(found.problem, controller, found.objective.acceptance)
+
+    results = found.having(Trait.NONE, without=Trait.DRAFT)
+    results = [result for result in results if _measures(result.candidate.controller)]
+    for result in results[: SETTINGS.improved]:
+        controller = result.candidate.controller
+        yield Search(found, costs.SHORT_SEARCH, partial(search, controller), origin=result)
+
+
+def _tune(found: Findings) -> Iterator[Job]:
+    """Tune free gates by the gradient of the exact score, in turn with a search over graphs."""
+
+    def learn(problem: Problem, start: Controller | None) -> Proposals:
+        """The other stages, on a problem whose gates are fixed; from a start, only the polish."""
+        objective = Objective(problem, found.objective.name, found.objective.acceptance)
+        inner = Findings(objective, found.max_states, found.device, found.seed)
+        if start is not None:
+            inner.add(Result(objective.scored(start), Trait.GIVEN))
+            yield start
+        stages = STAGES if start is None else [s for s in STAGES if s.jobs is _improve_start]
+        with closing(StagedLearner(inner, stages)) as learner:
+            while not learner.done:
+                before = learner.best
+                learner.advance()
+                yield None if learner.best is before else learner.best.controller
+
+    start = next((given.candidate.controller for given in found.having(Trait.GIVEN)), None)
+    search = partial(search_tuned, found.problem, found.objective.name, learn, start)
+    yield Search(found, costs.LONG_SEARCH, search)
+
+
+def _measures(controller: Controller) -> bool:
+    return bool((controller.successors[:, 1:] != NO_EDGE).any())
+
+
 def _engine_of(found: Findings, result: Result) -> Engine:
     return found.twirl if Trait.TWIRLED in result.traits else found.exact
 
@@ -214,6 +271,16 @@ _PULSES = Stage(
     gives=Trait.PULSED,
 )
 STAGES = (
+    Stage(
+        "detect errors",
+        activity="codes",
+        method="a beam search for an encoder that is undone at the end",
+        needs=lambda found: (
+            (found.objective.acceptance < 1 or found.problem.device)
+            and not found.problem.has_levels
+        ),
+        jobs=_search_mirrored,
+    ),
     Stage(
         "search codes",
         activity="codes",
@@ -249,7 +316,7 @@ STAGES = (
         "renew encoders",
         activity="re-encoding",
         method="re-encoding at the best period",
-        needs=lambda found: found.having(Trait.ENCODER),
+        needs=lambda found: found.having(Trait.ENCODER) and not found.problem.has_levels,
         jobs=_renew_encoders,
     ),
     Stage(
@@ -279,6 +346,23 @@ STAGES = (
     Stage("polish", activity="controller", method="policy iteration", needs=_always, jobs=_polish),
     # Policy iteration changes a controller too little for pulses to begin to pay.
     _PULSES._replace(name="add pulses last", needs=lambda found: found.having(Trait.PULSED)),
+    Stage(
+        "choose discards",
+        activity="discards",
+        method="a price on discarding",
+        needs=lambda found: found.objective.acceptance < 1,
+        jobs=_choose_discards,
+        gives=Trait.STRUCTURED,
+    ),
+)
+# With free parameters this is the only stage. It runs the others, with the parameters fixed.
+TUNING = Stage(
+    "tune gates",
+    activity="tuning",
+    method="a search over graphs, with gates tuned by the gradient of the exact score",
+    needs=lambda found: found.problem.is_tunable,
+    jobs=_tune,
+    gives=Trait.STRUCTURED,
 )
 
 
@@ -294,8 +378,7 @@ class ValueIteration(StagedLearner):
         max_states: int | None = None,
         start: Candidate | None = None,
     ) -> None:
-        super().__init__(
-            Findings(objective, max_states or MAX_EXPANDED_STATES, device, seed), STAGES
-        )
+        found = Findings(objective, max_states or MAX_EXPANDED_STATES, device, seed)
+        super().__init__(found, [TUNING] if TUNING.needs(found) else STAGES)
         if start is not None:
             self.found.add(Result(start._replace(found_by="the given start"), Trait.GIVEN))
