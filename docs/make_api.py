@@ -127,7 +127,7 @@ def render():
     public = {name: getattr(qiskit_rlqec, name) for name in qiskit_rlqec.__all__}
     modules = {name: thing for name, thing in public.items() if inspect.ismodule(thing)}
     others = {path.replace(":", "."): find(path) for path in ELSEWHERE}
-    results = {path.partition(":")[2]: find(path) for path in RESULTS}
+    results = {result_name(path): find(path) for path in RESULTS}
     groups = {
         "Classes": {name: thing for name, thing in public.items() if inspect.isclass(thing)},
         "Functions": {n: thing for n, thing in public.items() if inspect.isfunction(thing)}
@@ -147,6 +147,13 @@ def render():
         for name, thing in things.items():
             sections += entry(name, thing, called=things is not results)
     return "\n\n".join([INTRODUCTION, "\n".join(index), *sections]) + "\n"
+
+
+def result_name(path):
+    """A type's own name, with its module's if an earlier type has that name."""
+    name = path.partition(":")[2]
+    first = next(other for other in RESULTS if other.endswith(f":{name}"))
+    return name if path == first else path.replace(":", ".")
 
 
 def find(path):
