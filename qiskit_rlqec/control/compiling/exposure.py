@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from itertools import product
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -38,19 +41,29 @@ class Exposure:
         return int(self.at(self._history(circuit))[1:].sum())
 
     def reordered(self, circuit: Circuit) -> Circuit:
-        """Swap neighbouring gates for as long as that keeps the result and lowers the count."""
+        """Move one gate at a time, for as long as that keeps the result and lowers the count."""
         actions, history = list(circuit), self._history(circuit)
-        position = 0
-        while position < len(actions) - 1:
-            first, second = actions[position : position + 2]
-            between = self._after(second, history[position])
-            same = self._after(first, between) == history[position + 2]
-            if same and self.at(between) < self.at(history[position + 1]):
-                actions[position : position + 2], history[position + 1] = (second, first), between
-                position = max(position - 1, 0)
-            else:
-                position += 1
-        return tuple(actions)
+        while True:
+            before = self.at(history).sum()
+            for start, direction in product(range(len(actions)), (1, -1)):
+                options = [(actions, history), *self._slid(actions, history, start, direction)]
+                if len(options) > 1:
+                    counts = self.at([history for _, history in options]).sum(axis=1)
+                    actions, history = options[counts.argmin()]
+            if self.at(history).sum() == before:
+                return tuple(actions)
+
+    def _slid(
+        self, actions: list[int], history: list[Strings], start: int, direction: int
+    ) -> Iterator[tuple[list[int], list[Strings]]]:
+        """The circuit and its history, as a gate passes one after another that it commutes with."""
+        for k in range(start, len(actions) - 1) if direction > 0 else reversed(range(start)):
+            between = self._after(actions[k + 1], history[k])
+            if self._after(actions[k], between) != history[k + 2]:
+                return
+            actions = [*actions[:k], actions[k + 1], actions[k], *actions[k + 2 :]]
+            history = [*history[: k + 1], between, *history[k + 2 :]]
+            yield actions, history
 
     def _history(self, circuit: Circuit) -> list[Strings]:
         """The strings before the first step and after each."""

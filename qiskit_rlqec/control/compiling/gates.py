@@ -77,6 +77,7 @@ class Gates:
             if adaptive[k] and not any(isinstance(s, Collapse) for s in actions[k].stages)
         ]
         self._images: dict[Channel, list[int]] = {}
+        self._known: dict[tuple[int, int], int] = {}
 
     def through_gate(self, gate: Channel, string: int) -> int:
         """What a Clifford gate turns ``string`` into."""
@@ -88,9 +89,12 @@ class Gates:
     def through(self, circuit: Sequence[int], string: int) -> int:
         """What the gates of ``circuit`` turn ``string`` into."""
         for action in circuit:
-            for stage in self.problem.actions[action].stages:
-                if isinstance(stage, Channel):
-                    string = self.through_gate(stage, string)
+            if (key := (action, string)) not in self._known:
+                for stage in self.problem.actions[action].stages:
+                    if isinstance(stage, Channel):
+                        string = self.through_gate(stage, string)
+                self._known[key] = string
+            string = self._known[key]
         return string
 
     def before(self, circuit: Sequence[int], string: int) -> tuple[int, int]:

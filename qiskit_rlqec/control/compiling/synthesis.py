@@ -27,7 +27,8 @@ _BASE = 0.25
 # What an error that would defeat the code costs, in the logarithm of the enumerator.
 _PRICE_OF_EXPOSURE = 0.002
 # How many circuits may be kept that differ only by single-qubit gates, and so by their exposure.
-_VARIANTS = 3
+# There are more of the leading kind, since the finished circuits are all of one.
+_VARIANTS, _LEADING_VARIANTS = 3, 11
 # The kinds of string. A stabiliser is settled once it has reached one of the ends.
 _UNSETTLED, _SETTLED, _LOGICAL = range(3)
 
@@ -104,7 +105,9 @@ class Synthesiser:
             states["exposure"][parents] + self._risks(states)[parents] * self._lengths[blocks]
         )
         costs = np.round(_PRICE_OF_EXPOSURE * exposures - np.log(sums + 1e-300), 9)
-        keys = keys.astype(np.int64) + (parents + blocks) % _VARIANTS
+        is_leading = sums >= sums.max(initial=0) * (1 - 1e-9)
+        variants = np.where(is_leading, _LEADING_VARIANTS, _VARIANTS)
+        keys = keys.astype(np.int64) + (parents + blocks) % variants
         # Equal costs are mostly one circuit on other qubits, which must not fill the beam.
         return Extensions(parents, blocks, costs, keys, costs, self._depths[blocks])
 

@@ -1,12 +1,12 @@
 """Find an ending by backward induction over the last steps, with point-based backups.
 
-The maps of each step are a sample: those that the current ending reaches, those one action away
-from them, and those on a route home. Each round's ending gives the next round's sample.
+Each of the last steps has a *layer* of plans, whose actions lead to plans of later layers. They are
+the best for a sample of maps: those that the current ending reaches, those one action away from
+them, and those on a route home. Each round's ending gives the next round's sample.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,251 +16,231 @@ from ...problem.problem import IDLE
 from ...simulation import bloch
 from ...simulation.engine import Engine, Maps, row_keys
 from .. import graph
-from ..controller import NO_EDGE, Controller, Program, concatenate, idle_controller
-from ..scoring.transfer_map import (
-    NeedsDenseEngine,
-    TransferMap,
-    ignoring_impossible,
-    possible_states,
-)
-from ..search.alpha_vectors import AlphaVectors, distinct_steps, rows_of
-from .routes import Route, canonical, direct_route, syndrome_routes
-from .syndrome_tables import encoding_path, undoing_gates
-from .unencoding import Unencoder
+from ..controller import Controller, Program, concatenate, idle_controller
+from ..scoring.transfer_map import TransferMap, ignoring_impossible
+from ..search.alpha_vectors import AlphaVectors, distinct_steps
+from .handover import Ending, Handover
+from .routes import canonical
+from .samples import LONGEST_ROUTE, Scope, heaviest, neighbours, routes_home, scope_of
 
-_ROUNDS = 5
-_LONGEST_ROUTE = 48
-# How many numbers the maps of one step's sample may hold; it bounds the time and the circuit.
-_SAMPLE_NUMBERS = 2**16
 # A longer ending, or another round, must lower the loss by this share.
 _WORTH = 2e-3
-# Work is counted as the length of a vector, times the outcomes simulated. Every action is tried on
-# every map if doing so for one map and one step of each qubit takes less than this.
-_WORK_OF_A_MAP = 2**16
-# Otherwise only the actions of the routes and the controller are, in rounds of about this work.
-_WORK_OF_A_ROUND = 2**22
+# Where long actions would need more layers, a layer lasts several steps.
+_MOST_LAYERS = 128
+
+
+class _Start(NamedTuple):
+    """What an ending takes over at one layer.
+
+    Attributes:
+        states: The controller's states.
+        waits: For each, the layers until its running actions are done.
+        maps: Their maps after those waits, normalised over the runs that are not discarded.
+    """
+
+    states: np.ndarray
+    waits: np.ndarray
+    maps: Maps
 
 
 class _Layer(NamedTuple):
-    """The choices for one step and their alpha vectors. Successors are rows of the next layer."""
+    """The first steps of some plans, and their alpha vectors.
+
+    Plans are numbered from the end of the run, so this layer's start at ``first``.
+    """
 
     steps: Controller
     alphas: AlphaVectors
+    first: int
 
 
-class _Ending(NamedTuple):
-    overlap: float
-    layer: int  # the one at which the controller hands over
-    transfer: TransferMap
-    entry: np.ndarray
-    rotations: np.ndarray
-
-
-class _Scope(NamedTuple):
-    """How widely to search.
+class _Result(NamedTuple):
+    """An ending that starts at ``layer``.
 
     Attributes:
-        guides: The maps on the routes, which join the sample of every step.
-        guide_actions: (guides, actions) what to try on each.
-        actions: (slots, actions) what to try on other maps.
-        maps: How many of the maps that are reached to keep in a step.
-        neighbours: How many maps that are one action away from them to add.
+        plans, vectors: Its states, and what enters each.
+        entries: The plan that each of the controller's states enters.
+        rotations: The last rotation of each plan of the last layer.
     """
 
-    guides: Maps
-    guide_actions: np.ndarray
-    actions: np.ndarray
-    maps: int
-    neighbours: int
-    rounds: int
+    fidelity: float
+    layer: int
+    plans: TransferMap
+    vectors: np.ndarray
+    entries: np.ndarray
+    rotations: dict[int, np.ndarray]
 
 
-def is_small(engine: Engine) -> bool:
-    """Whether there is time to try every action on every sampled map."""
-    problem = engine.problem
-    outcomes = (engine.allowed @ engine.outcome_counts).mean()
-    work = engine.size * outcomes * (problem.num_qubits + 2)
-    # A step on the Clifford engine costs more for each number, and its samples are larger.
-    return bool(work * (1 if engine.is_universal else 4) <= _WORK_OF_A_MAP)
+def rotated_program(handover: Handover) -> tuple[Program, float]:
+    """The program that only gives the data qubit its last rotation, and its fidelity."""
+    return _Induction(handover, *handover.at(0), 0, 1).program(None)
 
 
 def induced_program(
-    transfer: TransferMap,
-    origins: np.ndarray,
-    controller: Controller,
-    steps: int,
-    unencoder: Unencoder | None,
-    *,
-    is_thorough: bool,
-    is_optional: bool,
+    handover: Handover, *, is_thorough: bool, is_optional: bool
 ) -> tuple[Program, float] | None:
-    """The program and its O_Q. With no ``unencoder`` the data qubit is only rotated.
+    """The program and its fidelity.
 
     A search that ``is_thorough`` tries every action on every map. If another ending is at hand,
     ``is_optional`` lets it decline to do far too much work.
     """
-    engine, slots = transfer.engine, len(transfer.engine.problem.slots)
-    margin = (engine.problem.num_qubits + 2) * slots
-    window = min(steps, _LONGEST_ROUTE + margin) if unencoder else 0
-    # Each step follows all the states, and samples a map of every sector under many actions.
-    work = window * engine.size * (len(origins) + 16 * len(np.unique(row_keys(transfer.sectors))))
-    if is_optional and not is_thorough and not engine.is_universal and 2 * work > _WORK_OF_A_ROUND:
+    longest = handover.span(LONGEST_ROUTE + handover.engine.problem.num_qubits + 2)
+    history = [handover.at(longest)]
+    usual = np.zeros((handover.tables.num_states, handover.engine.size, 4))
+    for _ in range(longest):
+        history.append(handover.after(*history[-1]))
+        usual[history[-1][0]] += history[-1][1].vectors
+    states = np.unique(np.concatenate([states for states, _ in history]))
+    maps = Maps(handover.sectors[states], usual[states])
+    routes, needed = routes_home(handover, states, maps, is_thorough)
+    unit = 1 if len(handover.allowed) > 1 else -(-min(needed, longest) // _MOST_LAYERS)
+    layers = min(-(-needed // unit), longest // unit)
+    scope = scope_of(handover, routes, layers, is_thorough)
+    if is_optional and not scope.rounds:
         return None
-    earliest, routes = transfer.run(steps - window), list[Route]()
-    if unencoder:
-        usual = Maps(transfer.sectors, sum(transfer.history(window, earliest), 0 * earliest))
-        routes, needed = _routes(transfer, usual, unencoder, steps, margin, is_thorough)
-        earliest, window = transfer.run(max(0, window - needed), earliest), min(window, needed)
-    states, handovers = possible_states(transfer.controller, steps - window), []
-    for vectors in transfer.history(window, earliest):
-        if len(set(origins[states].tolist())) < len(states):
-            raise NeedsDenseEngine
-        handovers.append((states, Maps(transfer.sectors[states], vectors[states])))
-        states = np.setdiff1d(transfer.controller.successors[states], [NO_EDGE])
-
-    scope = None
-    if unencoder and window:
-        running = np.concatenate([states for states, _ in handovers])
-        scope = _scope(transfer, running, routes, unencoder.allowed, window, is_thorough)
-        if is_optional and not scope.rounds:
-            return None
-    best = _search(engine, [maps for _, maps in handovers], scope)
-    labels = row_keys(np.round(best.rotations * 1e12))
-    entering = np.zeros_like(best.transfer.start())
-    np.add.at(entering, best.entry, handovers[best.layer][1].vectors)
-    ending = ignoring_impossible(best.transfer, window - best.layer, entering)
-    ending, kept, renamed = graph.minimise(ending, labels)
-    entry = np.full(controller.num_states, NO_EDGE)
-    entry[origins[handovers[best.layer][0]]] = renamed[best.entry]
-    rotations = bloch.to_unitaries(best.rotations[kept])
-    return Program(steps, controller, window - best.layer, ending, entry, rotations), best.overlap
+    return _Induction(handover, *history[-1 - layers * unit], layers, unit).program(scope)
 
 
-def _routes(
-    transfer: TransferMap,
-    usual: Maps,
-    unencoder: Unencoder,
-    steps: int,
-    margin: int,
-    is_thorough: bool,
-) -> tuple[list[Route], int]:
-    """Routes home from the maps in which the controller usually is, and the steps to search."""
-    engine, allowed = transfer.engine, unencoder.allowed
-    starts = _heaviest(engine, usual, 8, sectors=24)
-    limit, heaviest = min(steps, _LONGEST_ROUTE), int(engine.probabilities(usual).argmax())
-    same = (transfer.sectors == transfer.sectors[heaviest]).all(axis=1)
-    first = heaviest if engine.is_universal else int(same.argmax())
-    undoing = undoing_gates(transfer, encoding_path(transfer, first))[-limit:]
-    width = int(np.clip(2**11 // engine.size, 2, 24))
-    reading = list(syndrome_routes(engine, unencoder, starts[:1], width, undoing))
-    direct = []
-    for start in range(len(starts) if is_thorough else int(not reading)):
-        beam = 24 if is_thorough else 3
-        direct.append(direct_route(engine, starts[[start]], allowed, limit, beam))
-    # A direct route leaves the reading of the syndrome to the search, which needs room for it.
-    needed = [route.steps + margin for route in direct]
-    needed += [route.steps + len(allowed) for route in reading]
-    return direct + reading, max(needed, default=0)
+class _Induction:
+    """The search over ``count`` layers of ``unit`` steps, before which ``states`` hold ``maps``."""
 
+    def __init__(
+        self, handover: Handover, states: np.ndarray, maps: Maps, count: int, unit: int
+    ) -> None:
+        self._handover, self._engine, self._unit = handover, handover.engine, unit
+        self._starts = []
+        for left in range(count * unit, -1, -1):
+            if left % unit == 0:
+                # Whatever still runs at the very end is cut short.
+                self._starts.append(self._start(states, maps, handover.busy[states] * (left > 0)))
+            if left:
+                states, maps = handover.after(states, maps)
 
-def _scope(
-    transfer: TransferMap,
-    running: np.ndarray,
-    routes: list[Route],
-    allowed: np.ndarray,
-    steps: int,
-    is_thorough: bool,
-) -> _Scope:
-    """The widest search that there is time for. The states ``running`` occur in its steps."""
-    engine = transfer.engine
-    guides = Maps.join([route.maps for route in routes])
-    following = np.concatenate([route.actions for route in routes])
-    if is_thorough:
-        maps = int(np.clip(_SAMPLE_NUMBERS // (4 * engine.size), 96, 256))
-        guides = guides[_distinct(guides)]
-        return _Scope(guides, allowed[guides.slots], allowed, maps, maps, _ROUNDS)
-    outcomes = _WORK_OF_A_ROUND / (steps * engine.size)
-    if not engine.is_universal and outcomes > 16 * len(guides):
-        # Few actions lead to a sector of the sample, so all of them can be offered.
-        maps = int(np.clip(outcomes / 48, 8, 96))
-        guides = guides[_distinct(guides)]
-        return _Scope(guides, allowed[guides.slots], allowed, maps, maps // 2, 2)
-    guide_actions = np.zeros((len(guides), allowed.shape[1]), dtype=bool)
-    guide_actions[np.arange(len(guides)), following] = True
-    # A slot that may not adapt has one action, which is not always to idle.
-    guide_actions[np.arange(len(guides)), allowed[guides.slots].argmax(axis=1)] = True
-    guide_actions &= allowed[guides.slots]
-    used = np.zeros(allowed.shape[1], dtype=bool)
-    used[[IDLE, *following, *transfer.controller.actions[running]]] = True
-    actions = allowed & (used | (allowed.sum(axis=1, keepdims=True) == 1))
-    guided = (guide_actions @ engine.outcome_counts).sum()
-    each = (actions @ engine.outcome_counts).mean()
-    maps = int(np.clip((outcomes - guided) / (1.5 * each), 4, 96))
-    excess = (guided + 1.5 * maps * each) / outcomes
-    rounds = 2 if excess < 1.25 else int(excess < 6)
-    return _Scope(guides, guide_actions, actions, maps, 0, rounds)
+    def _start(self, states: np.ndarray, maps: Maps, busy: np.ndarray) -> _Start:
+        engine, waits = self._engine, -(-busy // self._unit)
+        maps = Maps(
+            maps.sectors.copy(), maps.vectors / max(engine.probabilities(maps).sum(), 1e-300)
+        )
+        if (rows := np.flatnonzero(waits)).size:
+            later = engine.branch(maps, IDLE, rows, waits[rows] * self._unit).maps
+            maps.sectors[rows], maps.vectors[rows] = later.sectors, later.vectors
+        return _Start(states, waits, maps)
 
+    def program(self, scope: Scope | None) -> tuple[Program, float]:
+        """The best program of all rounds, and its fidelity."""
+        last = len(self._starts) - 1
+        best, _ = self._assemble({last: _last_layer(self._engine, self._starts[-1].maps)})
+        if scope is not None:
+            best = self._improved(best, scope)
+        ending, start = Ending(self._handover), self._starts[best.layer]
+        plans, firsts = best.plans.expanded, best.plans.controller.expansion.firsts
+        vectors = np.zeros((len(plans.sectors), *best.vectors.shape[1:]))
+        vectors[firsts] = best.vectors
+        ending.splice([], ignoring_impossible(plans, 0, vectors))
+        ending.rotations.update((int(firsts[k]), turn) for k, turn in best.rotations.items())
+        entries = firsts[best.entries]
+        for row in np.flatnonzero(start.waits):
+            waiting = ending.wait([], int(start.waits[row]) * self._unit)
+            ending.link(waiting, int(entries[row]))
+            entries[row] = waiting[0][0]
+        return ending.program(
+            (last - best.layer) * self._unit, start.states, entries
+        ), best.fidelity
 
-def _search(engine: Engine, handovers: list[Maps], scope: _Scope | None) -> _Ending:
-    """``handovers`` holds the controller's own maps before each of the last steps, and after."""
-    best, _ = _assemble(engine, [_last_layer(engine, handovers[-1])], handovers[-1:])
-    best = best._replace(layer=len(handovers) - 1)
-    if scope is None:
-        return best
-    own = [_heaviest(engine, maps, scope.maps // 2) for maps in handovers]
-    reached, stalled = own, 0
-    for done in range(max(scope.rounds, 1)):
-        monitoring.report(f"round {done + 1}, O_Q {best.overlap:.6f}")
-        layers: list[_Layer] = []
-        for step, maps in reversed(list(enumerate(reached))):
-            monitoring.raise_if_stopped()
-            parts = [maps, own[step]] if done else [maps]
-            if step and scope.neighbours:
-                parts.append(
-                    _neighbours(engine, reached[step - 1], scope.actions, scope.neighbours)
-                )
-            now = np.flatnonzero(scope.guides.slots == maps.slots[0])
-            others = Maps.join(parts)
-            sample = Maps.join([others, scope.guides[now]])
-            if layers:
+    def _improved(self, best: _Result, scope: Scope) -> _Result:
+        engine, stalled = self._engine, 0
+        own = [heaviest(engine, start.maps, scope.maps // 2) for start in self._starts]
+        reached = own
+        for done in range(max(scope.rounds, 1)):
+            monitoring.report(f"round {done + 1}, fidelity {best.fidelity:.6f}")
+            layers: dict[int, _Layer] = {}
+            for k in reversed(range(len(own))):
+                parts = [reached[k], own[k]] if done else [own[k]]
+                if k and scope.neighbours:
+                    before = reached[k - 1] if len(reached[k - 1]) else own[k - 1]
+                    parts.append(neighbours(engine, before, scope.actions, scope.neighbours))
+                slot = (self._handover.steps + (k + 1 - len(own)) * self._unit) % len(scope.actions)
+                now, others = np.flatnonzero(scope.guides.slots == slot), Maps.join(parts)
+                sample = Maps.join([others, scope.guides[now]])
                 tried = np.concatenate([scope.actions[others.slots], scope.guide_actions[now]])
-                layers.insert(0, _layer_before(layers[0].alphas, sample, tried))
-            else:
-                layers.append(_last_layer(engine, sample))
-        ending, history = _assemble(engine, layers, handovers)
-        reached = [_heaviest(engine, maps, scope.maps) for maps in history]
-        stalled = 0 if 1 - ending.overlap < (1 - best.overlap) * (1 - _WORTH) else stalled + 1
-        if not stalled:
-            best = ending
-        elif stalled == 2:
-            break
-    return best
+                layers[k] = (
+                    self._backup(layers, k, sample, tried)
+                    if layers
+                    else _last_layer(engine, sample)
+                )
+            result, history = self._assemble(layers)
+            reached = [heaviest(engine, maps, scope.maps) for maps in history]
+            stalled = 0 if 1 - result.fidelity < (1 - best.fidelity) * (1 - _WORTH) else stalled + 1
+            if not stalled:
+                best = result
+            elif stalled == 2:
+                break
+        return best
 
+    def _backup(self, layers: dict[int, _Layer], k: int, maps: Maps, tried: np.ndarray) -> _Layer:
+        """Layer k, with the best plan for each of ``maps`` among the actions ``tried`` on it."""
+        engine, lengths = self._engine, -(-self._engine.problem.durations // self._unit)
+        options = []
+        for length in (length for length in np.unique(lengths).tolist() if k + length in layers):
+            later, duration = layers[k + length], length * self._unit
+            offered = tried & (lengths == length) & _leads_to(later.alphas, maps, duration)
+            options.append((later, *later.alphas.backup(maps, offered, 2, duration)))
+        winners = np.argmax([values for _, _, values in options], axis=0)
+        parts, forms = [], []
+        for index, (later, steps, values) in enumerate(options):
+            rows = np.flatnonzero((winners == index) & np.isfinite(values))
+            rows = rows[distinct_steps(maps.sectors[rows], steps.select(rows))[0]]
+            forms.append(later.alphas.compose(maps.sectors[rows], steps.select(rows)))
+            parts.append(steps.select(rows, later.first + np.arange(len(later.alphas.forms) + 1)))
+        first = layers[k + 1].first + layers[k + 1].steps.num_states
+        return _Layer(concatenate(parts), AlphaVectors(engine, Maps.join(forms), tune=True), first)
 
-def _heaviest(engine: Engine, maps: Maps, count: int, sectors: int | None = None) -> Maps:
-    """The likeliest maps, and the likeliest of each sector, so that each gets an alpha vector."""
-    weights = engine.probabilities(maps)
-    order = np.argsort(-weights, kind="stable")
-    chosen = (np.arange(len(order)) < count) & (weights[order] > 1e-12)
-    chosen[graph.first_of_each(row_keys(maps.sectors[order]))[0][:sectors]] = True
-    return maps[order[chosen]]
+    def _assemble(self, layers: dict[int, _Layer]) -> tuple[_Result, list[Maps]]:
+        """The shortest ending that is about as good as any, and the maps that the best reaches."""
+        entries, losses = {}, {}
+        for k in layers:
+            (_, waits, maps), entries[k], losses[k] = (
+                self._starts[k],
+                0 * self._starts[k].waits,
+                3.0,
+            )
+            for wait in np.unique(waits).tolist():
+                if k + wait in layers:
+                    choice = layers[k + wait].alphas.match(maps[waits == wait])
+                    entries[k][waits == wait] = layers[k + wait].first + choice.plans
+                losses[k] -= choice.values.sum() if k + wait in layers else -np.inf
+        best = min(sorted(losses), key=losses.__getitem__)
+        shortest = max(
+            k for k in layers if losses[k] <= max(losses[best], 0) * (1 + _WORTH) + 1e-13
+        )
+        result, history = self._follow(layers, shortest, entries[shortest])
+        if best != shortest:
+            history = self._follow(layers, best, entries[best])[1]
+        return result, [*(start.maps for start in self._starts[:best]), *history]
 
-
-def _neighbours(engine: Engine, maps: Maps, allowed: np.ndarray, count: int) -> Maps:
-    """Distinct maps one action away from the first few of ``maps``, rare outcomes included."""
-    parents, actions = np.nonzero(
-        allowed[maps.slots[: 1 + 2 * count // allowed[maps.slots[0]].sum()]]
-    )
-    after = engine.branch(maps, actions, parents).maps
-    after = after[(engine.probabilities(after) > 1e-14) & ~engine.is_lost(after.sectors)]
-    after = canonical(engine, after)
-    return after[_distinct(after)[: 2 * count]]
-
-
-def _distinct(maps: Maps) -> np.ndarray:
-    """The first of each group of normalised maps that are nearly equal."""
-    coarse = np.round(2 * np.arcsinh(1e4 * maps.vectors))
-    return graph.first_of_each(row_keys(maps.sectors) + row_keys(coarse))[0]
+    def _follow(
+        self, layers: dict[int, _Layer], first: int, entries: np.ndarray
+    ) -> tuple[_Result, list[Maps]]:
+        """The ending that starts at layer ``first``, and the maps in each layer from there on."""
+        engine, last = self._engine, len(self._starts) - 1
+        whole = concatenate([layer.steps for layer in layers.values()])
+        states = graph.reachable(whole, entries)
+        plans, renamed = graph.keep(whole, states)
+        sectors = np.concatenate([layer.alphas.forms.sectors for layer in layers.values()])[states]
+        depths = np.repeat([*layers], [layer.steps.num_states for layer in layers.values()])[states]
+        transfer, ends = TransferMap(engine, plans, sectors), np.flatnonzero(depths == last)
+        entering = np.zeros((len(states), engine.size, 4))
+        np.add.at(entering, renamed[entries], self._starts[first].maps.vectors)
+        total = entering.copy()
+        while entering.any():
+            entering[ends] = 0
+            total += (entering := transfer.forward(entering))
+        final = engine.bloch_maps(Maps(sectors, total)[ends])
+        rotations = bloch.best_rotations(final)
+        fidelity = self._handover.fidelity((rotations @ final).sum(axis=0))
+        turns = dict(zip(ends.tolist(), rotations, strict=True))
+        history = [Maps(sectors, total)[depths == k] for k in range(first, last + 1)]
+        return _Result(fidelity, first, transfer, total, renamed[entries], turns), history
 
 
 def _last_layer(engine: Engine, maps: Maps) -> _Layer:
@@ -271,68 +251,17 @@ def _last_layer(engine: Engine, maps: Maps) -> _Layer:
     weights = np.zeros((len(rows), 3, 4))
     weights[:, :, 1:] = rotations[rows].transpose(0, 2, 1)
     forms = Maps(maps.sectors[rows], engine.bloch_forms(maps.sectors[rows], weights))
-    return _Layer(
-        idle_controller(engine.problem, len(rows)), AlphaVectors(engine, forms, tune=True)
-    )
+    resting = idle_controller(engine.problem, len(rows))
+    return _Layer(resting, AlphaVectors(engine, forms, tune=True), 0)
 
 
-def _layer_before(alphas: AlphaVectors, maps: Maps, tried: np.ndarray) -> _Layer:
-    """One backup. ``tried`` is (maps, actions)."""
+def _leads_to(alphas: AlphaVectors, maps: Maps, duration: int) -> np.ndarray:
+    """(maps, actions) which reach a sector that has an alpha vector. The others need no trial."""
     engine = alphas.engine
-    if not engine.is_universal:
-        # Most actions lead to a sector with no alpha vector, and need not be simulated.
-        firsts, groups = graph.first_of_each(row_keys(maps.sectors))
-        parents, actions = np.nonzero(engine.allowed[maps.slots[firsts]])
-        after = engine.transitions(maps.sectors[firsts[parents]], actions).sectors
-        leads = np.zeros((len(firsts), tried.shape[1]), dtype=bool)
-        leads[parents, actions] = np.isin(row_keys(after), row_keys(alphas.forms.sectors))
-        tried = tried & leads[groups]
-    steps, values = alphas.backup(maps, tried, guesses=2)
-    rows = np.flatnonzero(np.isfinite(values))
-    rows = rows[distinct_steps(maps.sectors[rows], rows_of(steps, rows))[0]]
-    steps = rows_of(steps, rows)
-    forms = alphas.compose(maps.sectors[rows], steps)
-    return _Layer(steps, AlphaVectors(engine, forms, tune=True))
-
-
-def _assemble(
-    engine: Engine, layers: Sequence[_Layer], handovers: Sequence[Maps]
-) -> tuple[_Ending, list[Maps]]:
-    """The shortest ending that is about as good as any, and the maps that the best one reaches."""
-    offsets = np.cumsum([0, *(layer.steps.num_states for layer in layers)])
-    whole = concatenate(
-        [
-            layer.steps.select(
-                np.arange(layer.steps.num_states),
-                np.arange(offsets[-1]) + offsets[min(k + 1, len(layers) - 1)],
-            )
-            for k, layer in enumerate(layers)
-        ]
-    )
-    sectors = np.concatenate([layer.alphas.forms.sectors for layer in layers])
-    choices = [layer.alphas.match(maps) for layer, maps in zip(layers, handovers, strict=True)]
-    losses = np.array([3 - choice.values.sum() for choice in choices])
-
-    def run(first: int) -> tuple[TransferMap, np.ndarray, list[Maps]]:
-        entry = choices[first].plans + offsets[first]
-        states = graph.reachable(whole, entry)
-        controller, renamed = graph.keep(whole, states)
-        transfer = TransferMap(engine, controller, sectors[states])
-        vectors = np.zeros((len(states), engine.size, 4))
-        np.add.at(vectors, renamed[entry], handovers[first].vectors)
-        depth = np.searchsorted(offsets, states, side="right") - 1
-        history = enumerate(transfer.history(len(layers) - 1 - first, vectors), first)
-        return transfer, renamed[entry], [Maps(transfer.sectors, v)[depth == k] for k, v in history]
-
-    first = int(np.flatnonzero(losses <= max(losses.min(), 0) * (1 + _WORTH) + 1e-13).max())
-    transfer, entry, history = run(first)
-    final = engine.bloch_maps(history[-1])
-    last = bloch.best_rotations(final)
-    rotations = np.tile(np.eye(3), (transfer.controller.num_states, 1, 1))
-    rotations[transfer.controller.successors[:, 0] == np.arange(len(rotations))] = last
-    overlap = bloch.worst_fidelity((last @ final).sum(axis=0))
-    longest = int(losses.argmin())
-    return _Ending(overlap, first, transfer, entry, rotations), [
-        *handovers[:longest],
-        *run(longest)[2],
-    ]
+    firsts, groups = graph.first_of_each(row_keys(maps.sectors))
+    parents, actions = np.nonzero(engine.allowed[maps.slots[firsts]])
+    after = engine.transitions(maps.sectors[firsts[parents]], actions).sectors
+    leads = np.zeros((len(firsts), engine.allowed.shape[1]), dtype=bool)
+    keys = row_keys(engine.later(after, duration - 1))
+    leads[parents, actions] = np.isin(keys, row_keys(alphas.forms.sectors))
+    return np.asarray(leads[groups])

@@ -1,29 +1,39 @@
-"""End a controller with the steps that return the state to the data qubit.
+"""Recovery: end a controller with the steps that return the state to the data qubit.
 
-There are two searches. Backward induction suits any gates and noise, but its work grows quickly
-with the problem. The lookup ending suits any stabiliser code, and controllers of any size.
+Two searches propose an ending, and the one with the higher exact fidelity is taken.
+
+- The lookup ending un-encodes a stabiliser code and reads its syndrome. It suits controllers of any
+  size, but only those that keep such a code.
+- Backward induction suits any gates and noise, and finds finer endings. Its work grows quickly with
+  the problem, so it runs only where it is cheap or where there is no lookup ending.
 """
 
 from __future__ import annotations
 
 import warnings
+from functools import partial
+
+import numpy as np
 
 from ... import monitoring
 from ...problem.problem import Problem
-from ...simulation import bloch
-from ...simulation.engine import Engine
+from ...simulation.engine import Engine, row_keys
 from ..controller import Controller, Program
-from ..scoring.exact import bloch_map, on_exact_engine, recoverable_information
-from ..scoring.transfer_map import unfold
-from ..search.action_masks import actions_beside
-from .backward_induction import induced_program, is_small
+from ..scoring.exact import final_channels, on_exact_engine, recoverable_information
+from .backward_induction import induced_program, rotated_program
+from .handover import Handover
 from .lookup import lookup_program
-from .unencoding import Unencoder
+from .tuned import tuned_program
 
-# A thorough backward induction is enough for this many qubits, unless it loses the state.
-_FEW_QUBITS = 4
-# A decoding has failed if 2 O_Q - 1 is this far below R_Q. Faulty gates cost a good one far less.
+# A recovery has failed if 2 O_Q - 1 is this far below R_Q. Faulty gates cost a good one far less.
 _FAILURE = 0.25
+# Work is counted as the length of a vector, times the outcomes simulated. A thorough induction
+# tries every action on every map, and may take this much for one map and a step of each qubit.
+_WORK_OF_A_MAP = 2**16
+# Beside a lookup ending, one step of the controller and of the sample may take this much.
+_WORK_OF_A_STEP = 2**16
+# Beside a lookup ending, a quick recovery tries induction on at most this many qubits.
+_FEW_QUBITS = 4
 
 
 def recover(
@@ -34,65 +44,78 @@ def recover(
     search: bool = True,
     quick: bool = False,
 ) -> Program:
-    """The program that runs ``controller`` and decodes, in ``steps`` steps in all.
+    """The program that runs ``controller`` and then recovers the state, in ``steps`` steps in all.
 
-    It warns if the ending loses much of what the controller kept. When told to stop, it raises
+    Runs that the controller discards count for nothing, and end in a state that discards too. It
+    warns if the ending loses much of what the controller kept. When told to stop, it raises
     ``monitoring.Stopped``.
 
     Args:
         problem: The problem.
         controller: A controller for it.
         steps: By default the problem's.
-        search: If False nothing is decoded: the data qubit gets only its last rotation.
+        search: If False the data qubit gets only its last rotation.
         quick: Search a small problem as narrowly as a large one, and do not warn. This is for
             comparing many controllers.
     """
+    problem = problem.with_actions(controller.extra)
     total = problem.steps if steps is None else steps
-    with monitoring.phase("decoding"):
-        program, overlap = on_exact_engine(
-            problem, lambda engine: _recover(engine, controller, total, search, quick)
-        )
-    if search and not quick and overlap is not None and 2 * overlap - 1 < 1 - _FAILURE:
+    if problem.is_tunable and search:
+        return tuned_program(problem, controller, total, partial(recover, steps=total, quick=quick))
+
+    def job(engine: Engine) -> tuple[Program, float | None]:
+        handover = Handover(engine, controller, total)
+        return _best_ending(handover, quick) if search else rotated_program(handover)
+
+    with monitoring.phase("recovery"):
+        program, fidelity = on_exact_engine(problem, job)
+    if search and not quick and fidelity is not None and 2 * fidelity - 1 < 1 - _FAILURE:
         kept = recoverable_information(problem, controller, total)
-        if max(2 * overlap - 1, 0) < kept - _FAILURE:
+        if max(2 * fidelity - 1, 0) < kept - _FAILURE:
             warnings.warn(
-                f"the controller keeps R_Q = {kept:.4f}, but the best decoding found reaches only "
-                f"O_Q = {overlap:.4f}. The problem's actions may offer no short way back to qubit "
-                f"{problem.data_qubit}, or {total} steps may be too few for one.",
+                f"the controller keeps R_Q = {kept:.4f}, but the best recovery found reaches only "
+                f"a fidelity of {fidelity:.4f}. The problem's actions may offer no short way back "
+                f"to qubit {problem.data_qubit}, or {total} steps may be too few for one.",
                 RuntimeWarning,
                 stacklevel=2,
             )
     return program
 
 
-def _recover(
-    engine: Engine, controller: Controller, steps: int, search: bool, quick: bool
-) -> tuple[Program, float | None]:
-    """The better of the two endings, and its O_Q if that had to be computed."""
-    transfer, origins, _ = unfold(engine, controller)
-    given = transfer, origins, controller, steps
-    unencoder = Unencoder(engine.problem, actions_beside(transfer)) if search else None
-    is_thorough = not quick and is_small(engine)
-    is_enough = is_thorough and engine.problem.num_qubits <= _FEW_QUBITS
-    looked_up = lookup_program(*given, unencoder) if unencoder and not is_enough else None
-    # On the Clifford engine the codes are exact, so a lookup ending is a true way home for all.
-    is_sure = looked_up is not None and not engine.is_universal
-    is_needless = is_sure and quick and engine.problem.num_qubits > _FEW_QUBITS
-    induced = (
-        None
-        if is_needless
-        else induced_program(
-            *given, unencoder, is_thorough=is_thorough, is_optional=bool(looked_up)
-        )
-    )
-    found = [induced] if induced else []
-    if unencoder and is_enough and 2 * found[0][1] - 1 < 1 - _FAILURE:
-        looked_up = lookup_program(*given, unencoder)
-    if looked_up and is_sure and not found:
+def _best_ending(handover: Handover, quick: bool) -> tuple[Program, float | None]:
+    """The better of the two endings, and its fidelity if that had to be computed."""
+    looked_up, is_thorough = lookup_program(handover), not quick and _is_small(handover.engine)
+    if looked_up is None:
+        induced = induced_program(handover, is_thorough=is_thorough, is_optional=False)
+        assert induced is not None
+        return induced
+    if not is_thorough and not _is_worth_inducing(handover, quick):
         return looked_up, None
-    if looked_up:
-        found.append((looked_up, bloch.worst_fidelity(bloch_map(engine.problem, looked_up))))
-    return max(found, key=lambda pair: pair[1])
+    induced = induced_program(handover, is_thorough=is_thorough, is_optional=True)
+    channels = final_channels(handover.engine.problem, looked_up)[~looked_up.ending.discards]
+    kept = channels.sum(axis=(0, 1))
+    fidelity = handover.fidelity(kept[1:] / max(kept[0, 0], 1e-300))
+    return induced if induced and induced[1] >= fidelity else (looked_up, fidelity)
+
+
+def _is_small(engine: Engine) -> bool:
+    """Whether there is time to try every action on every sampled map."""
+    outcomes = (engine.allowed @ engine.outcome_counts).mean()
+    work = engine.size * outcomes * (engine.problem.num_qubits + 2)
+    # A step on the Clifford engine costs more for each number, and its samples are larger.
+    return bool(work * (1 if engine.is_universal else 4) <= _WORK_OF_A_MAP)
+
+
+def _is_worth_inducing(handover: Handover, quick: bool) -> bool:
+    """Whether a narrow induction is cheap enough to be tried beside a lookup ending."""
+    engine = handover.engine
+    # Each step follows the possible states, and samples a map of every sector under many actions.
+    maps = len(handover.possible(0)[0]) + 16 * len(np.unique(row_keys(handover.sectors)))
+    if not engine.problem.is_clifford:
+        # An error that is no Pauli can leave the code, which a lookup ending does not allow for.
+        return engine.size * maps <= 16 * _WORK_OF_A_STEP
+    is_few = engine.problem.num_qubits <= _FEW_QUBITS
+    return (is_few or not quick) and engine.size * maps <= _WORK_OF_A_STEP
 
 
 decode = recover

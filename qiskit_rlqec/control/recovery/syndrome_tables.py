@@ -7,16 +7,17 @@ from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order
 
 from ... import monitoring
-from ...problem.actions import Collapse
-from ...problem.problem import IDLE
+from ...problem.layers import together
+from ...problem.limits import MAX_LAYER_MEASUREMENTS
+from ...problem.problem import IDLE, Problem
 from ...simulation import bloch
 from ...simulation.engine import Engine, Maps
-from ..scoring.transfer_map import TransferMap
-from .unencoding import Code, Step, Unencoder, filler
+from ..compiling.gates import Circuit, Strings
+from ..scheduling import schedule
+from .handover import Handover
+from .unencoding import Step
 
 # The most syndromes times the length of a vector; it bounds the memory.
 _SYNDROME_NUMBERS = 2**20
@@ -27,13 +28,27 @@ _TABLE_STATES = 3000
 # Another table must lower the loss by this share.
 _WORTH = 1e-3
 
+# The actions that start together, the steps until the next do, and whether their outcome counts.
+Moments = list[tuple[Circuit, int, bool]]
+
 
 class Unencoding(NamedTuple):
-    """Steps from a code, and (syndromes, 3, size, 4) the forms that give X, Y and Z after them."""
+    """A scheduled way from a code to the data qubit, which starts in ``slot``.
 
-    steps: Sequence[Step]
+    Attributes:
+        forms: (syndromes, 3, size, 4) they give X, Y and Z of the data qubit afterwards.
+        num_states: What it adds to an ending, for each table.
+    """
+
+    moments: Moments
     slot: int
     forms: np.ndarray
+    num_states: int
+
+    @property
+    def length(self) -> int:
+        """How many steps it takes."""
+        return sum(steps for _, steps, _ in self.moments)
 
     def bloch_matrices(self, vectors: np.ndarray) -> np.ndarray:
         """(batch, syndromes, 3, 3) what is left on the data qubit."""
@@ -49,86 +64,100 @@ class Unencoding(NamedTuple):
 
 
 def best_unencoding(
-    transfer: TransferMap, states: np.ndarray, code: Code, unencoder: Unencoder
+    handover: Handover, state: int, code: Strings, usual: Maps
 ) -> Unencoding | None:
-    """The best of a few un-encodings for ``states``, which all hold ``code``.
+    """The best of a few un-encodings for ``code``, which ``state`` is the first to hold.
 
-    The judges are the maps that reach the nearest and the furthest of them, and then wait a little.
-    The first may lie in the encoder, where there is no syndrome yet.
+    The judge is the sum of ``usual``, the maps that are in this code near the end, each with its
+    likeliest error undone. If there are none, it is the map that reaches ``state``.
     """
-    engine, slot = transfer.engine, int(transfer.sectors[states[0], 0])
-    path, wait = encoding_path(transfer, states[0]), [IDLE] * 32 * len(unencoder.allowed)
-    maps = Maps.join(
-        [
-            _likeliest_map(engine, [*transfer.controller.actions[each], *wait])
-            for each in (path, encoding_path(transfer, states[-1]))
-        ]
-    )
+    engine, unencoder, slots = handover.engine, handover.unencoder, len(handover.allowed)
+    slot, wait = int(handover.sectors[state, 0]), np.full(8 * slots, IDLE)
+    if not usual.vectors.any():
+        usual = _likeliest_map(engine, np.append(handover.path(state), wait))
+    total = engine.correct(usual, engine.frames(usual)[0]).vectors.sum(axis=0, keepdims=True)
+    maps = Maps(usual.sectors[:1], total / engine.probabilities(usual).sum())
     reads = (_SYNDROME_NUMBERS // engine.size).bit_length() - 1
-    tries = int(np.clip(2**10 // engine.size, 2, 8))
-    routes = [
-        unencoder.route(code, slot, reads=reads, first=undoing_gates(transfer, path)),
-        unencoder.route(code, slot, reads=0),
-        unencoder.route(code, slot, reads=reads, spares=True),
-        *(unencoder.route(code, slot, reads=reads, seed=seed) for seed in range(tries)),
+    ways = [
+        *unencoder.ways(code, slot, reads=reads, encoder=handover.encoder(state)),
+        *unencoder.ways(code, slot, reads=0),
+        *unencoder.ways(code, slot, reads=reads, spares=True),
+        *unencoder.ways(code, slot, reads=reads, count=int(np.clip(2**10 // engine.size, 1, 8))),
     ]
 
-    def judged(steps: Sequence[Step]) -> tuple[float, Unencoding | None]:
+    def judged(steps: Sequence[Step]) -> tuple[float, Unencoding | None, Sequence[Step]]:
         """The loss, with a small price for each bit that is read; and the un-encoding."""
         monitoring.raise_if_stopped()
-        if (way := _with_forms(engine, maps.sectors[:1], steps, unencoder.allowed)) is None:
-            return np.inf, None
-        matrices = way.bloch_matrices(maps.vectors)
-        loss = 3 * len(maps) - np.einsum("mlij,mlji->", _rotations(matrices), matrices)
-        return round(loss * len(way.forms) ** (5 * _WORTH), 13), way
+        if (way := _with_forms(handover, maps.sectors[:1], steps)) is None:
+            return np.inf, None, steps
+        matrices = way.bloch_matrices(maps.vectors)[0]
+        matrix = (_rotations(matrices) @ matrices).sum(axis=0)
+        loss = 1 - handover.fidelity(np.pad(matrix, [(0, 0), (1, 0)]))
+        return round(loss * len(way.forms) ** (5 * _WORTH), 13), way, steps
 
-    distinct = sorted(dict.fromkeys(tuple(each) for each in routes if each is not None), key=len)
-    loss, best = min(map(judged, distinct), key=itemgetter(0), default=(np.inf, None))
+    options = map(judged, sorted(dict.fromkeys(ways), key=len))
+    loss, best, steps = min(options, key=itemgetter(0), default=(np.inf, None, ()))
     if best is None or not engine.problem.readout_error.any():
         return best
     # A misread syndrome makes a false correction, so a second reading may be worth its steps.
-    for place in reversed([k for k, step in enumerate(best.steps) if step.reads]):
-        before, after, slots = best.steps[: place + 1], best.steps[place:], len(unencoder.allowed)
-        rest = [Step(filler(unencoder.allowed, slot + place + k), False) for k in range(1, slots)]
+    for place in reversed([k for k, step in enumerate(steps) if step.reads]):
+        time = slot + engine.problem.durations[[step.action for step in steps[: place + 1]]].sum()
+        between = [Step(unencoder.filler(time + k), False) for k in range(slots - 1)]
         if len(best.forms) < _MOST_REPEATED:
-            other, way = judged([*before, *rest, *after])
+            other, way, longer = judged([*steps[: place + 1], *between, *steps[place:]])
             if way is not None and other < loss:
-                loss, best = other, way
+                loss, best, steps = other, way, longer
     return best
 
 
-def _likeliest_map(engine: Engine, actions: Sequence[int]) -> Maps:
+def _likeliest_map(engine: Engine, actions: np.ndarray) -> Maps:
     """The normalised map after ``actions``, each with its likeliest outcome."""
-    maps = engine.start()
-    for action in actions:
-        after = engine.branch(maps, action).maps
+    maps, starts = engine.start(), np.union1d(0, np.flatnonzero(actions != IDLE))
+    for start, steps in zip(starts, np.diff(starts, append=len(actions)), strict=True):
+        after = engine.branch(maps, actions[start], durations=steps).maps
         chances = engine.probabilities(after)
         maps = after[[chances.argmax()]].scaled(1 / chances.max(keepdims=True))
     return maps
 
 
-def _with_forms(
-    engine: Engine, sector: np.ndarray, steps: Sequence[Step], allowed: np.ndarray
-) -> Unencoding | None:
+def _moments(problem: Problem, steps: Sequence[Step]) -> Moments:
+    """The steps side by side where the problem allows that, and otherwise one after another."""
+    actions = [step.action for step in steps]
+    if problem.parallel and len(problem.slots) == 1:
+        moments = schedule(problem, actions).moments
+        if all(len(moment.bits) <= MAX_LAYER_MEASUREMENTS for moment in moments):
+            return [(moment.actions, moment.steps, bool(moment.bits)) for moment in moments]
+    return [((action,), int(problem.durations[action]), reads) for action, reads in steps]
+
+
+def _with_forms(handover: Handover, sector: np.ndarray, steps: Sequence[Step]) -> Unencoding | None:
     """The un-encoding with its forms, unless it destroys the state or has too many syndromes."""
-    slot, sectors = int(sector[0, 0]), [sector]
-    counts = [engine.outcome_counts[action] for action, reads in steps if reads]
-    if np.prod(counts, dtype=float) * engine.size > _SYNDROME_NUMBERS:
-        return None
-    resting = [filler(allowed, slot + len(steps) + k) for k in range(len(allowed))]
-    for action in [*(step.action for step in steps), *resting]:
-        sectors.append(engine.transitions(sectors[-1], action).sectors)
-    if engine.is_lost(sectors[-1])[0]:
+    engine, problem, slot = handover.engine, handover.engine.problem, int(sector[0, 0])
+    moments = _moments(problem, steps)
+    layers = list(dict.fromkeys(parts for parts, _, _ in moments if len(parts) > 1))
+    if layers:
+        extra = [together(*(problem.actions[k] for k in parts)) for parts in layers]
+        engine = type(engine)(problem.with_actions([*problem.extra, *extra]))
+    indices = {parts: index for index, parts in enumerate(layers, len(problem.actions))}
+    timed = [(indices.get(parts, parts[0]), *rest) for parts, *rest in moments]
+    sectors, syndromes, num_states = [sector], 1, 0
+    for action, duration, reads in timed:
+        sectors.append(engine.transitions(sectors[-1], action, durations=duration).sectors)
+        num_states += syndromes * (1 + engine.outcome_counts[action] * (duration - 1))
+        syndromes *= int(engine.outcome_counts[action]) if reads else 1
+    resting = sectors[-1]
+    for _ in problem.slots:
+        resting = engine.transitions(resting, handover.unencoder.filler(resting[0, 0])).sectors
+    if engine.is_lost(resting)[0] or syndromes * engine.size > _SYNDROME_NUMBERS:
         return None
     weights = np.eye(3)[:, :, None] * [0, 1, 1, 1]
-    forms = engine.bloch_forms(sectors[len(steps)].repeat(3, axis=0), weights)
-    for before, (action, reads) in reversed(list(zip(sectors, steps, strict=False))):
-        outcomes, rows = np.divmod(
-            np.arange(engine.outcome_counts[action] * len(forms)), len(forms)
-        )
-        step = engine.transitions(before.repeat(len(rows), axis=0), action, outcomes)
+    forms = engine.bloch_forms(sectors.pop().repeat(3, axis=0), weights)
+    for before, (action, duration, reads) in reversed(list(zip(sectors, timed, strict=True))):
+        outcomes, rows = np.indices((engine.outcome_counts[action], len(forms))).reshape(2, -1)
+        step = engine.transitions(before.repeat(len(rows), 0), action, outcomes, durations=duration)
         forms = step.apply(forms, rows, None if reads else rows, len(forms), adjoint=True)
-    return Unencoding(steps, slot, forms.reshape(-1, 3, *forms.shape[1:]))
+    forms = forms.reshape(-1, 3, *forms.shape[1:])
+    return Unencoding(moments, slot, forms, int(num_states + syndromes))
 
 
 def _rotations(matrices: np.ndarray) -> np.ndarray:
@@ -154,7 +183,7 @@ def rotation_tables(
     # What the likeliest map reaches is about the most that the others can.
     hopes = chances * values[chances.argmax()] / max(chances.max(), 1e-300)
     worth = _WORTH * (3 * chances.sum() - values.sum()) + 1e-13
-    most = max(2, _TABLE_STATES // (2 * syndromes + len(way.steps)))
+    most = max(2, _TABLE_STATES // way.num_states)
     count = int(np.clip(2**12 // syndromes, 4, 32))
     for rows in np.split(np.argsort(values - hopes)[: 2 * count], [count]):
         if not len(rows):
@@ -170,29 +199,3 @@ def rotation_tables(
             chosen[better], values[better] = len(found), offers[better, gains.argmax()]
             found.append(tables[gains.argmax()])
     return found, chosen
-
-
-def encoding_path(transfer: TransferMap, state: int) -> list[int]:
-    """The states on a shortest path from the start up to ``state``, without that one."""
-    count, links = len(transfer.sectors), (transfer.sources, transfer.targets)
-    edges = sparse.csr_array((np.ones(len(transfer.sources)), links), shape=(count, count))
-    parents, path = breadth_first_order(edges, 0)[1], []
-    while (state := int(parents[state])) >= 0:
-        path.append(state)
-    return path[::-1]
-
-
-def undoing_gates(transfer: TransferMap, path: Sequence[int]) -> list[int]:
-    """The gates along ``path``, last first.
-
-    They undo an encoding whose gates are their own inverses up to a Pauli, as the usual ones are.
-    A learned encoding was chosen to spread few faults, and so does its reverse.
-    """
-    given = transfer.engine.problem.actions
-    return [
-        action
-        for action in transfer.controller.actions[list(path)[::-1]].tolist()
-        if action != IDLE
-        and given[action].is_clifford
-        and not any(isinstance(stage, Collapse) for stage in given[action].stages)
-    ]
