@@ -29,19 +29,19 @@ def _pairs(strings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _dual_rail(strings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Two qubits, with the stabiliser ZZ. The search for signs then makes that -ZZ under decay."""
     active, group = active_qubits(strings), strings[:, 0]
-    along_z = ((group ^ group >> 1) & paulis.LOW_BITS == 0).all(axis=1)
-    return active <= 2, (active == 2) & along_z
+    off_z = np.bitwise_count(np.bitwise_or.reduce((group ^ group >> 1) & paulis.LOW_BITS, axis=1))
+    return active <= 2, 3 * abs(active - 2) + off_z
 
 
 def _repetition(strings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     active, repeats = _pairs(strings)
-    return repeats, repeats & (active > 1)
+    return repeats, active < 2
 
 
 def _four_qubit(strings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Any code on four qubits with no logical operator on one."""
     active = active_qubits(strings)
-    return active <= 4, (active == 4) & (paulis.weight(strings[:, 1:]).min(axis=(1, 2)) > 1)
+    return active <= 4, (paulis.weight(strings[:, 1:]) == 1).sum(axis=(1, 2)) + 3 * abs(active - 4)
 
 
 def held_by(qubit: int) -> Family:
@@ -49,7 +49,7 @@ def held_by(qubit: int) -> Family:
 
     def family(strings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         active = active_qubits(strings)
-        return active <= 2, (active == 1) & ~(strings[:, 0] >> 2 * qubit & 3).any(axis=1)
+        return active <= 2, (strings[:, 0] >> 2 * qubit & 3).any(axis=1) | (active > 1)
 
     return family
 

@@ -29,8 +29,14 @@ _PATIENCE = 1
 # The twirl misjudges the share that is discarded by up to about this much of it.
 _DOUBT = 0.05
 
-# From (encoders, 4, 2^(n-1)) strings: which may lead to a wanted code, and which are one.
+# From (encoders, 4, 2^(n-1)) strings: which may lead to a wanted code, and about how far each is
+# from one, which is 0 if it is one.
 Family = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+def any_code(strings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The family of all codes."""
+    return np.ones(len(strings), dtype=bool), np.zeros(len(strings))
 
 
 class Encoders(NamedTuple):
@@ -66,7 +72,7 @@ def search_encoders(
     acceptance: float,
     rng: np.random.Generator,
     *,
-    family: Family | None = None,
+    family: Family = any_code,
     width: int = WIDTH,
 ) -> Generator[None, None, list[Found]]:
     """Pause after each level, and return the encoders that deserve an exact score, best first.
@@ -75,19 +81,20 @@ def search_encoders(
     each number of qubits, since the twirl hides that a small code may detect every decay.
     """
     space, count = _Space(model, acceptance, family), len(model.rates)
-    width = int(np.clip(_NUMBERS // (2 ** (count + 1) * max(len(model.options), 1)), 4, width))
+    width = int(np.clip(_NUMBERS // (2 ** (count + 1) * max(len(model.options), 1)), 6, width))
     search = BeamSearch(space, [None], width=width, per_group=1 + width // _KINDS, revisit=False)
     search.states = space.start()
     doubt = _DOUBT * min(acceptance, 1 - acceptance)
     shortlists: dict[object, list[Found]] = {}
-    while model.options and search.stalled <= _PATIENCE + count and search.step(rng):
+    best, deadline = np.inf, 3 * count
+    while model.options and search.level < deadline and search.step(rng):
         encoders = search.states
-        members = np.flatnonzero(
-            family(encoders.strings)[1] if family else encoders.free[:, 0] >= 0
-        )
+        members = np.flatnonzero(family(encoders.strings)[1] == 0)
         errors, kept = space.outcomes(encoders.rows(members))
         sizes = active_qubits(encoders.strings[members])
         exact = _least(errors, kept, acceptance)[0]
+        if (least := exact.min(initial=np.inf)) < best * (1 - 1e-4):
+            best, deadline = least, search.level + _PATIENCE + count
         rankings: dict[object, np.ndarray] = {
             ("share", sign): _least(errors, kept, acceptance + sign * doubt)[0]
             for sign in (0, -1, 1)
@@ -113,7 +120,7 @@ def active_qubits(strings: np.ndarray) -> np.ndarray:
 
 
 class _Space:
-    def __init__(self, model: Model, acceptance: float, family: Family | None) -> None:
+    def __init__(self, model: Model, acceptance: float, family: Family) -> None:
         self.model, self.acceptance, self.family = model, acceptance, family
         self.ancillas = [q for q in range(len(model.rates)) if q != model.data_qubit]
 
@@ -128,18 +135,19 @@ class _Space:
     def extensions(self, states: Encoders) -> Extensions:
         parts = [self._after(states, option) for option in self.model.options]
         after = Encoders(*map(np.concatenate, zip(*parts, strict=True)))
-        allowed = after.free.max(axis=1) <= self.model.longest
-        if self.family:
-            allowed &= self.family(after.strings)[0]
+        allowed, distances = self.family(after.strings)
+        allowed &= after.free.max(axis=1) <= self.model.longest
         after = after.rows(rows := np.flatnonzero(allowed))
         actions, parents = np.divmod(rows, len(states.free))
         costs = np.log(np.maximum(_least(*self.outcomes(after), self.acceptance), 1e-15)).round(6)
+        if self.family is not any_code:
+            costs = np.vstack([costs, costs[0] + 100 * distances[rows]])
         # Which of the logical operators is called X does not matter, but the generators do.
         generators = after.strings[:, 0, 2 ** np.arange(len(self.ancillas))]
         keys = row_keys(np.column_stack([generators, np.sort(after.strings[:, 1:, 0])]))
         supports = (after.strings[:, 0] | after.strings[:, 0] >> 1) & paulis.LOW_BITS
         kinds = row_keys(np.sort(supports))
-        return Extensions(parents, actions, costs, keys, np.array([kinds, kinds]))
+        return Extensions(parents, actions, costs, keys, np.broadcast_to(kinds, costs.shape))
 
     def advance(self, states: Encoders, parents: np.ndarray, actions: np.ndarray) -> Encoders:
         result = states.rows(parents)

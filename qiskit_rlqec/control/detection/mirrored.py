@@ -25,7 +25,7 @@ from ..controller import Controller, Program
 from ..recovery.heralds import heralded
 from ..recovery.mirror import mirror_programs, readings
 from ..scheduling import schedule
-from .encoders import WIDTH, Family, Found, search_encoders
+from .encoders import WIDTH, Family, Found, any_code, search_encoders
 from .model import problem_model
 
 # A change must lower the error by this share.
@@ -60,7 +60,7 @@ def search_mirrored(
     acceptance: float,
     rng: np.random.Generator,
     *,
-    family: Family | None = None,
+    family: Family = any_code,
     width: int = WIDTH,
 ) -> Iterator[Controller | None]:
     """Yield None at each pause, and at last the best controller, with its finer echo if it has one.
