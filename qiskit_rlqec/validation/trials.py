@@ -25,7 +25,8 @@ from .report import Estimate, Tally
 # The default shots of all strategies together take about this much of ``sampled.work_per_shot``.
 _DEFAULT_WORK = 1.5e6
 _MOST_DEFAULT_SHOTS = 20_000
-# Fewer shots than this show little, so a long run may take more work to reach them.
+# Fewer shots than this show little. So a long run may take more work, if that reaches them or if
+# there is no exact check.
 _ENOUGH_SHOTS, _LONG_WORK = 100, 10e6
 # The test of a Bell pair is a cross-check, and gets this share of the shots on top.
 _BELL_SHARE = 0.25
@@ -111,5 +112,7 @@ def default_shots(trials: list[Trial], steps: int) -> int:
         (1 + _BELL_SHARE + trial.may_discard) * sampled.work_per_shot(trial.noisy, steps)
         for trial in trials
     )
-    usual = max(_DEFAULT_WORK / work, min(_ENOUGH_SHOTS, _LONG_WORK / work))
+    usual, most = _DEFAULT_WORK / work, _LONG_WORK / work
+    if most >= _ENOUGH_SHOTS or any(isinstance(trial.aer_channel, str) for trial in trials):
+        usual = max(usual, min(_ENOUGH_SHOTS, most))
     return two_digits(float(np.clip(usual, 1, _MOST_DEFAULT_SHOTS)), math.floor)
