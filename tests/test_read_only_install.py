@@ -1,6 +1,7 @@
 """The package where Numba can write no cache, as in a container or on a cluster."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -8,13 +9,7 @@ from pathlib import Path
 
 import qiskit_rlqec
 
-# Numba looks for its folder when a kernel is defined, so importing them all is the test. One small
-# kernel then stands in for running them, which would take as long as compiling the engines.
 SCRIPT = """
-import importlib, pathlib
-for path in sorted(pathlib.Path("qiskit_rlqec").rglob("*.py")):
-    if "numba" in (text := path.read_text(encoding="utf-8")) or "@kernel" in text:
-        importlib.import_module(".".join(path.with_suffix("").parts))
 from qiskit_rlqec.probe import double
 print(double(21), double.stats.cache_path)
 """
@@ -25,6 +20,13 @@ from .simulation.compilation import kernel
 def double(number):
     return 2 * number
 """
+
+
+def test_every_kernel_is_compiled_in_the_one_way():
+    files = Path(qiskit_rlqec.__file__).parent.rglob("*.py")
+    assert [
+        f.name for f in files if re.search(r"jit\b|cache=True", f.read_text(encoding="utf-8"))
+    ] == ["compilation.py"]
 
 
 def test_kernels_are_defined_and_run_with_no_folder_for_a_cache(tmp_path):

@@ -21,6 +21,7 @@ from ..storage import container
 from ..storage.checkpoints import plain_options
 from ..storage.fields import Field
 from ..storage.problems import read_problem, write_problem
+from ..tradeoff import detecting
 
 
 def write_request(
@@ -65,6 +66,9 @@ def read_reply(reply: bytes) -> tuple[dict[str, Any], bytes | None]:
 def summarise(policy: Policy, problem: Problem) -> dict[str, Any]:
     """The columns of a finished run. ``problem`` equals the policy's, and caches the baselines."""
     score, baseline = policy.evaluate(), baselines.strongest(problem)
+    if policy.acceptance < 1:
+        rivals = [baseline, *detecting(problem, policy.acceptance)]
+        baseline = max(rivals, key=lambda rival: rival.evaluate().overlap)
     return {
         "status": "done",
         "lifetime_gain": score.lifetime_gain,

@@ -7,12 +7,14 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from .. import monitoring
-from ..baselines import fitting
+from ..baselines import fitting, idle
 from ..circuits.export import STYLES
 from ..learning.objective import digest
 from ..policy import Policy
 from ..problem import checks
+from ..problem.problem import Problem
 from ..storage.problems import fingerprint
+from ..tradeoff import detecting
 from .report import Comparison, Estimate, Report, Tally
 
 __all__ = ["Comparison", "Estimate", "Report", "Tally", "validate"]
@@ -52,7 +54,8 @@ def validate(
         style: As in ``Policy.to_circuit``. Aer is the fastest on ``"loop"``.
         steps: The number of steps. By default the problem's.
         baselines: True for all that fit the problem, False for none, or a list of other policies
-            for the same problem.
+            for the same problem. If the policy may discard, True means idling and the codes that
+            detect errors, at the same acceptance.
         confidence: That of each interval. The default is high because a report holds many.
         progress: Whether to show, on standard error, how a long validation is going.
 
@@ -96,7 +99,7 @@ def _announced(policies: Sequence[Policy], task: str) -> Iterator[Policy]:
 def _others(policy: Policy, baselines: bool | Iterable[Policy]) -> list[Policy]:
     problem = policy.problem.base
     if isinstance(baselines, bool | np.bool_):
-        others = fitting(problem) if baselines else []
+        others = _rivals(problem, policy.acceptance) if baselines else []
     else:
         others = checks.items("baselines", baselines, "policies, or True or False")
     for index, other in enumerate(others):
@@ -106,6 +109,10 @@ def _others(policy: Policy, baselines: bool | Iterable[Policy]) -> list[Policy]:
         if theirs is not problem and fingerprint(theirs) != fingerprint(problem):
             raise ValueError(f"baselines[{index}] is for another problem than the policy")
     return [other for other in others if _strategy(other) != _strategy(policy)]
+
+
+def _rivals(problem: Problem, acceptance: float) -> list[Policy]:
+    return fitting(problem) if acceptance == 1 else [idle(problem), *detecting(problem, acceptance)]
 
 
 def _strategy(policy: Policy) -> tuple[bool, float, str]:

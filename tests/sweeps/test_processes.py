@@ -114,7 +114,7 @@ if __name__ == "__main__":
 
     os.mkdir("elsewhere")
     cluster = LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", protocol="tcp", memory_limit=0,
+        n_workers=1, threads_per_worker=1, host="127.0.0.1", protocol="tcp", memory_limit=0,
         dashboard_address=None, local_directory="scratch",
         scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
     )

@@ -20,6 +20,7 @@ from qiskit_rlqec.learning import cores
 from qiskit_rlqec.storage import container
 from qiskit_rlqec.sweeps import write_csv
 from qiskit_rlqec.sweeps.rows import COLUMNS
+from qiskit_rlqec.tradeoff import detecting
 
 
 class Inline(Executor):
@@ -65,6 +66,23 @@ def test_rows_come_in_order_with_exact_scores(trainer):
     ]
     assert table.recoverable_information.tolist() == pytest.approx(np.exp([-0.6, -0.6, -0.3, -0.3]))
     assert set(table.baseline) == {"idle"} and set(table.status) == {"done"}
+
+
+def test_acceptance_reaches_the_training_and_the_baseline(tmp_path, monkeypatch):
+    def train_policy(problem, *, acceptance, **_):
+        policy = max(detecting(problem, acceptance), key=lambda code: code.evaluate().overlap)
+        policy.found_by = "a textbook"
+        return policy
+
+    monkeypatch.setattr(training, "train_policy", train_policy)
+    three = scenarios.bit_flip(num_qubits=3, t_dec=100, steps=10)
+    (row,) = run(three, acceptance=0.5, directory=tmp_path)
+    policy = Policy.load(row["path"])
+    assert policy.acceptance == 0.5 <= row["acceptance"] == policy.evaluate().acceptance < 1
+    assert 0.5 <= row["baseline_acceptance"] < 1 and row["found_by"] == "a textbook"
+    assert row["average_fidelity"] > row["overlap"] >= row["baseline_overlap"] - 1e-12
+    with pytest.raises(ValueError, match="share of the runs"):
+        run(three, acceptance=70)
 
 
 def test_a_rerun_skips_finished_runs_under_any_name(trainer, tmp_path):

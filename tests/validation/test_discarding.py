@@ -5,12 +5,15 @@ import math
 
 import numpy as np
 import pytest
+from devices import make_target
 from qiskit.circuit import Measure
 from qiskit.circuit.library import CXGate
 
 from qiskit_rlqec import Noise, Policy, Problem, baselines, validate
 from qiskit_rlqec.circuits.export import STYLES
 from qiskit_rlqec.control.controller import Program, chain, idle_controller
+from qiskit_rlqec.problem.devices.scheduled import Scheduled
+from qiskit_rlqec.tradeoff import detecting
 from qiskit_rlqec.validation import sampled, trials
 
 PROBLEM = Problem(
@@ -62,6 +65,17 @@ def test_only_strategies_that_keep_the_same_share_are_ranked():
         (True, True),
     ]
     assert "Not ranked against idle" in str(report)
+
+
+@pytest.mark.parametrize("style", ["loop", "ibm"])
+def test_scheduled_steps_of_a_device_meet_the_rivals_that_detect(style):
+    problem = Problem.from_backend(make_target(3), [0, 1, 2], 20e-6, rounds=2)
+    policy, *others = detecting(problem, 0.6)
+    assert any(isinstance(action, Scheduled) for action in policy.problem.actions)
+    report = validate(policy, shots=100, style=style)
+    assert [e.name for e in report.estimates] == [policy.name, "idle", *(p.name for p in others)]
+    assert report.agrees and all(e.aer_deviation < 1e-10 for e in report.estimates)
+    assert report.estimates[0].aer_acceptance < 0.99
 
 
 def test_no_kept_shot_is_said_and_is_no_disagreement():
