@@ -70,7 +70,7 @@ class _Follower:
         self.work, self.entries = 0.0, 0
         self.branches: dict[Place, Density] = {}
         self.counter, self.counter_bits = loop_counter(noisy), 0
-        self.paths = Paths(noisy, problem.readout_error, self._check_limits)
+        self.paths = Paths(noisy, problem.circuit_readout_error, self._check_limits)
 
     def run(self, start: Density) -> list[Density]:
         """The sum of the density matrices at the end of the circuit, unless none is kept."""

@@ -37,6 +37,7 @@ def add_noise(problem: Problem, circuit: QuantumCircuit) -> QuantumCircuit:
 
     The exported circuit is all that this reads, so a mistake in it is not hidden. The readout error
     of the problem's own qubits is left to ``readout_model``. Slow noise adds one qubit at the end.
+    Last, what is above the data subsystem's two lowest levels becomes a random state.
     """
     return _Noise(problem, circuit).noisy
 
@@ -44,7 +45,7 @@ def add_noise(problem: Problem, circuit: QuantumCircuit) -> QuantumCircuit:
 def readout_model(problem: Problem) -> NoiseModel | None:
     """The readout errors, which Aer applies to the reported bit and not to the qubit."""
     model = NoiseModel()
-    for qubit, (up, down) in enumerate(problem.readout_error):
+    for qubit, (up, down) in enumerate(problem.circuit_readout_error):
         if up or down:
             model.add_readout_error(ReadoutError([[1 - up, up], [down, 1 - down]]), [qubit])
     return model if problem.readout_error.any() else None
@@ -93,7 +94,7 @@ def _known_gates() -> frozenset[str]:
 class _Noise:
     def __init__(self, problem: Problem, circuit: QuantumCircuit) -> None:
         self.problem, self.qubits = problem, circuit.qubits
-        self.relay = self.qubits[problem.num_qubits :]
+        self.relay = self.qubits[problem.num_qubits + problem.num_probes :]
         self.converted: dict[Channel, CircuitInstruction] = {}
         variables, slots = problem.noise.hidden, range(len(problem.slots))
         self.hidden = HiddenValues(variables, self._channels) if variables else None
@@ -112,7 +113,7 @@ class _Noise:
         self.added += self.hidden.registers if self.hidden else []
         self.noisy = self._empty_like(circuit, self.added)
         extend(self.noisy, self.hidden.start(self.noisy) if self.hidden else [])
-        self._rewrite(circuit, self.noisy)
+        extend(self._rewrite(circuit, self.noisy), self._forget_higher_levels())
 
     def _empty_like(self, block: QuantumCircuit, added: Iterable[Register]) -> QuantumCircuit:
         result = block.copy_empty_like()
@@ -216,6 +217,13 @@ class _Noise:
             code.append(self.converted[channel])
         return code
 
+    def _forget_higher_levels(self) -> Code:
+        """Depolarise the data qubit if any higher bit of its subsystem is 1."""
+        data, *higher = (self.qubits[q] for q in self.problem.registers[self.problem.data_qubit])
+        operators = [np.kron(np.diag([1, 0j]), np.eye(2))]
+        operators += [np.kron(np.diag([0, 0.5]), Pauli(letter).to_matrix()) for letter in "IXYZ"]
+        return [_kraus(operators, [data, bit]) for bit in higher]
+
     def _pulse_error(self, qubit: Qubit) -> Code:
         chance = self.problem.pulse_error[self.qubits.index(qubit)]
         weights = zip("IXYZ", [1 - chance, *[chance / 3] * 3], strict=True)
@@ -223,7 +231,7 @@ class _Noise:
 
     def _misread(self, qubit: int, relay: Qubit) -> Code:
         """Flip the relay's copy of a qubit's bit as that qubit's readout would."""
-        up, down = self.problem.readout_error[qubit]
+        up, down = self.problem.circuit_readout_error[qubit]
         if not up and not down:
             return []
         matrices = [np.diag([1 - up, 1 - down]), np.array([[0, down], [up, 0]])]

@@ -73,28 +73,28 @@ def compiled(noisy: QuantumCircuit) -> QuantumCircuit:
 
 def state_test(problem: Problem, noisy: QuantumCircuit, direction: np.ndarray) -> QuantumCircuit:
     """Prepare the state with this Bloch vector, run ``noisy``, and test for the same state."""
-    circuit, data = _with_probe(noisy), problem.data_qubit
+    circuit, data = _with_witness(noisy), problem.data_qubit
     polar = np.arctan2(np.hypot(*direction[:2]), direction[2])
     azimuth = np.arctan2(direction[1], direction[0])
     circuit.u(polar, azimuth, 0, data)
     extend(circuit, noisy.data)
     circuit.u(-polar, 0, -azimuth, data)
-    _read_through_probe(circuit, data)
+    _read_through_witness(circuit, data)
     return circuit
 
 
 def bell_test(problem: Problem, noisy: QuantumCircuit) -> QuantumCircuit:
     """Entangle the data qubit with a noiseless one, run ``noisy``, and test for the same pair."""
-    circuit, data = _with_probe(noisy), problem.data_qubit
-    probe = circuit.qubits[-1]
-    circuit.h(probe)
-    circuit.cx(probe, data)
+    circuit, data = _with_witness(noisy), problem.data_qubit
+    witness = circuit.qubits[-1]
+    circuit.h(witness)
+    circuit.cx(witness, data)
     extend(circuit, noisy.data)
-    circuit.cx(probe, data)
-    circuit.h(probe)
-    # A shot in which this leaves the probe in 1 has failed already, whatever it reads next.
-    circuit.measure(probe, circuit.clbits[-2])
-    _read_through_probe(circuit, data)
+    circuit.cx(witness, data)
+    circuit.h(witness)
+    # A shot in which this leaves the witness in 1 has failed already, whatever it reads next.
+    circuit.measure(witness, circuit.clbits[-2])
+    _read_through_witness(circuit, data)
     return circuit
 
 
@@ -120,7 +120,7 @@ def separate_seeds(seed: int, count: int) -> list[int]:
 
 def work_per_shot(circuit: QuantumCircuit, steps: int) -> float:
     """Roughly the microseconds that a shot takes on one core, from the circuit and not a clock."""
-    gate = 0.25 + 2 ** (circuit.num_qubits + 1) / 500  # with the probe
+    gate = 0.25 + 2 ** (circuit.num_qubits + 1) / 500  # with the witness
 
     def survey(block: QuantumCircuit) -> tuple[float, int]:
         """The work of one pass, and all the branches, which Aer skims once in every shot."""
@@ -144,14 +144,14 @@ def work_per_shot(circuit: QuantumCircuit, steps: int) -> float:
     return 20 + work + branches
 
 
-def _with_probe(noisy: QuantumCircuit) -> QuantumCircuit:
+def _with_witness(noisy: QuantumCircuit) -> QuantumCircuit:
     circuit = noisy.copy_empty_like()
-    circuit.add_register(QuantumRegister(1, "probe"))
+    circuit.add_register(QuantumRegister(1, "witness"))
     circuit.add_register(ClassicalRegister(2, "failed"))
     return circuit
 
 
-def _read_through_probe(circuit: QuantumCircuit, qubit: int) -> None:
+def _read_through_witness(circuit: QuantumCircuit, qubit: int) -> None:
     """The qubit's own readout has an error, which is no part of the fidelity."""
     circuit.cx(qubit, circuit.qubits[-1])
     circuit.measure(circuit.qubits[-1], circuit.clbits[-1])

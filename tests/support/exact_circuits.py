@@ -159,7 +159,7 @@ class ExactRun:
             for (word, ticks), rho in branches.items():
                 yield (word, ticks + (item.label == "tick")), rho
         elif item.name == "measure":
-            errors = [*self.problem.readout_error, (0, 0)][qubits[0]]
+            errors = [*self.problem.circuit_readout_error, (0, 0)][qubits[0]]
             for bit, error in enumerate(errors):
                 keep = self.embed(np.diag([1 - bit, bit]), qubits)
                 for key, rho in branches.items():

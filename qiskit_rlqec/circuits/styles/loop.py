@@ -7,7 +7,7 @@ from functools import cache, reduce
 from typing import TypeVar
 
 import numpy as np
-from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
+from qiskit import ClassicalRegister, QuantumCircuit
 from qiskit.circuit import (
     CircuitInstruction,
     Store,
@@ -20,7 +20,7 @@ from ...problem.problem import IDLE, Problem
 from . import timeline
 from .blocks import Blocks
 from .steps import assign, discard_unless
-from .writer import HERALD, Code, Writer, extend
+from .writer import HERALD, Code, Writer, empty_circuit, extend
 
 # Aer tries the cases of a switch one by one. Past this many values, a switch picks a switch.
 _WIDEST_SWITCH_BITS = 8
@@ -102,9 +102,7 @@ class _Loop:
         # The outcome comes last: under a NoiseModel, Aer drops clbits above the last measured one.
         registers = [*self.state.registers, *self.pending.registers, self.wait, self.count]
         registers += [self.herald, outcome]
-        self.empty = QuantumCircuit(
-            QuantumRegister(problem.num_qubits, "q"), *filter(len, registers)
-        )
+        self.empty = empty_circuit(problem, filter(len, registers))
         self.writer = Writer(problem, self.empty.qubits, list(outcome))
         self.blocks = Blocks(self.empty, problem.data_qubit)
         self.action = cache(self.writer.action)

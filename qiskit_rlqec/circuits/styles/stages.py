@@ -20,7 +20,7 @@ class Stage(NamedTuple):
 
     Attributes:
         gates: For each of the actions, in the order given.
-        collapses: Nothing in the last stage. Qubit ``problem.num_qubits`` is the relay.
+        collapses: Nothing in the last stage. The relay follows the problem's qubits and probes.
         bit: The bit of the outcome that a measurement among them writes.
     """
 
@@ -36,7 +36,7 @@ def stages(problem: Problem, actions: Sequence[int]) -> list[Stage]:
     in 0, is measured or reset whatever the action. One that wants a measurement copies its qubit
     onto the relay by CX, and one that wants a reset swaps with it. The relay ends in 0.
     """
-    relay = problem.num_qubits
+    relay = problem.num_qubits + problem.num_probes
     parts = [_split(problem.actions[action].operations) for action in actions]
     found = []
     for place in sorted({place for placed, _ in parts for place in placed}):
@@ -55,7 +55,7 @@ def stages(problem: Problem, actions: Sequence[int]) -> list[Stage]:
 def needs_relay(problem: Problem, actions: Sequence[int]) -> bool:
     """Whether the actions differ in what they measure or reset."""
     collapses = [op for stage in stages(problem, actions) for op in stage.collapses]
-    return any(op.qubits == (problem.num_qubits,) for op in collapses)
+    return any(op.qubits == (problem.num_qubits + problem.num_probes,) for op in collapses)
 
 
 def _split(

@@ -11,13 +11,13 @@ from qiskit.circuit import CircuitInstruction, IfElseOp
 from ...problem.problem import Problem
 from .stages import needs_relay, stages
 from .steps import Condition, Plan, Step
-from .writer import Code, Writer, extend
+from .writer import Code, Writer, empty_circuit, extend
 
 
 def unrolled_circuit(problem: Problem, planned: Plan, *, for_ibm: bool) -> QuantumCircuit:
     """With ``for_ibm``, measurements and resets stay outside the branches."""
     distinct = dict.fromkeys(planned.steps)
-    circuit = QuantumCircuit(QuantumRegister(problem.num_qubits, "q"), *planned.registers)
+    circuit = empty_circuit(problem, planned.registers)
     choices = {tuple(action for _, action in step.actions) for step in distinct}
     if for_ibm and any(needs_relay(problem, actions) for actions in choices):
         circuit.add_register(QuantumRegister(1, "relay"))

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from itertools import chain
 
 import numpy as np
-from qiskit import QuantumCircuit
+from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import Barrier, CircuitInstruction, Clbit, ControlFlowOp, Gate, Measure, Qubit
 from qiskit.circuit.library import HGate, RZGate, UGate, XGate, YGate, ZGate
 from qiskit.synthesis import OneQubitEulerDecomposer
@@ -56,9 +57,8 @@ class Writer:
         action = self.problem.actions[index]
         if not (action.errors or isinstance(action, Scheduled) or index in self._in_echoed_slots):
             return []
-        return self.barrier(
-            action.qubits or range(self.problem.num_qubits), f"{ACTION_MARK}{index}"
-        )
+        qubits = [qubit for k in action.qubits for qubit in self.problem.registers[k]]
+        return self.barrier(qubits or range(self.problem.num_qubits), f"{ACTION_MARK}{index}")
 
     def tick(self) -> Code:
         """The end of a step."""
@@ -103,6 +103,18 @@ class Writer:
 
     def _on_data(self, gate: Gate) -> Code:
         return self.operations([Operation(gate, (self.problem.data_qubit,))])
+
+
+def empty_circuit(problem: Problem, clbits: Iterable[ClassicalRegister]) -> QuantumCircuit:
+    """The problem's qubits in order, with a register for each subsystem if they are not qubits."""
+    parts = {"q": tuple(range(problem.num_qubits))}
+    if problem.has_levels:
+        parts = {f"subsystem_{k}": qubits for k, qubits in enumerate(problem.registers)}
+    if problem.num_probes:
+        parts["probe"] = tuple(range(problem.num_qubits, problem.num_qubits + problem.num_probes))
+    registers = [QuantumRegister(len(qubits), name) for name, qubits in parts.items()]
+    places = dict(zip(chain(*parts.values()), chain(*registers), strict=True))
+    return QuantumCircuit([places[k] for k in range(len(places))], *registers, *clbits)
 
 
 def extend(circuit: QuantumCircuit, code: Iterable[CircuitInstruction]) -> QuantumCircuit:
