@@ -22,7 +22,7 @@ _ROUNDING = 1e-15
 FEW_ENTRIES = 4096
 
 
-# The number of a set of Pauli strings, from ``Effects.number``, and the components on them.
+# The number of a set of Pauli strings, from ``Effects.number``, and (strings, inputs) components.
 Density = tuple[int, np.ndarray]
 
 
@@ -126,7 +126,7 @@ class Effects:
         if first[0] == second[0]:
             return first[0], first[1] + second[1]
         number, left, right = self.union(first[0], second[0])
-        total = np.zeros(len(self.strings[number]))
+        total = np.zeros((len(self.strings[number]), first[1].shape[1]))
         total[left] = first[1]
         total[right] += second[1]
         return number, total

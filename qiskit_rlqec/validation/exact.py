@@ -25,8 +25,8 @@ from .recurrence import Recurrence
 MAX_EXACT_WORK = 60_000_000
 # Entries of sparse matrices and components of density matrices, at about 12 bytes each.
 MAX_EXACT_ENTRIES = 60_000_000
-# The work of moving one density matrix on, and of each entry of the matrices that do it.
-_MOVE, _ENTRY = 12.0, 0.0012
+# The work of moving one density matrix on, and of each entry of a matrix on one column.
+_MOVE, _ENTRY = 12.0, 0.0013
 # Done once: running the logic up to an instruction, applying its effect, and each term of that.
 _LOGIC, _APPLY, _TERM = 6.0, 60.0, 0.05
 # Done once: a product of two sparse matrices, and each multiplication in it.
@@ -44,19 +44,26 @@ def aer_channel(problem: Problem, noisy: QuantumCircuit, steps: int) -> np.ndarr
         TooLarge: As soon as the work so far shows that ``steps`` ticks would pass a limit.
     """
     follower = _Follower(problem, noisy, steps)
-    effects, data, reference = follower.paths.effects, 2 * problem.data_qubit, 2 * noisy.num_qubits
-    # The data qubit is entangled with a reference, and every other qubit is (I + Z) / 2.
-    strings = np.arange(4) << data | np.arange(4) << reference
+    effects, data = follower.paths.effects, 2 * problem.data_qubit
+    # The data qubit starts as each of I, X, Y and Z, and every other qubit as (I + Z) / 2. Under
+    # Clifford gates and Pauli noise the four share no string, so they are one column, and a further
+    # digit of the strings tells them apart. Otherwise they are four columns on the same strings.
+    inputs = np.arange(4)
+    marks, columns = 0 * inputs, inputs
+    if problem.is_clifford:
+        marks, columns = inputs << 2 * noisy.num_qubits, 0 * inputs
+    strings = inputs << data | marks
     for qubit in set(range(noisy.num_qubits)) - {problem.data_qubit}:
         strings = np.concatenate([strings, strings | 3 << 2 * qubit])
-    found: dict[int, float] = {}
-    for number, components in follower.run(
-        (effects.number(np.sort(strings)), np.ones(len(strings)))
-    ):
-        found = dict(zip(effects.strings[number].tolist(), components, strict=True))
-    return np.array(
-        [[found.get(i << data | j << reference, 0.0) for j in range(4)] for i in range(4)]
-    )
+    strings.sort()
+    start = np.eye(columns[-1] + 1)[columns[strings >> data & 3]]
+    found = np.zeros((4, 4))
+    for number, components in follower.run((effects.number(strings), start)):
+        rows = {string: row for row, string in enumerate(effects.strings[number].tolist())}
+        for i, j in np.ndindex(4, 4):
+            if (row := rows.get(i << data | marks[j])) is not None:
+                found[i, j] = components[row, columns[j]]
+    return found
 
 
 def aer_bloch_map(problem: Problem, noisy: QuantumCircuit, steps: int) -> np.ndarray:
@@ -67,14 +74,14 @@ def aer_bloch_map(problem: Problem, noisy: QuantumCircuit, steps: int) -> np.nda
 class _Follower:
     def __init__(self, problem: Problem, noisy: QuantumCircuit, steps: int) -> None:
         self.steps, self.step = steps, 0
-        self.work, self.entries = 0.0, 0
+        self.work, self.entries, self.per_entry = 0.0, 0, _ENTRY
         self.branches: dict[Place, Density] = {}
         self.counter, self.counter_bits = loop_counter(noisy), 0
         self.paths = Paths(noisy, problem.circuit_readout_error, self._check_limits)
 
     def run(self, start: Density) -> list[Density]:
         """The sum of the density matrices at the end of the circuit, unless none is kept."""
-        self.branches = {(START, 0): start}
+        self.branches, self.per_entry = {(START, 0): start}, _ENTRY * (1 + start[1].shape[1]) / 2
         self._move(0, steps_alike=0)
         if self.counter and len(values := {w & self.counter.mask for _, w in self.branches}) == 1:
             # The counter is the same on every branch, so it need not be part of their places.
@@ -93,10 +100,10 @@ class _Follower:
             return
         onwards = partial(self._onwards, counter)
         recurrence = Recurrence(self.paths.effects, onwards, self.branches, self._spend)
-        self.work += passes * (_MOVE + _ENTRY * recurrence.entries)
+        self.work += passes * _MOVE + self.per_entry * recurrence.entries(passes)
         self._check_limits()
         found = recurrence.after(passes).items()
-        self.branches = {place: rho for place, rho in found if rho[1][0] > _IMPOSSIBLE}
+        self.branches = {place: rho for place, rho in found if rho[1][0, 0] > _IMPOSSIBLE}
         self.step += passes
 
     def _move(self, counter: int, steps_alike: int) -> None:
@@ -108,8 +115,8 @@ class _Follower:
                 after = components
                 for factor in product.factors:
                     after = factor @ after
-                work += _MOVE + _ENTRY * product.entries
-                if after[0] > _IMPOSSIBLE:
+                work += _MOVE + self.per_entry * product.entries
+                if after[0, 0] > _IMPOSSIBLE:
                     arrival = product.strings, after
                     moved[target] = (
                         self.paths.effects.add(moved[target], arrival)
@@ -117,7 +124,7 @@ class _Follower:
                         else arrival
                     )
         self.branches, self.work = moved, self.work + work
-        held = sum(len(components) for _, components in moved.values())
+        held = sum(components.size for _, components in moved.values())
         self._check_limits(work * max(steps_alike, 0), held)
         monitoring.report(f"step {self.step:,} of {self.steps:,}")
         self.step += 1

@@ -24,8 +24,8 @@ from ..problem.limits import MAX_STEPS
 from .effects import Effect, Effects, Product
 from .noisy import kraus_instruction
 
-# The superoperator of one instruction is 4^k x 4^k.
-MAX_SUPEROPERATOR_QUBITS = 6
+# The superoperator of one instruction is 4^k x 4^k, and Aer takes 64^k steps to find a channel's.
+MAX_SUPEROPERATOR_QUBITS = {"gate": 6, "channel": 5}
 START = -1
 _DISCARD = "discard"
 
@@ -63,12 +63,13 @@ class Paths:
         self._readout = [tuple(errors) for errors in readout.tolist()]
         nodes = dict(self.chart.instructions())
         operations = [op for node in nodes.values() for op in self._operations(node)]
-        widest = max((operation.num_qubits for operation in operations), default=0)
-        if widest > MAX_SUPEROPERATOR_QUBITS:
-            raise TooLarge(
-                f"one instruction or channel couples {widest} qubits, above the limit of "
-                f"{MAX_SUPEROPERATOR_QUBITS} for one superoperator"
-            )
+        for operation in operations:
+            kind = "channel" if operation.name == "kraus" else "gate"
+            if operation.num_qubits > (limit := MAX_SUPEROPERATOR_QUBITS[kind]):
+                raise TooLarge(
+                    f"one {kind} couples {operation.num_qubits} qubits, above the limit of {limit} "
+                    "for its superoperator"
+                )
         self.effects, self.nodes_run = Effects(operations), 0
         labels = {k: n.operation.label for k, n in nodes.items() if n.operation.name == "barrier"}
         self._stops = {k for k, node in enumerate(self.chart.nodes) if isinstance(node, Boundary)}

@@ -143,6 +143,8 @@ def test_too_large_a_check_is_left_out_with_the_reason(code, monkeypatch):
 @pytest.mark.parametrize("kind", ["clifford", "dense", "cut", "slow"])
 def test_equal_passes_are_taken_as_one_recurrence(kind, monkeypatch):
     monkeypatch.setattr(exact, "_FEW_PASSES", 2)
+    if kind == "clifford":
+        monkeypatch.setattr(recurrence, "_LONGEST_WAY", 2)
     if kind == "cut":
         monkeypatch.setattr(recurrence, "FEW_ENTRIES", -(10**9))
     make = clifford_problem if kind == "clifford" else dense_problem
@@ -196,7 +198,7 @@ def test_the_check_calls_none_of_the_engines():
     profile.runcall(exact.aer_bloch_map, problem, noisy, 4)
     files = {Path(file) for file, _, _ in pstats.Stats(profile).stats}
     ours = {file.parent.name for file in files if "qiskit_rlqec" in file.parts[-4:]}
-    assert ours - {"qiskit_rlqec"} == {"validation", "reading"}
+    assert ours - {"qiskit_rlqec"} == {"validation", "reading", "problem"}
     assert any("qiskit_aer" in file.parts for file in files)
 
 
