@@ -66,11 +66,6 @@ def aer_channel(problem: Problem, noisy: QuantumCircuit, steps: int) -> np.ndarr
     return found
 
 
-def aer_bloch_map(problem: Problem, noisy: QuantumCircuit, steps: int) -> np.ndarray:
-    """(3, 4) the data qubit's Bloch map, [offset | matrix], if the circuit keeps every run."""
-    return aer_channel(problem, noisy, steps)[1:]
-
-
 class _Follower:
     def __init__(self, problem: Problem, noisy: QuantumCircuit, steps: int) -> None:
         self.steps, self.step = steps, 0

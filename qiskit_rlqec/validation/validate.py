@@ -12,10 +12,9 @@ from ..circuits.export import STYLES
 from ..learning.objective import digest
 from ..policy import Policy
 from ..problem import checks
-from ..problem.problem import Problem
 from ..storage.problems import fingerprint
-from ..tradeoff import detecting
 from .report import Comparison, Estimate, Report, Tally
+from .rivals import rival_codes
 
 __all__ = ["Comparison", "Estimate", "Report", "Tally", "validate"]
 
@@ -78,7 +77,8 @@ def validate(
 
     with monitoring.shown(progress), monitoring.phase("validating on Aer"):
         steps = policy.program(steps).steps
-        policies = [policy, *_others(policy, baselines)]
+        others = _others(policy, baselines, steps)
+        policies = [policy, *(other for other in others if _strategy(other) != _strategy(policy))]
         trials = [prepare(each, steps, style) for each in _announced(policies, "exact check")]
         shots = default_shots(trials, steps) if shots is None else shots
         seeds = np.reshape(separate_seeds(seed, 3 * len(trials)), (-1, 3)).tolist()
@@ -96,24 +96,25 @@ def _announced(policies: Sequence[Policy], task: str) -> Iterator[Policy]:
         yield policy
 
 
-def _others(policy: Policy, baselines: bool | Iterable[Policy]) -> list[Policy]:
+def _others(policy: Policy, baselines: bool | Iterable[Policy], steps: int) -> list[Policy]:
     problem = policy.problem.base
     if isinstance(baselines, bool | np.bool_):
-        others = _rivals(problem, policy.acceptance) if baselines else []
-    else:
-        others = checks.items("baselines", baselines, "policies, or True or False")
+        return _rivals(policy, steps) if baselines else []
+    others = checks.items("baselines", baselines, "policies, or True or False")
     for index, other in enumerate(others):
         if not isinstance(other, Policy):
             raise TypeError(f"baselines[{index}] must be a Policy, got {type(other).__name__}")
         theirs = other.problem.base
         if theirs is not problem and fingerprint(theirs) != fingerprint(problem):
             raise ValueError(f"baselines[{index}] is for another problem than the policy")
-    return [other for other in others if _strategy(other) != _strategy(policy)]
+    return others
 
 
-def _rivals(problem: Problem, acceptance: float) -> list[Policy]:
-    return fitting(problem) if acceptance == 1 else [idle(problem), *detecting(problem, acceptance)]
+def _rivals(policy: Policy, steps: int) -> list[Policy]:
+    if not policy.program(steps).may_discard:
+        return fitting(policy.problem.base)
+    return [idle(policy.problem.base), *rival_codes(policy, steps)]
 
 
 def _strategy(policy: Policy) -> tuple[bool, float, str]:
-    return policy.learned, policy.acceptance, digest(policy.timed)
+    return policy.learned, round(policy.acceptance, 9), digest(policy.timed)

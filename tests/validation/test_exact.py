@@ -29,8 +29,8 @@ from qiskit_rlqec.validation.noisy import add_noise, kraus_operators
 def assert_same_map(problem, program, style):
     noisy = add_noise(problem, build(problem, program, style))
     expected = bloch_map(problem, program)
-    assert np.abs(expected).max() > 1e-3
-    found = exact.aer_bloch_map(problem, noisy, program.steps)
+    assert np.abs(expected).max() > 1e-4
+    found = exact.aer_channel(problem, noisy, program.steps)[1:]
     np.testing.assert_allclose(found, expected, atol=1e-11)
 
 
@@ -149,7 +149,10 @@ def test_equal_passes_are_taken_as_one_recurrence(kind, monkeypatch):
         monkeypatch.setattr(recurrence, "FEW_ENTRIES", -(10**9))
     make = clifford_problem if kind == "clifford" else dense_problem
     problem = slow_problem("telegraph") if kind == "slow" else make(1)
-    assert_same_map(problem, random_program(problem, 1, 9, 3, states=9), "loop")
+    program = random_program(problem, 1, 9 if kind == "slow" else 16, 3, states=9)
+    timed = dataclasses.replace(program.controller, durations=np.array([7, 1, 2] * 3))
+    entry = np.arange(timed.num_expanded_states) % 4
+    assert_same_map(problem, dataclasses.replace(program, controller=timed, entry=entry), "loop")
 
 
 def test_a_long_run_with_feedback_gets_its_exact_check():
@@ -195,7 +198,7 @@ def test_the_check_calls_none_of_the_engines():
     problem = dense_problem(0)
     noisy = add_noise(problem, build(problem, random_program(problem, 0, 4, 1), "loop"))
     profile = cProfile.Profile()
-    profile.runcall(exact.aer_bloch_map, problem, noisy, 4)
+    profile.runcall(exact.aer_channel, problem, noisy, 4)
     files = {Path(file) for file, _, _ in pstats.Stats(profile).stats}
     ours = {file.parent.name for file in files if "qiskit_rlqec" in file.parts[-4:]}
     assert ours - {"qiskit_rlqec"} == {"validation", "reading", "problem"}
