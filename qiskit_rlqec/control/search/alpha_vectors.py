@@ -147,7 +147,7 @@ class AlphaVectors:
                 continue
             after, choices, outcomes = engine.branch(maps, tried, rows[parents], durations[tried])
             if discounts is not None:
-                after = after.scaled(discounts[tried[choices]])
+                after.vectors[:] *= np.tile(discounts[:, None], (engine.size, 1))[tried[choices]]
             choice = self.choose(after, guesses)
             table = np.full((len(rows), allowed.shape[1]), -np.inf)
             table[parents, tried] = np.bincount(choices, choice.values)

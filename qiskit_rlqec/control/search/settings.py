@@ -154,5 +154,5 @@ MACRO_ACTIONS = Grain(
     walks=((40, 40, 6), (40, 40, 9), (40, 40, 12)),
     outcome_exponent=0.6,
     guides=((0.4, 0.1, 0.35, 0.15), (0.6, 0.28, 0.07, 0.05)),
-    shortlist=(8, 4),
+    shortlist=(5, 2),
 )

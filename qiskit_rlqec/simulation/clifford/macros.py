@@ -22,7 +22,9 @@ from .kernels import SIGNS, likeliest_effects, walsh
 from .tableau import parity
 
 # The linear solver stops at this residual, relative to the solution, or after so many steps.
-_RESIDUAL, _MOST_STEPS = 1e-9, 40
+_RESIDUAL, _MOST_STEPS = 1e-8, 25
+# The sweeps in each of its steps, whose other work grows with the steps taken.
+_SWEEPS = 4
 
 
 class MacroTables(NamedTuple):
@@ -113,10 +115,11 @@ class MacroTransitions(Transitions):
         out: np.ndarray,
         adjoint: bool,
     ) -> None:
-        scales, vectors = np.full(len(sources), 1 / out.shape[1]), vectors.copy()
-        edges = _Edges(self._rows, self._effects, scales, sources, targets)
+        vectors = vectors.copy()
         walsh(vectors)
-        _add_edges(self._tables, edges, vectors, out, adjoint)
+        _accumulate(
+            self._tables, self._rows, self._effects, vectors, sources, targets, out, adjoint
+        )
         walsh(out)
 
     def solve(
@@ -134,75 +137,87 @@ class MacroTransitions(Transitions):
         It is quick if most maps lead to a later row, or with ``adjoint`` to an earlier one.
         """
         order = np.argsort(-targets if adjoint else targets, kind="stable")
-        columns = self._rows, self._effects, discounts, sources, targets
-        edges = _Edges(*(column[order] for column in columns))
+        edges = (column[order] for column in (self._rows, self._effects, discounts))
+        owners, shifts, weights = _terms(self._tables, *edges, adjoint)
+        system = _System(sources[order[owners]], targets[order[owners]], shifts, weights, adjoint)
         entering, solution = entering.copy(), guess.copy()
         walsh(entering)
         walsh(solution)
-        _solve(self._tables, edges, entering, solution, adjoint)
+        _solve(system, entering, solution)
         walsh(solution)
         return solution / solution.shape[1]
 
 
-class _Edges(NamedTuple):
-    rows: np.ndarray  # in ``term_bounds``
-    effects: np.ndarray
-    scales: np.ndarray
+class _System(NamedTuple):
+    """Terms w(k) x[source](k xor shift), sorted by the row to which they add."""
+
     sources: np.ndarray
     targets: np.ndarray
+    shifts: np.ndarray
+    weights: np.ndarray
+    backwards: bool
 
 
-@kernel(inline="always")
-def _add_edge(
+@kernel()
+def _accumulate(
     tables: MacroTables,
-    edges: _Edges,
-    edge: int,
-    signs: np.ndarray,
+    rows: np.ndarray,
+    effects: np.ndarray,
     vectors: np.ndarray,
+    sources: np.ndarray,
+    targets: np.ndarray,
     out: np.ndarray,
-    target: int,
     adjoint: bool,
 ) -> None:
-    """Add an edge's map of its source, or the transposed map, to ``out[target]``."""
-    size, row, effect = vectors.shape[1], edges.rows[edge], edges.effects[edge]
-    source, syndrome = edges.sources[edge] * size, effect & size - 1
-    logical = times(load(signs, effect // size & 3), repeat(edges.scales[edge]))
-    for term in range(tables.term_bounds[row], tables.term_bounds[row + 1]):
-        before, after = (0, tables.shifts[term]) if adjoint else (tables.shifts[term], 0)
-        for k in range(size):
-            gain = times(logical, repeat(1.0 - 2.0 * parity(k & syndrome)))
-            gain = times(gain, load(tables.weights, term * size + k))
-            place = target * size + (k ^ after)
-            store(
-                out,
-                place,
-                add_product(load(out, place), gain, load(vectors, source + (k ^ before))),
-            )
+    """Add each map of ``vectors[sources]``, or its transpose / size to ``out[targets]``."""
+    (_, bounds, shifts, weights), size, signs = tables, vectors.shape[1], SIGNS / vectors.shape[1]
+    for edge, effect in enumerate(effects):
+        source, target = sources[edge] * size, targets[edge] * size
+        logical = load(signs, effect // size & 3)
+        for term in range(bounds[rows[edge]], bounds[rows[edge] + 1]):
+            before, after = (0, shifts[term]) if adjoint else (shifts[term], 0)
+            for k in range(size):
+                gain = times(logical, repeat(1.0 - 2.0 * parity(k & effect)))
+                gain = times(gain, load(weights, term * size + k))
+                place, vector = target + (k ^ after), load(vectors, source + (k ^ before))
+                store(out, place, add_product(load(out, place), gain, vector))
 
 
 @kernel()
-def _add_edges(
-    tables: MacroTables, edges: _Edges, vectors: np.ndarray, out: np.ndarray, adjoint: bool
-) -> None:
-    signs = SIGNS.copy()
-    for edge in range(len(edges.rows)):
-        _add_edge(tables, edges, edge, signs, vectors, out, edges.targets[edge], adjoint)
+def _terms(
+    tables: MacroTables, rows: np.ndarray, effects: np.ndarray, scales: np.ndarray, adjoint: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each term of these maps: its map, its shift, and its weights times all other factors."""
+    (_, bounds, shifts, weights), size, signs = tables, tables.weights.shape[1], SIGNS.copy()
+    owners = np.repeat(np.arange(len(rows)), bounds[rows + 1] - bounds[rows])
+    moved, out, done = np.empty_like(owners), np.empty((len(owners), size, 4)), 0
+    for edge, effect in enumerate(effects):
+        logical = times(load(signs, effect // size & 3), repeat(scales[edge]))
+        for term in range(bounds[rows[edge]], bounds[rows[edge] + 1]):
+            moved[done] = shifts[term]
+            for k in range(size):
+                gain = times(logical, repeat(1.0 - 2.0 * parity(k & effect)))
+                place = done * size + (k ^ shifts[term] * adjoint)
+                store(out, place, times(gain, load(weights, term * size + k)))
+            done += 1
+    return owners, moved, out
 
 
 @kernel()
-def _sweep(
-    tables: MacroTables, edges: _Edges, entering: np.ndarray, vectors: np.ndarray, adjoint: bool
-) -> None:
-    """One Gauss-Seidel sweep, in place. The edges are sorted by their targets."""
-    count, size = vectors.shape[:2]
-    signs, total, edge = SIGNS.copy(), np.empty((1, size, 4)), 0
+def _sweep(system: _System, entering: np.ndarray, vectors: np.ndarray) -> None:
+    """One Gauss-Seidel sweep, in place."""
+    (sources, targets, shifts, weights, backwards), (count, size, _) = system, vectors.shape
+    total, term = np.empty((size, 4)), 0
     for position in range(count):
-        row = count - 1 - position if adjoint else position
+        row = count - 1 - position if backwards else position
         for k in range(size):
             store(total, k, load(entering, row * size + k))
-        while edge < len(edges.rows) and edges.targets[edge] == row:
-            _add_edge(tables, edges, edge, signs, vectors, total, 0, adjoint)
-            edge += 1
+        while term < len(targets) and targets[term] == row:
+            source, shift = sources[term] * size, shifts[term]
+            for k in range(size):
+                weight, vector = load(weights, term * size + k), load(vectors, source + (k ^ shift))
+                store(total, k, add_product(load(total, k), weight, vector))
+            term += 1
         for k in range(size):
             store(vectors, row * size + k, load(total, k))
 
@@ -227,17 +242,15 @@ def _add(a: np.ndarray, factors: np.ndarray, b: np.ndarray) -> None:
 
 
 @kernel(error_model="numpy")
-def _solve(
-    tables: MacroTables, edges: _Edges, entering: np.ndarray, x: np.ndarray, adjoint: bool
-) -> None:
-    """Improve ``x`` by generalised conjugate residuals on pairs of sweeps.
+def _solve(system: _System, entering: np.ndarray, x: np.ndarray) -> None:
+    """Improve ``x`` by generalised conjugate residuals on several sweeps at a time.
 
     A sweep leaves about one slow mode for each operator. The four are independent systems, so
     solving them side by side takes far fewer steps than a library's GMRES does on them all.
     """
     nothing, minus, residual = np.zeros_like(x), -np.ones(4), x.copy()
-    for _ in range(2):
-        _sweep(tables, edges, entering, residual, adjoint)
+    for _ in range(_SWEEPS):
+        _sweep(system, entering, residual)
     _add(residual, minus, x)
     earlier = [(x, x, minus)][:0]
     while len(earlier) < _MOST_STEPS:
@@ -245,8 +258,8 @@ def _solve(
             break
         # The image is the change that the direction makes to the residual.
         direction, image = residual.copy(), residual.copy()
-        for _ in range(2):
-            _sweep(tables, edges, nothing, image, adjoint)
+        for _ in range(_SWEEPS):
+            _sweep(system, nothing, image)
         _add(image, minus, direction)
         for old_direction, old_image, scale in earlier:
             overlap = scale * _dots(image, old_image)

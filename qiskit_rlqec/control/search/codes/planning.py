@@ -40,7 +40,7 @@ _PATIENCE, _TOLERANCE = 40, 4e-3
 # An iteration's time grows with the syndromes: at most so many, or this work divided by those.
 _MOST_ITERATIONS, _MOST_WORK = 500, 30_000
 # After each of these numbers of iterations, the plans that are so far behind the best are dropped.
-_SCREENINGS = {25: 0.3, 45: 0.06, 70: 0.0}
+_SCREENINGS = {25: 0.3, 40: 0.06, 55: 0.0}
 # Stopping after each of the last few checks is tried if a run has at most so many checks and waits.
 _STOPS, _SHORT_RUN = 10, 100
 # The numbers in the vectors of all the finished controller's steps (300 MB).
