@@ -8,6 +8,7 @@ ends in a tag with the number of the state that it leads to.
 from __future__ import annotations
 
 import heapq
+import re
 import textwrap
 from collections import defaultdict
 from typing import Any, NamedTuple
@@ -17,13 +18,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch, Patch
 
-from ..control.explain.by_name import check_name
-from ..control.explain.likeliest_path import LikeliestPath
-from ..control.explain.stretches import CHECK, GATES, WAIT, Stretch, StretchReader
+from ..control.explain.course import check_name
+from ..control.explain.likeliest_path import Edge, Visits
+from ..control.explain.segments import Segment, SegmentReader
 from ..control.explain.syndromes import Syndromes
 from ..control.explain.words import action_words
 from ..policy import Policy
-from ..problem import checks, paulis
+from ..problem import checks
+from ..problem.problem import IDLE
 from .canvas import (
     BLUE,
     GREEN,
@@ -49,11 +51,11 @@ class _Link(NamedTuple):
 
     times: float
     target: int
-    stretches: list[Stretch]
+    segments: list[Segment]
 
 
 def state_diagram(policy: Policy, *, max_states: int = 40) -> Figure:
-    """The controller's states and edges, with the usual cycle marked. The decoding is not shown.
+    """The controller's states and edges, with the usual cycle marked. The recovery is not shown.
 
     Example:
         >>> from qiskit_rlqec import baselines, plots, scenarios
@@ -63,13 +65,13 @@ def state_diagram(policy: Policy, *, max_states: int = 40) -> Figure:
 
     Args:
         policy: Any policy.
-        max_states: The most boxes to draw: the usual path, and then the commonest states. A run
-            of idling is one box, and so is a whole check if the policy's checks are long.
+        max_states: The most boxes to draw: the usual path, and then the commonest states. A wait
+            is one box, and so is a whole check if the policy's checks are long.
     """
     expect("policy", policy, [Policy])
     max_states = checks.integer("max_states", max_states, minimum=1, limit=400)
-    usual = LikeliestPath(policy.problem, policy.controller)
-    tree = _Tree(StretchReader(usual), max_states)
+    visits = Visits(policy.problem, controller := policy.timed.compressed())
+    tree = _Tree(SegmentReader(visits), max_states)
     layout = _Layout(tree)
     columns, rows = (max(cell[k] for cell in layout.cells) + 1 for k in (0, 1))
     width, height = max(columns * _COLUMN + 0.2, 7), rows * _ROW + 0.35
@@ -84,16 +86,14 @@ def state_diagram(policy: Policy, *, max_states: int = 40) -> Figure:
         _arrow(axes, (-0.62, y), (-_BOX_WIDTH / 2, y), {"color": GREY, "lw": 1})
     for state, link, cell in layout.arrows:
         _draw_link(axes, tree, layout, state, link, cell)
-    shown, total = len(tree.members), policy.controller.num_states
-    share = usual.visits[list(tree.members)].sum() / policy.problem.steps
+    shown, total = len({edge.state for edge in tree.members}), controller.num_states
+    share = visits.share(tree.members)
     title = f"{total:,} controller state{'s' * (total != 1)}"
     if shown < total:
         title = f"{shown:,} of {title}, which take up {100 * share:.4g}% of a run"
     axes.set_title(title, loc="left", fontsize=10)
     entries = [(Patch(fc=fill, ec=INK, lw=0.8), name) for name, fill in _FILLS.items()]
-    add_legend(
-        figure, [*entries, (Patch(fc=GREEN), correction_name(policy.controller.angles))], columns=4
-    )
+    add_legend(figure, [*entries, (Patch(fc=GREEN), correction_name(controller.angles))], columns=4)
     return figure
 
 
@@ -103,30 +103,29 @@ class _Tree:
     Attributes:
         parents: For each box, the box from which the tree reaches it.
         links: For each box, the links that leave it, commonest first.
-        members: The states in all the boxes.
+        members: The edges in all the boxes.
     """
 
-    def __init__(self, reader: StretchReader, most: int) -> None:
+    def __init__(self, reader: SegmentReader, most: int) -> None:
         self.reader, self.syndromes = reader, Syndromes(reader)
-        opening, cycle = reader.usual_path()
-        self.kinds = {stretch.state: "opening" for stretch in opening}
-        self.kinds |= {stretch.state: "usual cycle" for stretch in cycle}
+        self.kinds = {segment.state: "opening" for segment in reader.opening}
+        self.kinds |= {segment.state: "usual cycle" for segment in reader.cycle}
         self.parents: dict[int, int] = {}
         self.links: dict[int, list[_Link]] = {}
-        self.members: set[int] = set()
+        self.members: list[Edge] = []
         codes, queue = {0: reader.codes.start}, [(-np.inf, 0, -1)]
         while queue and len(self.parents) < most:
             _, state, parent = heapq.heappop(queue)
             if state in self.parents:
                 continue
             grouped = defaultdict(list)
-            for stretch in reader.variants(state, codes[state]):
-                grouped[stretch.target].append(stretch)
-                codes.setdefault(stretch.target, stretch.tableau)
-                self.members.update(edge.state for edge in stretch.edges)
+            for segment in reader.variants(state, codes[state]):
+                grouped[segment.target].append(segment)
+                codes.setdefault(segment.target, segment.tableau)
+                self.members += segment.edges
             first, *others = (
-                _Link(sum(map(reader.times, stretches)), target, stretches)
-                for target, stretches in grouped.items()
+                _Link(sum(reader.visits.times(s.edges) for s in segments), target, segments)
+                for target, segments in grouped.items()
             )
             links = [first, *sorted(others, key=lambda link: -link.times)][:_MOST_OUTCOMES]
             self.parents[state], self.links[state] = parent, links
@@ -140,19 +139,16 @@ class _Tree:
 
     def label(self, state: int) -> list[str]:
         """The lines in a box."""
-        reader, stretch = self.reader, self.links[state][0].stretches[0]
-        count = len(stretch.edges)
-        if stretch.kind == CHECK:
-            lines = textwrap.wrap(check_name(stretch, ""), 10) + ["flagged"] * (
-                0 in stretch.readings
-            )
+        visits, segment = self.reader.visits, self.links[state][0].segments[0]
+        action, steps = visits.controller.actions[state], visits.steps(segment.edges)
+        if segment.readings:
+            lines = textwrap.wrap(check_name(segment, ""), 10)
+            lines += ["flagged"] * (0 in segment.readings)
             return lines if len(lines) < 3 else [lines[0], "…"]
-        if stretch.kind == WAIT and reader.by_name:
-            return ["wait", f"{count:,}"]
-        if stretch.kind == GATES and count > 1:
-            return ["encode" if state == 0 else "gates", f"{count} steps"]
-        label = action_words(reader.usual.problem, reader.actions(stretch)[0], 22)
-        return textwrap.wrap(label + f" ×{count}" * (count > 1), 11, max_lines=2, placeholder="…")
+        if len(segment.edges) > 1:
+            return ["encode" if state == 0 else "gates", f"{steps} steps"]
+        label = f"wait {steps:,}" if action == IDLE else action_words(visits.problem, action, 22)
+        return textwrap.wrap(label, 11, max_lines=2, placeholder="…")
 
 
 class _Layout:
@@ -228,18 +224,13 @@ def _draw_link(
             colour = BLUE if tree.kinds.get(link.target) == "usual cycle" else INK
             _write(axes, x + 0.03, y, tag, color=colour, ha="left", fontsize=8, weight="bold")
 
-    reader = tree.reader
-    stretches = sorted(link.stretches, key=tree.syndromes.bits)
-    bits = [tree.syndromes.bits(stretch) for stretch in stretches]
+    segments = sorted(link.segments, key=tree.syndromes.bits)
+    bits = [tree.syndromes.bits(segment) for segment in segments]
     middle, lines = (start + x) / 2, []
     _write(axes, middle, y - 0.08, " or ".join(bits) if len(bits) < 3 else "any", fontsize=7.5)
-    for stretch, name in zip(stretches, bits, strict=True):
-        edge = stretch.edges[-1][:2]
-        angle, string = reader.usual.controller.angles[edge], reader.usual.controller.paulis[edge]
-        string = tree.syndromes.correction([stretch]) if reader.by_name else string
-        parts = [f"{angle:+.2f}"] * bool(abs(angle) > 1e-9) + [paulis.label(string)] * bool(string)
-        if parts:
-            fix = " ".join([f"{name}:"] * (len(bits) > 1) + parts)
+    for segment, name in zip(segments, bits, strict=True):
+        if fix := tree.syndromes.correction(segment):
+            fix = f"{name}: " * (len(bits) > 1) + re.sub(r"RZ\((.*)\)", r"\1", fix)
             lines += textwrap.wrap(fix, 11 if cell[1] == row else 17)
     text = "\n".join(lines if len(lines) <= 3 else [*lines[:2], "…"])
     _write(axes, middle, y + 0.05, text, color=GREEN, va="top", linespacing=1)

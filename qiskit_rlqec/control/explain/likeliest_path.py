@@ -1,7 +1,10 @@
-"""What a controller usually does: its likeliest path, the cycle in it, and the ways off it."""
+"""How often a controller takes each edge, and the likeliest ways on from a point of a run."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from functools import reduce
+from itertools import accumulate, chain, cycle
 from typing import NamedTuple
 
 import numpy as np
@@ -24,33 +27,19 @@ class Edge(NamedTuple):
     chance: float
 
 
-class Branch(NamedTuple):
-    """A way off the usual path, with how often a run takes it, and its likeliest course."""
-
-    times: float
-    edges: list[Edge]
-    returns: bool
-
-
-class LikeliestPath:
+class Visits:
     """How a controller spends the problem's steps.
 
     Attributes:
-        visits: (states, outcomes) how often each edge is taken in a run, on average.
-        opening, cycle: The path of the likeliest outcomes, up to its loop and round it. The cycle
-            is empty if the run ends first.
+        counts: (states, outcomes) how often each edge is taken in a run, on average.
     """
 
     def __init__(self, problem: Problem, controller: Controller) -> None:
         self.problem, self.controller = problem, controller
-        self.visits = np.maximum(edge_visits(problem, controller), 0)
-        totals = self.visits.sum(axis=1, keepdims=True)
-        self._chances = self.visits / np.maximum(totals, 1e-300)
+        self.counts = np.maximum(edge_visits(problem, controller), 0)
+        self._totals = self.counts.sum(axis=1)
+        self._chances = self.counts / np.maximum(self._totals[:, None], 1e-300)
         self._likeliest = _likeliest(self._chances)
-        path, end = self._follow(0, set(), problem.steps)
-        states = [edge.state for edge in path]
-        loop = states.index(end) if end in states else len(path)
-        self.opening, self.cycle = path[:loop], path[loop:]
 
     def edge(self, state: int, outcome: int | None = None) -> Edge:
         """An edge, by default the likeliest, with its chance over all the visits to ``state``."""
@@ -59,105 +48,106 @@ class LikeliestPath:
 
     def alternatives(self, edge: Edge) -> list[Edge]:
         """The other outcomes that ``edge``'s state can have."""
-        outcomes = np.flatnonzero(self.visits[edge.state] > NEVER).tolist()
+        outcomes = np.flatnonzero(self.counts[edge.state] > NEVER).tolist()
         return [self.edge(edge.state, outcome) for outcome in outcomes if outcome != edge.outcome]
 
     def target(self, edge: Edge) -> int:
         """The state that ``edge`` leads to."""
         return int(self.controller.successors[edge.state, edge.outcome])
 
-    def share(self, edges: list[Edge]) -> float:
-        """The part of a run that is spent in the states of ``edges``."""
-        return float(self.visits[[edge.state for edge in edges]].sum() / self.problem.steps)
+    def actions(self, edges: Sequence[Edge]) -> list[int]:
+        """The action of each edge's state."""
+        return [int(self.controller.actions[edge.state]) for edge in edges]
 
-    def branches(self) -> list[Branch]:
-        """The outcomes on the usual path that lead elsewhere, commonest first."""
-        path = self.opening + self.cycle
-        usual, found = {edge.state for edge in path}, []
-        for edge in path:
-            for other in self.alternatives(edge):
-                if self.target(other) != self.target(edge):
-                    rest, end = self._follow(self.target(other), usual, self.problem.steps)
-                    times = float(self.visits[other.state, other.outcome])
-                    found.append(Branch(times, [other, *rest], end in usual))
-        return sorted(found, key=lambda branch: -branch.times)
+    def steps(self, edges: Sequence[Edge]) -> int:
+        """How long they last."""
+        return sum(int(self.controller.durations[edge.state]) for edge in edges)
 
-    def _follow(self, state: int, known: set[int], limit: int) -> tuple[list[Edge], int]:
-        """The likeliest edges from ``state``, until a known or repeated state; and that state."""
-        edges: list[Edge] = []
-        seen: set[int] = set()
-        while state not in known and state not in seen and len(edges) < limit:
-            seen.add(state)
-            edges.append(self.edge(state))
-            state = self.target(edges[-1])
-        return edges, state
+    def times(self, edges: Sequence[Edge]) -> float:
+        """How often a run takes these consecutive edges."""
+        return float(self._totals[edges[0].state] * np.prod([edge.chance for edge in edges]))
+
+    def share(self, edges: Sequence[Edge]) -> float:
+        """The part of a run that is spent in their states."""
+        spent = self._totals * np.minimum(self.controller.durations, self.problem.steps)
+        return float(spent[list({edge.state for edge in edges})].sum() / spent.sum())
 
 
-def usual_ending(usual: LikeliestPath, program: Program) -> tuple[list[Edge], int]:
-    """The likeliest edges of the decoding after the usual path, and the state where they end."""
-    problem, opening, cycle = usual.problem, usual.opening, usual.cycle
+def usual_ending(
+    visits: Visits, opening: list[Edge], lap: list[Edge], program: Program
+) -> tuple[list[Edge], int]:
+    """The likeliest edges of the recovery after the usual path, and the state where they end."""
+    controller, steps = program.controller, program.handover
     # Further laps change nothing that matters here.
-    lap, before = len(cycle) * len(problem.slots), program.handover
-    if lap and before > len(opening) + 2 * lap:
-        before = len(opening) + lap + (before - len(opening)) % lap
-    path = (opening + cycle * 2 * len(problem.slots))[:before]
+    first, period = visits.steps(opening), visits.steps(lap) * len(visits.problem.slots)
+    if period and steps > first + 2 * period:
+        steps = first + period + (steps - first) % period
 
     def job(engine: Engine) -> tuple[list[Edge], int]:
-        maps, edges = engine.start(), []
-        for edge in path:
-            maps = _take(engine, maps, program.controller, edge.state, edge.outcome)[1]
-        state = int(program.enter(np.array([usual.target(path[-1]) if path else 0]))[0])
+        maps, left, state, place = engine.start(), steps, 0, 0
+        for edge in chain(opening, cycle(lap)):
+            if left < (duration := int(controller.durations[edge.state])):
+                if left:
+                    maps = _branch(engine, maps, controller, edge.state, edge.outcome, left)[1]
+                    place = edge.outcome * (duration - 1) + left
+                break
+            maps = _take(engine, maps, controller, edge.state, edge.outcome)[1]
+            left, state = left - duration, visits.target(edge)
+        state, edges = int(program.enter(controller.expansion.firsts[[state]] + place)[0]), []
         for _ in range(program.ending_steps):
             edge, maps = _take(engine, maps, program.ending, state)
             edges.append(edge)
             state = int(program.ending.successors[state, edge.outcome])
         return edges, state
 
-    return on_exact_engine(problem, job)
+    return on_exact_engine(visits.problem, job)
 
 
-def responses(
-    usual: LikeliestPath, path: list[Edge], departures: list[tuple[int, list[Edge]]]
-) -> list[list[Edge]]:
-    """What follows each departure from ``path``, until it meets the path again or itself.
+def responses(visits: Visits, path: list[Edge], departures: list[list[Edge]]) -> list[list[Edge]]:
+    """What follows some edges that depart from ``path``, until it meets the path or itself.
 
-    A departure is a position on the path and the edges taken there instead. The outcomes after it
-    are the likeliest given all that went before, which a state's own chances do not tell if several
-    departures share it.
+    The outcomes are the likeliest given all that went before, which a state's own chances do not
+    tell if several departures share it.
     """
-    controller, known = usual.controller, {edge.state for edge in path}
+    controller, places = visits.controller, {edge.state: k for k, edge in enumerate(path)}
 
     def job(engine: Engine) -> list[list[Edge]]:
-        along = [engine.start()]
-        for edge in path[: max((place for place, _ in departures), default=0)]:
-            along.append(_take(engine, along[-1], controller, edge.state, edge.outcome)[1])
-        found = []
-        for place, edges in departures:
-            maps, seen, course = along[place], set(known), list[Edge]()
-            for edge in edges:
-                maps = _take(engine, maps, controller, edge.state, edge.outcome)[1]
-            while (state := usual.target(edge)) not in seen and len(course) < usual.problem.steps:
+        def after(maps: Maps, edge: Edge) -> Maps:
+            return _take(engine, maps, controller, edge.state, edge.outcome)[1]
+
+        last = max((places[edges[0].state] for edges in departures), default=0)
+        along, found = list(accumulate(path[:last], after, initial=engine.start())), []
+        for edges in departures:
+            maps, edge = reduce(after, edges, along[places[edges[0].state]]), edges[-1]
+            seen, course = set(places), list[Edge]()
+            while (state := visits.target(edge)) not in seen and len(course) < visits.problem.steps:
                 edge, maps = _take(engine, maps, controller, state)
                 seen.add(state)
                 course.append(edge)
             found.append(course)
         return found
 
-    return on_exact_engine(usual.problem, job)
+    return on_exact_engine(visits.problem, job)
 
 
 def _take(
     engine: Engine, maps: Maps, controller: Controller, state: int, outcome: int | None = None
 ) -> tuple[Edge, Maps]:
-    """One step of a single map, with this outcome or the likeliest; the new map is normalised."""
-    after = engine.branch(maps, controller.actions[state]).maps
+    """A single map through a state, with this outcome or the likeliest, and its correction."""
+    edge, maps = _branch(engine, maps, controller, state, outcome, controller.durations[state])
+    string, angle = controller.paulis[edge[:2]], controller.angles[edge[:2]]
+    if angle and not engine.is_universal:
+        raise NeedsDenseEngine
+    return edge, engine.correct(maps, string, angle) if string or angle else maps
+
+
+def _branch(
+    engine: Engine, maps: Maps, controller: Controller, state: int, outcome: int | None, steps: int
+) -> tuple[Edge, Maps]:
+    after = engine.branch(maps, controller.actions[state], durations=steps).maps
     chances = np.maximum(engine.probabilities(after), 0)
     outcome = int(_likeliest(chances)) if outcome is None else outcome
     maps = after[[outcome]].scaled(1 / np.maximum(chances[[outcome]], 1e-100))
-    string, angle = controller.paulis[state, outcome], controller.angles[state, outcome]
-    if angle and not engine.is_universal:
-        raise NeedsDenseEngine
-    maps = engine.correct(maps, string, angle) if string or angle else maps
     return Edge(state, outcome, float(chances[outcome])), maps
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +13,8 @@ from ...problem.actions import Collapse
 from ...problem.problem import Problem
 from ...simulation.clifford.engine import CliffordEngine
 from ...simulation.clifford.kernels import TABLEAU
-from ..compiling.gates import Z, on
-from ..recovery.unencoding import pulled_back, span
+from ..compiling.codes import products
+from ..compiling.gates import Z, on, pulled_back
 
 # Stabiliser generators in echelon form, then logical X and Z. None where the code is not known.
 Tableau = tuple[int, ...] | None
@@ -24,11 +25,11 @@ class LightestCode(NamedTuple):
 
     Attributes:
         stabilisers: Generators on two or more qubits.
-        spare: The qubits that are no part of the code.
+        ancillas: The qubits that are no part of the code.
     """
 
     stabilisers: list[int]
-    spare: list[int]
+    ancillas: list[int]
     logical_x: int
     logical_z: int
 
@@ -65,10 +66,10 @@ class CodeTracker:
     def measured(self, tableau: tuple[int, ...], actions: Sequence[int]) -> list[int | None]:
         """For each measurement in ``actions``, the stabiliser of ``tableau`` that it reads.
 
-        Spare qubits are left out, so a flag reads the identity. A random outcome gives None.
+        Ancillas are left out, so a flag reads the identity. A random outcome gives None.
         """
         stages = [stage for action in actions for stage in self._problem.actions[action].stages]
-        group, spare = span(tableau[:-2]), on(Z, *spare_qubits(tableau))
+        group, spare = products(tableau[:-2]), on(Z, *ancillas(tableau))
         strings = [
             pulled_back(on(Z, stage.qubit), stages[:place])
             for place, stage in enumerate(stages)
@@ -79,7 +80,7 @@ class CodeTracker:
     def checks(self, tableaux: Sequence[Tableau], actions: Sequence[int], step: int) -> list[int]:
         """The stabilisers that ``actions[step]`` measures, given the codes ``along`` the actions.
 
-        Each is written as it stood when the measured qubits were last spare, or else just after
+        Each is written as it stood when the measured qubits were last free, or else just after
         the measurement before. One that is random, or involves no code qubit, is left out.
         """
         given, found = self._problem.actions, list[int]()
@@ -88,32 +89,33 @@ class CodeTracker:
             if (tableau := tableaux[first]) is None or tableaux[step + 1] is None:
                 return []
             found = [s for s in self.measured(tableau, actions[first : step + 1]) if s]
-            free = measured <= set(spare_qubits(tableau))
+            free = measured <= set(ancillas(tableau))
             if (found and free) or given[actions[first - 1]].measured_qubits:
                 break
         return found
 
 
-def spare_qubits(tableau: tuple[int, ...]) -> list[int]:
+def ancillas(tableau: tuple[int, ...]) -> list[int]:
     """The qubits with a stabiliser of their own. In echelon form it is one of the generators."""
     letters = (paulis.unpack(string) for string in tableau[:-2])
     return sorted(factors[0][1] for factors in letters if len(factors) == 1)
 
 
-def entangling(tableau: tuple[int, ...]) -> tuple[int, ...]:
-    """The generators on two or more qubits: the same for a code, whatever its spare qubits hold."""
-    return tuple(string for string in tableau[:-2] if len(paulis.unpack(string)) > 1)
+@lru_cache(maxsize=4096)
+def entangling(tableau: Tableau) -> tuple[int, ...]:
+    """The generators on two or more qubits: the same for a code, whatever its ancillas hold."""
+    return tuple(string for string in (tableau or ())[:-2] if len(paulis.unpack(string)) > 1)
 
 
 def lightest_code(tableau: tuple[int, ...]) -> LightestCode:
     """The code in its lightest strings."""
-    group, lightest, covered = span(entangling(tableau)).tolist(), list[int](), {0}
+    group, lightest, covered = products(entangling(tableau)).tolist(), list[int](), {0}
     for string in sorted(group, key=_size):
         if string not in covered:
             lightest.append(string)
             covered |= {string ^ other for other in covered}
     x, z = (min((logical ^ string for string in group), key=_size) for logical in tableau[-2:])
-    return LightestCode(lightest, spare_qubits(tableau), x, z)
+    return LightestCode(lightest, ancillas(tableau), x, z)
 
 
 def _size(string: int) -> tuple[int, int, int]:

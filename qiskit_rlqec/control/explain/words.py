@@ -11,7 +11,7 @@ from ...problem import checks, paulis
 from ...problem.problem import IDLE, Problem
 from ..controller import Controller
 from .likeliest_path import Edge
-from .stabilizers import LightestCode
+from .stabilizers import Tableau, lightest_code
 
 _WIDTH = 96
 # The most words in a list, characters in a label, and words in a pattern that repeats.
@@ -41,20 +41,20 @@ def correction_words(controller: Controller, state: int, outcome: int) -> str:
 
 
 def step_words(problem: Problem, controller: Controller, edges: Sequence[Edge]) -> list[str]:
-    """Each step with its outcome and correction. Idling, and patterns that repeat, are folded."""
-    words, idled = list[str](), 0
-    for place, (state, outcome, _) in enumerate(edges, 1):
-        action, fix = controller.actions[state], correction_words(controller, state, outcome)
-        if action == IDLE:
-            idled += 1
-            if not fix and place < len(edges) and controller.actions[edges[place].state] == IDLE:
-                continue
-            label, idled = "idle" + f" ×{idled}" * (idled > 1), 0
-        else:
+    """Each state's action, outcome, wait and correction. Patterns that repeat are folded."""
+    words, waited = list[str](), 0
+    for state, outcome, _ in edges:
+        if (action := controller.actions[state]) != IDLE:
             bits = outcome_words(problem, action, outcome)
-            label = action_words(problem, action) + f" = {bits}" * bool(bits)
-        words.append(label + f" [{fix}]" * bool(fix))
-    return folded(words)
+            words += [f"wait {waited:,}"] * bool(waited)
+            words.append(action_words(problem, action) + f" = {bits}" * bool(bits))
+            waited = max(int(controller.durations[state] - problem.durations[action]), 0)
+        else:
+            waited += int(controller.durations[state])
+        if fix := correction_words(controller, state, outcome):
+            words, waited = words + [f"wait {waited:,}"] * bool(waited), 0
+            words[-1] += f" [{fix}]"
+    return folded(words + [f"wait {waited:,}"] * bool(waited))
 
 
 def folded(words: Sequence[str]) -> list[str]:
@@ -70,22 +70,24 @@ def folded(words: Sequence[str]) -> list[str]:
                 length, repeats = size, times
         text = ", ".join(words[place : place + length])
         if repeats > 1:
-            text = f"({text})" if length > 1 or "×" in text else text
+            text = f"({text})" if length > 1 or "×" in text or "wait" in text else text
         found.append(text + f" ×{repeats}" * (repeats > 1))
         place += length * repeats
     return found
 
 
-def code_lines(problem: Problem, code: LightestCode) -> list[str]:
-    """The stabilisers, logical operators and spare qubits; or where a bare state is."""
+def code_lines(problem: Problem, tableau: Tableau) -> list[str]:
+    """The stabilisers, logical operators and ancillas; or where a bare state is."""
+    if tableau is None:
+        return []
+    code = lightest_code(tableau)
     if not code.stabilisers:
         home = paulis.unpack(code.logical_z)[0][1]
         return [f"  The state is now on qubit {home}."] * (home != problem.data_qubit)
     stabilisers = ", ".join(glued(paulis.label(string)) for string in code.stabilisers)
     x, z = (glued(paulis.label(string)) for string in (code.logical_x, code.logical_z))
     line = f"  Code, up to signs: stabilisers {stabilisers}; logical X = {x}, logical Z = {z}."
-    spare = f"  Spare: qubit{'s' * (len(code.spare) > 1)} {', '.join(map(str, code.spare))}."
-    return [line, spare] if code.spare else [line]
+    return [line] + [f"  Ancillas: {', '.join(map(str, code.ancillas))}."] * bool(code.ancillas)
 
 
 def joined(words: Sequence[str], most: int = _WORDS) -> str:

@@ -8,7 +8,7 @@ from random_problems import clifford_problem, dense_problem, random_controller, 
 
 from qiskit_rlqec import Action, Noise, Policy, Problem, baselines, scenarios
 from qiskit_rlqec.control.controller import Controller, chain
-from qiskit_rlqec.control.explain.likeliest_path import LikeliestPath
+from qiskit_rlqec.control.explain.likeliest_path import Visits
 from qiskit_rlqec.control.scoring.error_rate import error_rate
 
 
@@ -23,32 +23,30 @@ def ring():
 
 def test_a_repetition_code_is_told_as_a_physicist_would(ring):
     text, score = flat(ring), ring.evaluate()
-    assert "stabilisers Z0 Z1, Z0 Z2; logical X = X0 X1 X2, logical Z = Z0. Spare: qubit 3" in text
+    assert "stabilisers Z0 Z1, Z0 Z2; logical X = X0 X1 X2, logical Z = Z0. Ancillas: 3" in text
     assert "Usual cycle (9 steps" in text
     for a, b in [(0, 1), (1, 2), (2, 0)]:
         check = f"Z{min(a, b)} Z{max(a, b)}"
-        assert f"CX {a}→3, CX {b}→3, measure 3 (checks {check}): gives 0 (99" in text
-    assert re.search(r"Recovery branches .* gives 1, line \d of the cycle; .* \[X", text)
+        assert f"CX {a}→3, CX {b}→3, measure 3 (checks {check}) gives 0 (99" in text
+    assert re.search(r"Branches .* measure 3 \(checks Z0 Z1\) gives 1 \[X", text)
     assert f"{score.recoverable_information:.6f}" in text and f"{score.overlap:.6f}" in text
-    assert f"Decoding ({ring.program().ending_steps} steps" in text
+    assert f"Recovery ({ring.program().ending_steps} steps" in text
 
 
 def test_a_branch_is_taken_as_often_as_errors_occur(ring):
-    usual = LikeliestPath(ring.problem, ring.controller)
-    actions = [ring.problem.actions[ring.controller.actions[e.state]] for e in usual.cycle]
-    assert [action.label for action in actions].count("measure 3") == 3
-    assert usual.visits.sum() == pytest.approx(60)
+    assert Visits(ring.problem, ring.controller).counts.sum() == pytest.approx(60)
     # Nearly every flip of the four qubits sets off a branch, but for those of the last steps.
-    assert sum(branch.times for branch in usual.branches()) == pytest.approx(4 * 60 / 1200, 0.15)
-    assert all(branch.returns for branch in usual.branches())
+    times = [float(number) for number in re.findall(r"([\d.]+) times a run", flat(ring))]
+    assert sum(times) == pytest.approx(4 * 60 / 1200, 0.15)
+    assert flat(ring).count("back on the usual path") == len(times) == 3
 
 
 def test_dephasing_shows_both_outcomes_with_the_angle_of_the_closed_form():
     text = flat(baselines.alternating(scenarios.correlated_dephasing((1, 4)), interval=8))
     angle = np.arctan(np.exp(-2 * 8 / 500 * 16) * np.sinh(4 * 8 / 500 * 4))
-    assert "idle ×7, measure 1 along y: gives 0 (50%)" in text
+    assert "wait 7, measure 1 along y gives 0 (50%)" in text
     assert f"RZ(+{angle:.3f})" in text and f"RZ(-{angle:.3f})" in text
-    assert "branches" not in text and "Code" not in text
+    assert "Branches" not in text and "Code" not in text
 
 
 def test_idling_and_moving_are_told_in_a_line():
@@ -62,7 +60,7 @@ def test_idling_and_moving_are_told_in_a_line():
 def test_a_run_that_ends_before_any_cycle():
     problem = scenarios.bit_flip(steps=3)
     controller = scripted_controller(problem, ["CX 0→1", "idle", "idle", "CX 0→2", "measure 3"])
-    assert "Usual course (3 steps) CX 0→1, idle ×2" in flat(Policy(problem, controller))
+    assert "Usual course (3 steps) CX 0→1, wait 2" in flat(Policy(problem, controller))
 
 
 def test_the_text_stays_short_for_thousands_of_states():
@@ -86,7 +84,7 @@ def test_a_flag_protocol_is_told_by_its_checks_and_waits():
     problem = scenarios.circuit_noise(steps=5000)
     policy = Policy(problem, flag_protocol(problem, wait=300))
     text = flat(policy)
-    assert "Encoding (12 steps)" in text and "Spare: qubits 5, 6." in text
+    assert "Encoding (12 steps)" in text and "Ancillas: 5, 6." in text
     assert "Usual cycle (348 steps, 4 checks" in text
     assert "wait 300, flagged check X0 Z1 Z2 X3 is quiet (9" in text
     for name in ("X1 Z2 Z3 X4", "X0 X2 Z3 Z4", "Z0 X1 X3 Z4"):
@@ -96,11 +94,11 @@ def test_a_flag_protocol_is_told_by_its_checks_and_waits():
     assert re.search(r"check X0 Z1 Z2 X3 fires; [\d.]+ times a run check X0 Z1 Z2 X3 fires", text)
     assert re.search(r"raises its flag.* back on the usual path after 31 steps", text)
     assert f"error rate {error_rate(problem, policy.controller):.3g} a step" in text
-    assert "CX 5" not in text and len(str(policy).splitlines()) < 60
+    assert "CX 5" not in text.partition("Recovery")[0] and len(str(policy).splitlines()) < 60
 
 
 def test_a_train_of_pulses_is_folded():
     problem = scenarios.bit_flip(num_qubits=1, steps=100)
     pulses = np.arange(1, 101) % 10 == 5
     text = flat(Policy(problem, chain(problem, [0] * 100, pulses)))
-    assert "10 pulses: idle ×5 [X0], (idle ×10 [X0]) ×9, idle ×5" in text
+    assert "10 pulses: wait 5 [X0], (wait 10 [X0]) ×9" in text
