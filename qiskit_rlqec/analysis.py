@@ -46,7 +46,7 @@ class Trajectory:
         chances: (T,) the chance that each outcome had.
         corrections: The free gates that ended each step.
         recoverable_information: (T + 1,) R_Q, given the outcomes so far.
-        carriers: (T + 1, qubits) whether a qubit's own state depends on the logical state. That
+        carriers: (T + 1, subsystems) whether its own state depends on the logical state. That
             is the paper's criterion; a code against every kind of error marks no qubit.
         activations: (T, units) the last hidden layer as it chose each action, or None for a
             controller.
@@ -122,11 +122,13 @@ def trajectory(
 ) -> Trajectory:
     """Sample one run. A network takes its likeliest actions, and stops if it destroys the state.
 
+    A run that its policy would discard is followed like any other, and no herald is read.
+
     Args:
         policy: Any policy.
         seed: The seed of the outcomes.
         steps: The number of steps. By default the problem's.
-        agent: Who acts: the ``"controller"``, with its decoding; the state-aware ``"network"`` of
+        agent: Who acts: the ``"controller"``, with its recovery; the state-aware ``"network"`` of
             a natural-gradient policy; or the ``"student"``.
         surprise_at: Force the unlikeliest outcome on the first measurement from this step on that
             has more than one, to show how the strategy meets an error.
@@ -145,6 +147,9 @@ def trajectory(
     length = problem.steps
     if stop is not None:
         length = min(length, checks.integer("stop", stop, minimum=1))
+
+    if agent == "controller":
+        problem = problem.with_actions(policy.program(problem.steps).extra)
 
     def job(engine: Engine) -> Trajectory:
         if agent == "controller":
@@ -165,7 +170,7 @@ def sampled_score(
     steps: int | None = None,
     histories: int = 4096,
 ) -> SampledScore:
-    """Score a network itself in the environment, with error bars and with no decoder added.
+    """Score a network itself in the environment, with error bars, no recovery and no discarding.
 
     Args:
         policy: The policy that holds the network.
@@ -178,7 +183,7 @@ def sampled_score(
         histories: How many sequences of actions and outcomes to follow.
     """
     problem = _problem(policy, agent, steps)
-    turns = agent == "controller" and policy.controller.angles.any()
+    turns = agent == "controller" and policy.timed.angles.any()
     engine = DenseEngine(problem) if turns else exact_engine(problem)
     actor = _agent(policy, agent, engine)
     return sampled.estimate(engine, actor, seed=seed, histories=histories, greedy=greedy)
@@ -279,6 +284,7 @@ def _follow(
             break
     actions, seen, odds, corrections = zip(*rows, strict=True)
     maps = Maps.join(history)
+    carriers = rewards.carriers(engine, maps)
     return Trajectory(
         problem,
         actions,
@@ -286,7 +292,7 @@ def _follow(
         np.array(odds),
         corrections,
         engine.recoverable_information(maps),
-        rewards.carriers(engine, maps),
+        np.stack([carriers[:, qubits].any(axis=1) for qubits in problem.registers], axis=1),
         None if layers[0] is None else np.concatenate(layers),  # type: ignore[arg-type]
         partial(_diagonalise, engine, maps),
     )

@@ -12,6 +12,7 @@ from .learning.student.lstm import PREFIX
 from .learning.student.teachers import give_lessons, network_agent
 from .policy import Policy
 from .problem import checks
+from .problem.devices.scheduled import Scheduled
 from .simulation.choice import exact_engine
 from .simulation.dense.engine import DenseEngine
 from .training import check_options
@@ -71,6 +72,7 @@ def train_student(
     if checks.probability("dropout", dropout) == 1:
         raise ValueError("dropout must be below 1, got 1")
     problem = policy.problem
+    _check_teacher(policy)
     # The lessons' tables, and the activations that one update keeps for its backward pass.
     room = _MAX_LESSON_BYTES // (problem.steps + 1)
     most = room // (4 * len(problem.actions) + 32)
@@ -102,3 +104,16 @@ def train_student(
     kept = {k: array for k, array in policy.weights.items() if not k.startswith(f"{PREFIX}/")}
     result.weights = kept | trainer.weights()
     return result
+
+
+def _check_teacher(policy: Policy) -> None:
+    """A student picks an action and a Pauli in each step, and may pick wrongly."""
+    if policy.acceptance < 1:
+        reason = "discards runs, but a student has no herald, and would keep them all"
+    elif any(isinstance(action, Scheduled) for action in policy.timed.extra):
+        reason = "follows a fixed timetable on its device, and has no feedback to learn"
+    elif policy.problem.durations.max() > 1:
+        reason = "has actions of several steps, and a student could start one on a busy qubit"
+    else:
+        return
+    raise ValueError(f"this policy {reason}; run it with policy.stepper()")

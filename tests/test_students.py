@@ -8,8 +8,18 @@ import numpy as np
 import pytest
 import torch
 from paper_toys import refuge, refuge_policy
+from qiskit.circuit.library import HGate
 
-from qiskit_rlqec import Policy, analysis, baselines, scenarios, train_student
+from qiskit_rlqec import (
+    Action,
+    Noise,
+    Policy,
+    Problem,
+    analysis,
+    baselines,
+    scenarios,
+    train_student,
+)
 from qiskit_rlqec.control.agents import ControllerAgent
 from qiskit_rlqec.control.controller import Controller
 from qiskit_rlqec.learning.student.lstm import StudentAgent
@@ -100,7 +110,7 @@ def test_a_teacher_with_angles():
 def test_a_lab_can_step_it_without_torch(tmp_path):
     taught().save(tmp_path / "policy.rlqec")
     code = (
-        "import sys; from qiskit_rlqec import Policy, analysis\n"
+        "import sys; from qiskit_rlqec import Action, Noise, Policy, Problem, analysis\n"
         "stepper = Policy.load(sys.argv[1]).student.stepper(steps=1)\n"
         "stepper.observe()\n"
         "assert stepper.done and not {'torch', 'sklearn'} & set(sys.modules)"
@@ -143,3 +153,12 @@ def test_damaged_weights(name, change, fault):
 def test_bad_options(options, fault):
     with pytest.raises(ValueError, match=fault):
         train_student(baselines.idle(refuge()), **options)
+
+
+def test_a_teacher_that_discards_or_has_long_actions_is_refused():
+    idle = baselines.idle(scenarios.bit_flip())
+    with pytest.raises(ValueError, match="a student has no herald"):
+        train_student(Policy(idle.problem, idle.controller, acceptance=0.5))
+    slow = Problem(Noise.bit_flip([0.1]), [Action(HGate(), 0, duration=2)])
+    with pytest.raises(ValueError, match="on a busy qubit"):
+        train_student(baselines.idle(slow))

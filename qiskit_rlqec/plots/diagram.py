@@ -10,7 +10,7 @@ from __future__ import annotations
 import heapq
 import re
 import textwrap
-from collections import defaultdict
+from collections import Counter, defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +25,7 @@ from ..control.explain.syndromes import Syndromes
 from ..control.explain.words import action_words
 from ..policy import Policy
 from ..problem import checks
+from ..problem.layers import parts_of
 from ..problem.problem import IDLE
 from .canvas import (
     BLUE,
@@ -44,6 +45,7 @@ _COLUMN, _ROW, _BOX_WIDTH, _BOX_HEIGHT = 1.3, 0.62, 0.74, 0.36
 _COLUMNS = 12
 _MOST_OUTCOMES = 4
 _FILLS = {"opening": PALE_BLUE, "usual cycle": BLUE, "after other outcomes": "white"}
+_DISCARDED = "#F6D5D0"
 
 
 class _Link(NamedTuple):
@@ -91,9 +93,17 @@ def state_diagram(policy: Policy, *, max_states: int = 40) -> Figure:
     title = f"{total:,} controller state{'s' * (total != 1)}"
     if shown < total:
         title = f"{shown:,} of {title}, which take up {100 * share:.4g}% of a run"
+    if policy.acceptance < 1:
+        title += f"; at least {policy.acceptance:.1%} of the runs are kept"
     axes.set_title(title, loc="left", fontsize=10)
     entries = [(Patch(fc=fill, ec=INK, lw=0.8), name) for name, fill in _FILLS.items()]
-    add_legend(figure, [*entries, (Patch(fc=GREEN), correction_name(controller.angles))], columns=4)
+    if controller.discards.any():
+        entries.append((Patch(fc=_DISCARDED, ec=INK, lw=0.8), "discarded"))
+    add_legend(
+        figure,
+        [*entries, (Patch(fc=GREEN), correction_name(controller.angles))],
+        columns=len(entries) + 1,
+    )
     return figure
 
 
@@ -147,6 +157,10 @@ class _Tree:
             return lines if len(lines) < 3 else [lines[0], "…"]
         if len(segment.edges) > 1:
             return ["encode" if state == 0 else "gates", f"{steps} steps"]
+        if len(parts := parts_of(visits.problem.actions[action])) > 1:
+            names = Counter(checks.printable(part.label).split(" ")[0][:8] for part in parts)
+            lines = [name + f" ×{count}" * (count > 1) for name, count in names.items()]
+            return lines if len(lines) < 3 else [lines[0], "…"]
         label = f"wait {steps:,}" if action == IDLE else action_words(visits.problem, action, 22)
         return textwrap.wrap(label, 11, max_lines=2, placeholder="…")
 
@@ -191,6 +205,7 @@ class _Layout:
 
 def _draw_state(axes: Axes, tree: _Tree, state: int, x: float, y: float) -> None:
     fill = _FILLS[tree.kinds.get(state, "after other outcomes")]
+    fill = _DISCARDED if tree.reader.visits.controller.discards[state] else fill
     corner = x - _BOX_WIDTH / 2, y - _BOX_HEIGHT / 2
     shape = "round,pad=0,rounding_size=0.06"
     axes.add_patch(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,10 @@ from ..analysis import Trajectory, trajectory
 from ..control.stepping import Correction
 from ..policy import Policy
 from ..problem import checks
-from ..problem.actions import Action, Collapse
+from ..problem.actions import Action
+from ..problem.channels import Channel
+from ..problem.devices.scheduled import Scheduled
+from ..problem.layers import parts_of
 from ..problem.paulis import LETTERS
 from .canvas import (
     BLUE,
@@ -140,7 +144,7 @@ def _circuit_above(run: Trajectory, bounds: list[int], height: float) -> tuple[F
 
     Column k holds the steps from ``bounds[k]`` up to the next bound, and is at ``bounds[0] + k``.
     """
-    count, steps = run.problem.num_qubits, range(bounds[0], bounds[0] + len(bounds) - 1)
+    count, steps = len(run.problem.dims), range(bounds[0], bounds[0] + len(bounds) - 1)
     tall = _INCHES_A_QUBIT * (count + 0.4)
     figure = new_figure(max(1.6 + _INCHES_A_STEP * len(steps), 7.5), tall + height + 0.9)
     axes, below = figure.subplots(2, sharex=True, height_ratios=[tall, height])
@@ -155,9 +159,13 @@ def _circuit_above(run: Trajectory, bounds: list[int], height: float) -> tuple[F
             axes.axvspan(x - 0.3, x + 0.3, fc="#EEEEEE", zorder=2)
             _write(axes, x, (count - 1) / 2, f"wait {after - step:,}", rotation=90)
         action, outcome = run.actions[step], int(run.outcomes[step])
-        _draw_action(axes, x, action, outcome, run.chances[step] < _SURPRISE)
+        parts = parts_of(action)
+        for part, shift in zip(parts, _shifts(parts), strict=True):
+            _draw_action(axes, x + shift, part, outcome, run.chances[step] < _SURPRISE)
+            outcome >>= len(part.measured_qubits)
         _draw_correction(axes, x, run.corrections[step], run.problem.data_qubit)
-    axes.set_yticks(range(count), [f"qubit {qubit}" for qubit in range(count)])
+    names = [f"qubit {k}" if n == 2 else f"{k}: {n} levels" for k, n in enumerate(run.problem.dims)]
+    axes.set_yticks(range(count), names)
     axes.set(xlim=(steps.start - 0.5, steps.stop - 0.5), ylim=(count - 0.4, -0.7))
     axes.spines[:].set_visible(False)
     axes.tick_params(length=0)
@@ -182,10 +190,18 @@ def _circuit_above(run: Trajectory, bounds: list[int], height: float) -> tuple[F
     return figure, below
 
 
-def _draw_action(axes: Axes, step: int, action: Action, outcome: int, surprise: bool) -> None:
+def _shifts(parts: Sequence[Action]) -> np.ndarray:
+    """Sideways, for the parts of a layer, so that lines between their qubits do not coincide."""
+    links = np.array([len(part.qubits) > 1 for part in parts])
+    return np.asarray(links * (links.cumsum() - (links.sum() + 1) / 2) * 0.7 / max(links.sum(), 1))
+
+
+def _draw_action(axes: Axes, step: float, action: Action, outcome: int, surprise: bool) -> None:
     names = [operation.instruction.name for operation in action.operations]
     qubits = action.qubits
-    if len(qubits) > 1:
+    if isinstance(action, Scheduled) and action.chances is None:
+        names = names[:1]
+    elif len(qubits) > 1:
         axes.plot([step, step], [min(qubits), max(qubits)], color=INK, lw=1.2, zorder=2)
     if names in (["cx"], ["cz"]):
         control, target = action.operations[0].qubits
@@ -195,7 +211,9 @@ def _draw_action(axes: Axes, step: int, action: Action, outcome: int, surprise: 
             axes.plot(step, target, "o", mec=INK, mfc="white", ms=10, zorder=3)
             axes.plot(step, target, "+", color=INK, ms=10, zorder=4)
         return
-    name = names[0].upper() if len(names) == 1 else action.label.split(" ")[0]
+    name = (
+        names[0].upper() if len(names) == 1 and names != ["unitary"] else action.label.split(" ")[0]
+    )
     for qubit in qubits:
         bits = [str(outcome >> k & 1) for k, q in enumerate(action.measured_qubits) if q == qubit]
         if bits:
@@ -212,7 +230,7 @@ def _draw_action(axes: Axes, step: int, action: Action, outcome: int, surprise: 
 def _measured_axis(action: Action) -> str:
     """``x`` or ``y`` for a single-qubit measurement along one of those; otherwise nothing."""
     first = action.stages[0]
-    if len(action.qubits) > 1 or isinstance(first, Collapse):
+    if len(action.qubits) > 1 or not isinstance(first, Channel) or len(first.qubits) > 1:
         return ""
     letter = int(np.abs(first.ptm[3]).argmax())
     return LETTERS[letter].lower() if letter < 3 and abs(first.ptm[3, letter]) > 1 - 1e-9 else ""

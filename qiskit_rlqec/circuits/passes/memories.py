@@ -11,18 +11,20 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Delay, Reset
 
 from ...control.explain import error_budget
+from ...control.recovery.mirror import is_scheduled
 from ...problem import checks
-from ...problem.actions import Operation, Slot
+from ...problem.actions import Action, Operation, Slot
 from ...problem.checks import warn
 from ...problem.devices.native_gates import native_gates
+from ...problem.devices.scheduled import Scheduled
 from ...problem.limits import MAX_STEPS
-from ..export import to_circuit
+from ...problem.problem import Problem
 from ..hardware.native import LONGEST_STEP_IN_SECONDS, TooShort, native_circuit
+from ..reading.lengths import SECONDS
 
 if TYPE_CHECKING:
     from ...policy import Policy
 
-_SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 # Lengths that differ by this share are the same length in two units.
 _SLACK = 1e-9
 
@@ -40,11 +42,13 @@ class Memories:
     ) -> None:
         self.policy, self.problem, self.device = policy, policy.problem, policy.problem.device
         self.min_duration = min_duration
+        # Its pulses are placed over the whole run, so it is stretched, and never cut or repeated.
+        self._has_timetable = is_scheduled(policy.timed)
         if self.device and (style not in (None, "ibm") or (time_unit, dt) != (None, None)):
             raise ValueError("style, time_unit and dt are fixed by the device of this policy")
         self.style = checks.choice("style", style or "if_test", ("if_test", "ibm"))
         second = 1.0 if time_unit is None else 1 / checks.positive("time_unit", time_unit)
-        self._units = {name: size * second for name, size in _SECONDS.items()}
+        self._units = {name: size * second for name, size in SECONDS.items()}
         dt = self.device.dt if self.device else dt
         self._units["dt"] = 1.0 if dt is None else checks.positive("dt", dt) * second
         self._unsure_of_unit = (
@@ -94,6 +98,8 @@ class Memories:
     def steps(self, length: float) -> int:
         """The most steps that fit and end in the same slot as the problem's, with one round."""
         problem, period = self.problem, len(self.problem.slots)
+        if self._has_timetable:
+            return problem.steps
         durations = [problem.step_duration(slot) for slot in range(period)]
         tail = problem.steps % period
         rounds = math.floor((length * (1 + _SLACK) - sum(durations[:tail])) / sum(durations))
@@ -131,8 +137,10 @@ class Memories:
         return self._worthwhile[length]
 
     def _beats_waiting(self, length: float, steps: int) -> bool:
-        problem, program = self.problem, self.policy.program(steps)
-        if self.device:
+        problem, program = self.policy.problem_for(steps), self.policy.program(steps)
+        if self._has_timetable:
+            problem = _stretched(problem, length / problem.duration)
+        elif self.device:
             # The long slot of each round takes up the difference, as it does in the circuit.
             *gates, wait = problem.slots
             spare = (length - self._duration(steps)) / (steps // len(problem.slots))
@@ -158,7 +166,7 @@ class Memories:
                     return self._on_device(length, hurried=True)
             return self._on_device(length, hurried=False)
         steps = self.steps(length)
-        memory = to_circuit(self.problem, self.policy.program(steps), self.style)
+        memory = self.policy.to_circuit(self.style, steps=steps)
         result, step, elapsed, written = memory.copy_empty_like(), 0, 0.0, 0.0
 
         def wait(until: float, qubits: list[int]) -> float:
@@ -199,7 +207,7 @@ class Memories:
                 circuit = native_circuit(self.problem, program, self.device, length=time)
                 self._natives[time] = program.steps, circuit
             except TooShort:
-                if rounds == 1:
+                if rounds == 1 or self._has_timetable:
                     raise
                 rounds = rounds * 4 // 5
         return self._natives[time]
@@ -217,3 +225,18 @@ class Memories:
         if total > inside:
             result.delay(total - inside, 0, "dt")
         return result
+
+
+def _stretched(problem: Problem, factor: float) -> Problem:
+    """The problem of a timetable, with its slots and waits so many times as long."""
+
+    def longer(action: Action) -> Action:
+        if not isinstance(action, Scheduled) or action.chances:
+            return action
+        return Scheduled(action, factor * action.seconds, [factor * t for t in action.starts])
+
+    slots = [
+        Slot(slot.actions, duration=factor * problem.step_duration(k), adaptive=slot.adaptive)
+        for k, slot in enumerate(problem.slots)
+    ]
+    return problem.variant(slots=slots, actions=[longer(action) for action in problem.actions])

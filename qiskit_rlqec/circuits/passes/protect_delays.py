@@ -49,7 +49,8 @@ class ProtectDelays(TransformationPass):
         [(1, 0, 2)]
 
     Args:
-        policy: The strategy. One for a device gives native gates and IBM's style.
+        policy: The strategy. One for a device gives native gates and IBM's style. It must be
+            for qubits, and keep every run.
         min_duration: The shortest delay to replace, in the problem's unit of time. By default a
             delay is replaced if it is as long as the problem's duration, or if the memory has a
             higher worst-case fidelity than waiting for as long.
@@ -80,6 +81,17 @@ class ProtectDelays(TransformationPass):
             raise TypeError(f"physical must be True, False or None, got {physical!r}")
         if physical and policy.problem.device is None:
             raise ValueError("physical=True needs a policy whose problem came from from_backend")
+        if policy.acceptance < 1:
+            raise ValueError(
+                "policy discards runs, and a pass cannot discard the shots of your circuit. Train "
+                "with acceptance=1; or compose policy.to_circuit() yourself, and keep the shots in "
+                "which its register herald is 0"
+            )
+        if policy.problem.has_levels:
+            raise ValueError(
+                f"policy is for subsystems of {list(policy.problem.dims)} levels, but a delay in a "
+                "circuit is on a qubit"
+            )
         if min_duration is not None:
             min_duration = checks.non_negative("min_duration", min_duration)
         self._problem, self._physical = policy.problem, physical

@@ -15,7 +15,7 @@ from ...problem import checks
 from ...problem.problem import Problem
 from .flowchart import Apply, BoxEdge
 
-_SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
+SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 # Where a step is at least this long, the problem's unit of time may well not be the second.
 _LONG_STEP = 1e-3
 
@@ -51,7 +51,7 @@ class Steps:
         """
         given = {index: _as_written(node.operation) for index, node in waits.items()}
         device, shortest = self._problem.device, np.diff(self._times).min()
-        units = {unit: Length(seconds, True) for unit, seconds in _SECONDS.items()}
+        units = {unit: Length(seconds, True) for unit, seconds in SECONDS.items()}
         units["dt"] = units["step"] = Length(1)
         longest = max((amount for amount, unit in given.values() if unit == "dt"), default=0)
         if device and 0 < longest * device.dt < shortest / 2:

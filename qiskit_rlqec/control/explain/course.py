@@ -29,7 +29,8 @@ def check_name(check: Segment, separator: str = " ") -> str:
 class Course:
     """The sections on the usual path, a line for each measurement or check, and on the branches."""
 
-    def __init__(self, reader: SegmentReader) -> None:
+    def __init__(self, reader: SegmentReader, *, discards: bool) -> None:
+        self._discards = discards
         self.reader, self.visits, self.syndromes = reader, reader.visits, Syndromes(reader)
         self.problem, self.controller = self.visits.problem, self.visits.controller
         # The cycle begins with the line that holds its longest wait.
@@ -101,7 +102,7 @@ class Course:
         """The other outcomes on the usual path. Equal ones at different places count together."""
         visits, path = self.visits, self.opening + self.cycle
         found = defaultdict[str, list[Segment]](list)
-        for segment in filter(self._measures, path):
+        for segment in filter(self._measures, {s.state: s for s in path}.values()):
             for other in self._others(segment):
                 if other.readings or other.target != segment.target:
                     found[f"{self._name(other)} {self._result(other)}"].append(other)
@@ -113,14 +114,16 @@ class Course:
         if flags and flags[0] not in shown:
             shown[-1] = flags[0]
         firsts = [max(found[key], key=lambda s: visits.times(s.edges)) for key in shown]
-        courses = responses(visits, edges_of(path), [first.edges for first in firsts])
+        courses = responses(visits, edges_of(path), [s.edges for s in firsts], self._discards)
         lines = ["Branches (commonest first, each along its likeliest outcomes)"]
         for number, (key, first, edges) in enumerate(zip(shown, firsts, courses, strict=True), 1):
             course, last = list[Segment](), first
             while (taken := len(edges_of(course))) < len(edges):
                 course.append(last := self.reader.read(last.target, last.tableau, edges[taken:]))
             end = "it goes on along another path"
-            if last.target in self._places:
+            if self._discards and self.controller.discards[last.target]:
+                end = "the run is marked to be discarded"
+            elif last.target in self._places:
                 after = f" after {counted(visits.steps(edges), 'step')}" * bool(edges)
                 end = f"back on the usual path{after}"
             words = joined(self._words(course, outcomes=True), _BRANCH_WORDS)
@@ -181,7 +184,7 @@ class Course:
 
     def _length(self, segments: Sequence[Segment]) -> str:
         checks = sum(bool(segment.readings) for segment in segments)
-        steps = counted(self.visits.steps(edges_of(segments)), "step")
+        steps = counted(min(self.visits.steps(edges_of(segments)), self.problem.steps), "step")
         return steps + f", {counted(checks, 'check')}" * bool(checks)
 
     def _measures(self, segment: Segment) -> bool:

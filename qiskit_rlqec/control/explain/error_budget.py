@@ -51,7 +51,8 @@ def idle_overlap(problem: Problem, qubit: int, steps: int) -> float:
 
 def holding(problem: Problem, program: Program) -> Holding:
     """Look at evenly spaced times whether one qubit alone holds what is left of the state."""
-    ends = np.cumsum([problem.step_duration(step) for step in range(program.steps)])
+    problem = problem.with_actions(program.extra)
+    ends = np.cumsum(step_times(problem, program))
     moments = np.searchsorted(ends, ends[-1] * (np.arange(_MOMENTS) + 0.5) / _MOMENTS)
     steps, weights = np.unique(moments + 1, return_counts=True)
 
@@ -65,11 +66,28 @@ def holding(problem: Problem, program: Program) -> Holding:
                 votes[alone.argmax() if alone.max() > whole / 2 else -1] += weight
         return votes
 
-    votes = on_exact_engine(problem.with_actions(program.extra), job)
+    votes = on_exact_engine(problem, job)
     feedback = _listens(program.controller)
     if votes[-1] > votes[:-1].sum():
         return Holding(None, feedback)
     return Holding(int(votes[:-1].argmax()) if votes.any() else problem.data_qubit, feedback)
+
+
+def quiet_actions(program: Program) -> list[int]:
+    """The action of each step, while every outcome is 0."""
+    tables, state, taken = program.controller.expanded(), 0, []
+    for step in range(program.steps):
+        if step == program.handover:
+            tables, state = program.ending, max(program.entry[state], 0)
+        taken.append(int(tables.actions[state]))
+        state = tables.successors[state, 0]
+    return taken
+
+
+def step_times(problem: Problem, program: Program) -> list[float]:
+    """How long each step lasts. A device's scheduled steps have lengths of their own."""
+    taken = enumerate(problem.actions[action] for action in quiet_actions(program))
+    return [a.seconds if isinstance(a, Scheduled) else problem.step_duration(k) for k, a in taken]
 
 
 def _maps_after(engine: Engine, program: Program, steps: Sequence[int]) -> Iterator[Maps]:

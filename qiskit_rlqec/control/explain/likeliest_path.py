@@ -103,11 +103,13 @@ def usual_ending(
     return on_exact_engine(visits.problem, job)
 
 
-def responses(visits: Visits, path: list[Edge], departures: list[list[Edge]]) -> list[list[Edge]]:
+def responses(
+    visits: Visits, path: list[Edge], departures: list[list[Edge]], discards: bool
+) -> list[list[Edge]]:
     """What follows some edges that depart from ``path``, until it meets the path or itself.
 
     The outcomes are the likeliest given all that went before, which a state's own chances do not
-    tell if several departures share it.
+    tell if several departures share it. With ``discards``, a state that discards ends it too.
     """
     controller, places = visits.controller, {edge.state: k for k, edge in enumerate(path)}
 
@@ -121,6 +123,8 @@ def responses(visits: Visits, path: list[Edge], departures: list[list[Edge]]) ->
             maps, edge = reduce(after, edges, along[places[edges[0].state]]), edges[-1]
             seen, course = set(places), list[Edge]()
             while (state := visits.target(edge)) not in seen and len(course) < visits.problem.steps:
+                if discards and controller.discards[state]:
+                    break
                 edge, maps = _take(engine, maps, controller, state)
                 seen.add(state)
                 course.append(edge)

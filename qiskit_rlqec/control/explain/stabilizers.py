@@ -38,9 +38,11 @@ class CodeTracker:
     """Follows the code through actions, while they are Clifford and leave the state whole."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._engine = problem, CliffordEngine(problem)
-        self.start: Tableau = tuple(self._engine.start().sectors[0, TABLEAU:].tolist())
-        self._known: dict[tuple[Tableau, int], Tableau] = {}
+        self._problem, self._known = problem, dict[tuple[Tableau, int], Tableau]()
+        self.start: Tableau = None
+        if not problem.has_levels:
+            self._engine = CliffordEngine(problem)
+            self.start = tuple(self._engine.start().sectors[0, TABLEAU:].tolist())
 
     def after(self, tableau: Tableau, action: int) -> Tableau:
         """The code after an action."""

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import re
 import textwrap
 from collections.abc import Sequence
 
 import numpy as np
 
 from ...problem import checks, paulis
+from ...problem.layers import parts_of
 from ...problem.problem import IDLE, Problem
 from ..controller import Controller
 from .likeliest_path import Edge
@@ -21,9 +23,9 @@ _GLUE = "\x00"
 
 
 def action_words(problem: Problem, action: int, width: int = _LABEL) -> str:
-    """An action's label, made safe to print and cut to ``width``."""
-    label = checks.printable(problem.actions[action].label)
-    return label if len(label) <= width else label[: width - 1] + "…"
+    """An action's label, or those of a layer's parts, made safe to print and cut to ``width``."""
+    labels = (checks.printable(part.label) for part in parts_of(problem.actions[action]))
+    return " | ".join(text if len(text) <= width else text[: width - 1] + "…" for text in labels)
 
 
 def outcome_words(problem: Problem, action: int, outcome: int) -> str:
@@ -46,15 +48,15 @@ def step_words(problem: Problem, controller: Controller, edges: Sequence[Edge]) 
     for state, outcome, _ in edges:
         if (action := controller.actions[state]) != IDLE:
             bits = outcome_words(problem, action, outcome)
-            words += [f"wait {waited:,}"] * bool(waited)
+            words += [f"wait {waited:,}"] * (waited > 0)
             words.append(action_words(problem, action) + f" = {bits}" * bool(bits))
-            waited = max(int(controller.durations[state] - problem.durations[action]), 0)
+            waited = int(controller.durations[state] - problem.durations[action])
         else:
             waited += int(controller.durations[state])
         if fix := correction_words(controller, state, outcome):
-            words, waited = words + [f"wait {waited:,}"] * bool(waited), 0
+            words, waited = words + [f"wait {waited:,}"] * (waited > 0), min(waited, 0)
             words[-1] += f" [{fix}]"
-    return folded(words + [f"wait {waited:,}"] * bool(waited))
+    return folded(words + [f"wait {waited:,}"] * (waited > 0))
 
 
 def folded(words: Sequence[str]) -> list[str]:
@@ -94,7 +96,7 @@ def joined(words: Sequence[str], most: int = _WORDS) -> str:
     """A list with commas, whose middle is left out if it is long."""
     if len(words) > most:
         words = [*words[: most - 3], f"… ({len(words) - most + 1} more) …", *words[-2:]]
-    return ", ".join(", ".join(map(glued, word.split(", "))) for word in words)
+    return re.sub(r"(?<![,|]) ", _GLUE, ", ".join(words))
 
 
 def glued(text: str) -> str:
@@ -126,7 +128,7 @@ def percent(share: float) -> str:
 
 def near_one(value: float) -> str:
     """Six decimals, or as many as show three digits of what is lost."""
-    if value < 1e-3:
+    if not value >= 1e-3:
         return f"{value:.3g}"
     digits = 2 - int(np.floor(np.log10(1 - value))) if 1 - value > 1e-12 else 6
     return f"{value:.{max(digits, 6)}f}"

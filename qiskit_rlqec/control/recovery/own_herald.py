@@ -10,7 +10,6 @@ from ...problem.problem import Problem
 from ...simulation import bloch
 from ..controller import Controller, Program
 from ..scoring.exact import channel
-from .discarding import _apart
 from .endings import recover
 
 # The error of measuring the state and preparing it again.
@@ -26,8 +25,7 @@ def own_program(problem: Problem, controller: Controller, steps: int) -> Program
     problem = problem.with_actions(controller.extra)
     programs, errors = [], []
     for search in (False, True):
-        found = recover(problem, controller.expanded(), steps, search=search)
-        program = _apart(replace(found, controller=controller))
+        program = recover(problem, controller, steps, search=search)
         programs.append(program := replace(program, kept=~program.ending.discards[:, None]))
         errors.append(np.nan_to_num(1 - bloch.worst_fidelity(channel(problem, program)), nan=1))
     is_needed = errors[1] < errors[0] / 2 or errors[1] < _CLASSICAL < errors[0]

@@ -19,6 +19,7 @@ from scipy.special import entr
 from ...control.controller import Controller, idle_controller
 from ...control.scoring import exact
 from ...control.scoring.sampled import sample, thin
+from ...problem import checks
 from ...problem.problem import Problem
 from ...simulation import bloch
 from ...simulation.choice import exact_engine
@@ -42,6 +43,7 @@ _MARKED = 0.98
 _MAX_EPOCH_BYTES = 2**31
 # States in one backward pass: more would fall out of the processor's cache.
 _CHUNK = 1024
+_FOUND_BY = "the paper's natural policy gradient, traced from the network's likeliest actions"
 
 
 class _Run(NamedTuple):
@@ -81,6 +83,7 @@ class NaturalGradient(Learner):
         settings: NaturalGradientSettings | None = None,
     ) -> None:
         self._settings = settings = settings or NaturalGradientSettings()
+        _check_problem(problem)
         _check_size(problem, settings)
         self._problem, self._seed, self._max_states = problem, seed, max_states
         self._engine = exact_engine(problem)
@@ -102,7 +105,7 @@ class NaturalGradient(Learner):
 
     @property
     def best(self) -> Candidate:  # type: ignore[override]
-        return Candidate(self._best.controller, self._information)
+        return Candidate(self._best.controller, self._information, _FOUND_BY)
 
     @property
     def resumable(self) -> bool:
@@ -335,6 +338,21 @@ def _warm_start(agent: StateAwareAgent, weights: Mapping[str, np.ndarray]) -> No
     else:
         wanted = f"countdown={now}" if now else "recovery=False"
         raise ValueError(f"warm_start has a countdown of {before}, but the settings say {wanted}")
+
+
+def _check_problem(problem: Problem) -> None:
+    """The paper's network picks one of a fixed list of actions in every step, on qubits."""
+    reason = None
+    if problem.durations.max() > 1:
+        reason = "may act in every step, but some of the problem's actions last several"
+    elif problem.has_levels:
+        reason = "has rewards for qubits only, but the problem has more levels"
+    elif problem.is_tunable:
+        reason = "picks from a fixed list of actions, and cannot tune a gate"
+    if reason:
+        raise ValueError(f"method='natural-gradient' {reason}; use the default method")
+    if problem.parallel:
+        checks.warn("method='natural-gradient' starts one action a step, despite parallel=True")
 
 
 def _check_size(problem: Problem, settings: NaturalGradientSettings) -> None:

@@ -12,7 +12,17 @@ from qiskit.transpiler import InstructionProperties, PassManager, generate_prese
 from qiskit_aer import AerSimulator
 from random_problems import scripted_controller
 
-from qiskit_rlqec import Noise, Policy, Problem, ProtectDelays, check_ibm_rules
+from qiskit_rlqec import (
+    Action,
+    Noise,
+    Policy,
+    Problem,
+    ProtectDelays,
+    baselines,
+    check_ibm_rules,
+    scenarios,
+)
+from qiskit_rlqec.chips import single_qubit
 from qiskit_rlqec.control.controller import Controller
 from qiskit_rlqec.problem.paulis import pack
 
@@ -387,3 +397,41 @@ def test_bad_arguments_are_named(plain, mover):
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             ProtectDelays(policy, **options)
+
+
+@pytest.mark.parametrize("microseconds", [12, 20, 60])
+def test_a_timetable_is_stretched_to_the_delay(microseconds):
+    problem = Problem.from_backend(TARGET, [0], 20e-6, t2_star=15e-6)
+    policy, circuit = single_qubit(problem, 0), QuantumCircuit(1)
+    circuit.h(0), circuit.delay(total := round(microseconds * 1e-6 / DT), 0)
+    protected, used = run(policy, circuit)
+    lengths = [item.params[0] for item in protected.data if item.name == "delay"]
+    assert used == [(0,)] and busy_times(without_first(protected), TARGET, 0)[0] == total
+    assert sum(lengths[::2]) == pytest.approx(sum(lengths[1::2]), rel=0.1) and len(lengths) < 6
+
+
+def without_first(circuit):
+    del (rest := circuit.copy()).data[0]
+    return rest
+
+
+def test_actions_that_last_several_steps_fill_the_delay():
+    actions = [Action(CXGate(), pair, duration=3) for pair in [(0, 1), (1, 0)]]
+    problem = Problem(Noise.bit_flip([1e-2, 1e-5]), actions, steps=30, parallel=True)
+    before = entangled(3, 0, 2)
+    (circuit := before.copy()).delay(40, 0)
+    protected, used = run(baselines.best_qubit(problem), circuit)
+    waits = [
+        i.params[0]
+        for i in protected.data
+        if i.name == "delay" and i.qubits[0] == circuit.qubits[0]
+    ]
+    assert used == [(0, 1)] and sum(waits) == 40 and protected.count_ops()["cx"] > 3
+    assert state_fidelity(final_state(protected), DensityMatrix(before)) == pytest.approx(1)
+
+
+def test_policies_that_discard_or_need_more_levels_are_refused(plain):
+    with pytest.raises(ValueError, match="cannot discard the shots"):
+        ProtectDelays(Policy(plain.problem, plain.controller, acceptance=0.5))
+    with pytest.raises(ValueError, match=r"subsystems of \[3, 2\] levels"):
+        ProtectDelays(baselines.idle(scenarios.cavity(levels=3)))

@@ -2,11 +2,14 @@ import re
 
 import numpy as np
 import pytest
+from devices import make_target
 from flag_controller import flag_protocol
+from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit.library import CXGate
 from random_problems import clifford_problem, dense_problem, random_controller, scripted_controller
 
-from qiskit_rlqec import Action, Noise, Policy, Problem, baselines, scenarios
+from qiskit_rlqec import Action, Noise, Policy, Problem, baselines, plots, scenarios, tradeoff
+from qiskit_rlqec.control.baselines.binomial import binomial
 from qiskit_rlqec.control.controller import Controller, chain
 from qiskit_rlqec.control.explain.likeliest_path import Visits
 from qiskit_rlqec.control.scoring.error_rate import error_rate
@@ -68,7 +71,7 @@ def test_the_text_stays_short_for_thousands_of_states():
     rng = np.random.default_rng(0)
     tables = rng.integers(1, 3, count), rng.integers(count, size=(count, 2))
     text = str(Policy(problem, Controller.build(*tables)))
-    assert "2,000 controller states" in text and re.search(r"Left out: \d+ more", text)
+    assert "2,000 controller states" in text and "… and more (" in text
     assert len(text.splitlines()) < 80
 
 
@@ -102,3 +105,54 @@ def test_a_train_of_pulses_is_folded():
     pulses = np.arange(1, 101) % 10 == 5
     text = flat(Policy(problem, chain(problem, [0] * 100, pulses)))
     assert "10 pulses: wait 5 [X0], (wait 10 [X0]) ×9" in text
+
+
+def drawn(policy):
+    """All the text of the policy's diagram and of a run of it."""
+    figures = plots.state_diagram(policy), plots.gate_sequence(policy)
+    return [t.get_text() for f in figures for t in f.findobj(lambda a: hasattr(a, "get_text"))]
+
+
+def test_layers_and_waits_are_one_state_each():
+    actions = [Action(CXGate(), pair, duration=2) for pair in [(0, 1), (0, 2), (1, 3), (2, 3)]]
+    problem = Problem(Noise.bit_flip([1e-4] * 4), actions, steps=100, parallel=True)
+    cycle = QuantumCircuit(4, 2)
+    cycle.delay(20), cycle.cx([0, 1], [2, 3]), cycle.cx([0, 1], [2, 3])
+    policy = Policy.from_circuit(problem, cycle)
+    assert "3 controller states" in (text := flat(policy))
+    assert "wait 20, CX 0→2 | CX 1→3 ×2" in text and "joined by | start together" in text
+    assert {"wait 20", "CX ×2"} <= set(drawn(policy))
+
+
+def test_a_fidelity_after_discarding_stands_beside_its_acceptance():
+    cycle = QuantumCircuit(QuantumRegister(3), ClassicalRegister(1, "herald"))
+    with cycle.if_test((0, 0)):
+        cycle.cx([0, 1], 2), cycle.measure(2, 0)
+    cycle.delay(4)
+    problem = scenarios.bit_flip(num_qubits=3, t_dec=500, steps=40)
+    policy = Policy.from_circuit(problem, cycle, stabilizers=["ZZ"])
+    text, score = flat(policy), policy.evaluate()
+    assert f"{score.overlap:.6f} worst-case fidelity of the kept runs" in text
+    assert f"acceptance {score.acceptance:.1%} of the runs are kept" in text
+    (times,) = re.findall(r"([\d.]+) times a run the run is marked to be discarded", text)
+    assert float(times) == pytest.approx(3 * 40 / 500, rel=0.3) and "discarded" in drawn(policy)
+
+
+def test_a_devices_static_memory_is_told_by_the_clock():
+    problem = Problem.from_backend(make_target(2), [0, 1], 20e-6)
+    policy = tradeoff.detecting(problem, 0.7)[0]
+    text = flat(policy)
+    assert re.search(r"Timetable \(in µs, 20 in all.* 0.000 encode .* 19\.\d+ un-encode", text)
+    assert re.search(r" (4\.9|5\.0|9\.9|10\.0)\d+ X \d", text)
+    assert "the qubits [1] are measured. On the usual path the run is kept if they give 0" in text
+    assert any("of the runs are kept" in label for label in drawn(policy))
+
+
+def test_a_cavity_is_told_by_its_subsystems():
+    problem = scenarios.cavity(levels=5, steps=80)
+    policy = Policy(problem, binomial(problem).controller)
+    text = flat(policy)
+    assert "Subsystems of [5, 2] levels, with the state on subsystem 0" in text
+    assert f"mean fidelity {policy.evaluate().average_fidelity:.6f}" in text
+    assert "parity gives 0" in text and "qubit" not in text
+    assert {"0: 5 levels", "qubit 1"} <= set(labels := drawn(policy)) and "qubit 2" not in labels

@@ -8,6 +8,7 @@ from qiskit_aer.noise import depolarizing_error
 
 from qiskit_rlqec import Action, Noise, Policy, Problem, baselines, scenarios
 from qiskit_rlqec.control.explain import error_budget as budget
+from qiskit_rlqec.control.scoring.exact import recoverable_information
 
 
 def test_the_error_of_one_gate_in_a_layer():
@@ -21,9 +22,7 @@ def test_the_error_of_one_gate_in_a_layer():
     assert budget.error_sources(policy.problem) == [budget.GATES]
     for qubit, left in [(0, 1), (1, 0.81)]:
         mended = budget.without(policy.problem, budget.GATES, [qubit])
-        assert Policy(mended, policy.timed).evaluate().recoverable_information == pytest.approx(
-            left
-        )
+        assert recoverable_information(mended, policy.timed) == pytest.approx(left)
 
 
 def test_a_cavitys_loss_is_that_of_its_subsystem():

@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 import torch
 from paper_toys import index_of, refuge, refuge_noise, refuge_policy, small
-from qiskit.circuit import Measure
-from qiskit.circuit.library import CXGate
+from qiskit.circuit import Measure, Parameter
+from qiskit.circuit.library import CXGate, RXGate
 
 from qiskit_rlqec import (
+    Action,
     NaturalGradientSettings,
+    Noise,
     Policy,
     Problem,
     Slot,
@@ -215,3 +217,14 @@ def test_settings_that_do_not_fit_the_problem():
         train(refuge(steps=5), small(recovery=True))
     with pytest.raises(ValueError, match="above the limit"):
         train(refuge(steps=100_000), NaturalGradientSettings())
+
+
+def test_long_actions_tunable_gates_and_levels_are_refused():
+    noise, gate = Noise.bit_flip([0.1]), RXGate(Parameter("angle"))
+    for problem, reason in [
+        (Problem(noise, [Action(RXGate(1), 0, duration=2)]), "last several"),
+        (Problem(noise, [(gate, 0)]), "cannot tune"),
+        (scenarios.cavity(levels=3), "more levels"),
+    ]:
+        with pytest.raises(ValueError, match=reason):
+            train_policy(problem, method="natural-gradient", progress=False)
