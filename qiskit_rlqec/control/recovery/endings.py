@@ -110,7 +110,7 @@ def _is_worth_inducing(handover: Handover, quick: bool) -> bool:
     """Whether a narrow induction is cheap enough to be tried beside a lookup ending."""
     engine = handover.engine
     # Each step follows the possible states, and samples a map of every sector under many actions.
-    maps = len(handover.possible(0)[0]) + 16 * len(np.unique(row_keys(handover.sectors)))
+    maps = len(handover.possible[0]) + 16 * len(np.unique(row_keys(handover.sectors)))
     if not engine.problem.is_clifford:
         # An error that is no Pauli can leave the code, which a lookup ending does not allow for.
         return engine.size * maps <= 16 * _WORK_OF_A_STEP

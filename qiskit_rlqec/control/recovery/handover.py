@@ -26,6 +26,9 @@ from ..scoring.transfer_map import NeedsDenseEngine, possible_states, unfold_ste
 from ..search.action_masks import actions_beside
 from .unencoding import Unencoder
 
+# In rounds of the slots.
+_LONGEST_ENDING = 96
+
 
 class Handover:
     """The last part of a controller's run of ``steps`` steps.
@@ -64,20 +67,21 @@ class Handover:
         usual = (7 * np.median(durations) + durations.max()) / 8
         return min(self.steps, math.ceil(rounds * len(self.allowed) * usual))
 
-    def possible(self, left: int) -> list[np.ndarray]:
-        """The states to which any outcomes lead, with ``left`` steps to go and after each step."""
+    @cached_property
+    def possible(self) -> list[np.ndarray]:
+        """For each number of steps to go, up to the longest ending: where outcomes may lead."""
+        left = self.span(_LONGEST_ENDING)
         found = [possible_states(self.tables, self.steps - left)]
         for _ in range(left):
             reached = np.zeros(self.tables.num_states + 1, dtype=bool)
             reached[self.tables.successors[found[-1]]] = True
             found.append(np.flatnonzero(reached[:-1]))
-        return [states[~self.tables.discards[states]] for states in found]
+        return [states[~self.tables.discards[states]] for states in reversed(found)]
 
     def at(self, left: int) -> tuple[np.ndarray, Maps]:
         """The possible states with ``left`` steps to go, and their maps."""
         occupied, maps = self._transfer.at(self.steps - left)
-        states = possible_states(self.tables, self.steps - left)
-        states = states[~self.tables.discards[states]]
+        states = self.possible[left]
         vectors = np.zeros((len(states), self.engine.size, 4))
         kept = ~self.tables.discards[occupied]
         vectors[np.searchsorted(states, occupied[kept])] = maps.vectors[kept]

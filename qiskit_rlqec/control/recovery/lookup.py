@@ -21,8 +21,8 @@ from ..controller import NO_EDGE, Program
 from .handover import Ending, Handover
 from .syndrome_tables import Unencoding, best_unencoding, rotation_tables
 
-# In rounds of the slots: how long the controller may take to finish a check, and the whole ending.
-_LONGEST_CHECK, _LONGEST_ENDING = 20, 96
+# In rounds of the slots: how long the controller may take to finish a check.
+_LONGEST_CHECK = 20
 # The most codes to find an un-encoding for.
 _MOST_CODES = 32
 # About the most copies of the controller's states that count the time.
@@ -41,7 +41,7 @@ def lookup_program(handover: Handover) -> Program | None:
     """The program, or None if the controller keeps no stabiliser code that can be un-encoded."""
     if handover.codes is None:
         return None
-    possible = handover.possible(handover.span(_LONGEST_ENDING))[-2::-1]
+    possible = handover.possible[1:]
     exits, ways, needed = _choose_exits(handover, np.concatenate(possible))
     fitting = (k for k, states in enumerate(possible, 1) if needed[states].max(initial=0) <= k)
     if (length := next(fitting, None)) is None:

@@ -78,7 +78,7 @@ def scope_of(handover: Handover, routes: list[Route], layers: int, is_thorough: 
     following = np.concatenate([route.actions for route in routes])
     guide_actions = (indices == following[:, None]) | (indices == fillers[guides.slots])
     guide_actions &= allowed[guides.slots]
-    running = handover.tables.actions[np.concatenate(handover.possible(layers))]
+    running = handover.tables.actions[np.concatenate(handover.possible[: layers + 1])]
     actions = allowed & (np.isin(indices, [IDLE, *following, *running]) | (indices == fillers))
     guided = (guide_actions @ engine.outcome_counts).sum()
     each = (actions @ engine.outcome_counts).mean()

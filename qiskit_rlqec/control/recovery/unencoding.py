@@ -7,6 +7,7 @@ This follows Pauli strings up to signs, and simulates nothing.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -85,7 +86,7 @@ class Unencoder:
         spanning = spanning_sets(self.gates, everyone)
         self._qubits = [qubit for qubit in everyone if spanning[home | 1 << qubit] >= 0]
         ends = {string for string, _ in self._readings if paulis.weight(string) == 1}
-        self._synthesiser = Synthesiser(self.gates, self._qubits, ends, measures=True)
+        self._circuits = cache(Synthesiser(self.gates, self._qubits, ends, measures=True).circuits)
 
     def _find_readings(self) -> Iterator[tuple[int, Circuit]]:
         """Each string that can be measured, with a circuit that does: a turn, and a measurement."""
@@ -122,7 +123,7 @@ class Unencoder:
         known = () if spares else tuple(group[paulis.weight(group) == 1].tolist())
         later, settled = (self._through(first, part) for part in (code, known if reads else code))
         exposure, orders = Exposure(self.gates, self._qubits, later), []
-        for circuit in self._synthesiser.circuits(later, _BEAM, settled)[:count]:
+        for circuit in self._circuits(later, _BEAM, settled)[:count]:
             gates = first + self.gates.inverse(exposure.reordered(circuit))
             orders += [(gates, True), (gates, False), (self._data_first(gates), True)]
         start, distinct = _Progress(code, known, slot), dict.fromkeys(orders)
