@@ -119,6 +119,7 @@ class Handover:
                 return None
             distinct, firsts = np.unique(origins, return_index=True)
             sectors = ideal.sectors[firsts[np.searchsorted(distinct, self.origins)]]
+            sectors[:, 0] = self.sectors[:, 0]
         firsts, labels = graph.first_of_each(row_keys(sectors))
         return labels, [tuple(row) for row in sectors[firsts, TABLEAU:].tolist()]
 

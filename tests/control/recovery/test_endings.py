@@ -10,7 +10,10 @@ from random_problems import clifford_problem, dense_problem, random_controller, 
 from qiskit_rlqec import Action, Noise, Problem, Slot, monitoring, scenarios
 from qiskit_rlqec.control.controller import NO_EDGE, Controller, outcome_counts
 from qiskit_rlqec.control.recovery.endings import recover
+from qiskit_rlqec.control.recovery.handover import Handover
+from qiskit_rlqec.control.recovery.lookup import lookup_program
 from qiskit_rlqec.control.scoring import exact
+from qiskit_rlqec.simulation.choice import exact_engine
 
 LEUNG = ["H 2", "CX 2→0", "CX 0→1", "CX 2→3"]
 
@@ -137,3 +140,12 @@ def test_any_controller_on_a_schedule_gets_an_ending_that_obeys_it(noise, seed):
     controller = scheduled_controller(problem, seed)
     plain = overlap(problem, controller, search=False)
     assert overlap(problem, controller, quick=True) >= plain - 1e-12
+
+
+@pytest.mark.parametrize("steps", [40, 41, 42])
+def test_a_code_that_waits_through_the_slots_is_un_encoded_in_the_right_ones(steps):
+    slots = [Slot([(CXGate(), (0, 1))]), Slot([(CXGate(), (0, 2))]), Slot([(HGate(), 1)])]
+    problem = Problem(Noise.amplitude_damping(1e-4, num_qubits=3), slots=slots, steps=steps)
+    controller = scripted_controller(problem, ["CX 0→1", "CX 0→2"])
+    program = lookup_program(Handover(exact_engine(problem), controller, steps))
+    assert exact.score(problem, program).overlap > 0.99
