@@ -23,7 +23,6 @@ from ..compiling.links import spanning_sets
 from ..compiling.synthesis import Synthesiser
 
 _BEAM = 24
-span = products
 
 
 class Step(NamedTuple):
