@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..problem.problem import IDLE, Problem
+from ..problem.problem import Problem
 from ..simulation.dense.matrices import MatrixModel, nearest_unitaries
 from .builder import Builder, Edges
 from .controller import Controller
@@ -100,25 +100,27 @@ def keeping(model: MatrixModel, cycle: Cycle, code: np.ndarray) -> Controller:
     problem, builder = model.problem, Builder(model.problem)
     pulse = problem.actions[cycle.pulse]
     pulsing, checking = problem.durations[[cycle.pulse, cycle.check]].tolist()
-    rest = cycle.period - cycle.least_period(problem)
+    # From the end of a check to the start of what comes next, with a pulse or without.
+    gap = max(cycle.period - cycle.least_period(problem), 0) + pulsing
 
-    def add_pulse(edges: Edges, unitary: np.ndarray) -> Edges:
-        return builder.exits(builder.add(edges, builder.index(pulse.bound(unitary, len(builder)))))
+    def add_pulse(edges: Edges, unitary: np.ndarray, steps: int) -> Edges:
+        action = builder.index(pulse.bound(unitary, len(builder)))
+        return builder.exits(builder.add(edges, action, steps))
 
     def turned(belief: np.ndarray, unitary: np.ndarray, steps: int) -> np.ndarray:
         whole = model.embedded(unitary, pulse.qubits)
         return model.apply(model.noise(0, steps), whole @ belief @ whole.conj().T)
 
     encoding = encoder(model, pulse.qubits, code)
-    edges, belief = add_pulse([], encoding), turned(model.start, encoding, pulsing + rest)
+    edges, belief = add_pulse([], encoding, gap), turned(model.start, encoding, gap)
     if not cycle.rounds:
         builder.stop(edges)
         return builder.controller()
-    top, edges = len(builder), builder.wait(edges, rest)
+    top = len(builder)
     if cycle.unencodes:
         home = likeliest_image(model, pulse.qubits, model.start)
         unencoding = _mapping(likeliest_image(model, pulse.qubits, belief), home)
-        edges, belief = add_pulse(edges, unencoding), turned(belief, unencoding, pulsing)
+        edges, belief = add_pulse(edges, unencoding, pulsing), turned(belief, unencoding, pulsing)
     for done in range(1, cycle.rounds + 1):
         exits = builder.exits(builder.add(edges, cycle.check))
         noise = model.noise(0, checking)
@@ -126,11 +128,11 @@ def keeping(model: MatrixModel, cycle: Cycle, code: np.ndarray) -> Controller:
         chances = [np.einsum("haa->", branch[0]).real for branch in branches]
         for edge, branch, chance in zip(exits, branches, chances, strict=True):
             if edge[1] == np.argmax(chances) and done < cycle.rounds:
-                edges = builder.wait([edge], pulsing + rest)
-                belief = model.apply(model.noise(0, pulsing + rest), branch) / chance
+                edges = builder.wait([edge], gap)
+                belief = model.apply(model.noise(0, gap), branch) / chance
             elif chance > _RARE:
                 recovery = _mapping(likeliest_image(model, pulse.qubits, branch), code)
-                builder.link(add_pulse([edge], recovery), top)
+                builder.link(add_pulse([edge], recovery, gap), top)
             else:
-                builder.link(builder.exits(builder.add([edge], IDLE, pulsing)), top)
+                builder.link(builder.wait([edge], gap), top)
     return builder.controller()

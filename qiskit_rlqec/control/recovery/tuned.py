@@ -26,7 +26,7 @@ from ..scoring.transfer_map import unfold_steps
 
 # Only the likeliest ways of ending get a unitary, since each is a gate in the circuit.
 _MOST_UNITARIES, _UNLIKELY = 96, 1e-7
-_ITERATIONS, _TOLERANCE = 400, 1e-9
+_ITERATIONS, _TOLERANCE = 400, 1e-8
 
 
 def tuned_program(
@@ -64,23 +64,28 @@ def _by_unitaries(
     # Whatever the controller has begun must end first.
     pause = [IDLE] * int(problem.durations[taken].max() - 1)
     endings = [[*pause, *check, pulse] for pulse in unitaries_on_data(problem) for check in checks]
-    for actions in [[], *endings]:
+    # Each with the steps at which its actions start, and at last the end.
+    timed = [
+        (each, steps - np.append(problem.durations[each][::-1].cumsum()[::-1], 0))
+        for each in [*endings, []]
+    ]
+    timed = [(each, starts) for each, starts in timed if _fits(problem, each, starts)]
+    handovers = sorted({int(starts[0]) for _, starts in timed})
+    held = dict(zip(handovers, transfer.snapshots(handovers), strict=True))
+    for actions, starts in timed:
         monitoring.raise_if_stopped()
-        lengths = problem.durations[actions]
-        handover = steps - int(lengths.sum())
-        slots = (handover + np.cumsum(lengths) - lengths) % len(problem.slots)
-        fits = problem.allowed[slots, actions].all() and all(
-            problem.slots[k].adaptive for k in slots
-        )
-        if handover < 0 or not fits:
-            continue
-        states, maps = transfer.at(handover)
-        fidelity, ending, entries, rotations = _ending(
-            model, model.beliefs(maps.vectors), actions, slots
-        )
+        states, maps = held[handover := int(starts[0])]
+        beliefs, slots = model.beliefs(maps.vectors), starts % len(problem.slots)
+        fidelity, ending, entries, rotations = _ending(model, beliefs, actions, slots[:-1])
         entry = np.full(controller.num_expanded_states, entries[0])
         entry[origins[states]] = entries
         yield fidelity, Program(steps, controller, steps - handover, ending, entry, rotations)
+
+
+def _fits(problem: Problem, actions: list[int], starts: np.ndarray) -> bool:
+    slots = starts[:-1] % len(problem.slots)
+    adapt = all(problem.slots[slot].adaptive for slot in slots)
+    return bool(starts[0] >= 0 and adapt and problem.allowed[slots, actions].all())
 
 
 def _ending(
@@ -123,7 +128,7 @@ def _last_pulses(
     observables = np.broadcast_to(model.observables[:, None], beliefs.shape[1:])
     unitaries = _best_unitaries(
         model,
-        beliefs[rows] / chances[rows].reshape(-1, 1, 1, 1, 1),
+        beliefs[rows],
         model.apply(faults.conj().T, observables),
         pulse.qubits,
     )
@@ -162,11 +167,13 @@ def _best_unitaries(
     )
     phases = np.exp(1j * np.sqrt(np.arange(len(target))))
     unitaries, before = (target * phases) @ source.conj().swapaxes(1, 2), -np.inf
+    rows = np.arange(len(unitaries))
     for _ in range(_ITERATIONS):
-        whole = model.embedded(unitaries, subsystems)[:, None, None]
-        gradients = model.reduced((forms @ whole @ states).sum(axis=(1, 2)), subsystems)
-        values = np.einsum("nab,nab->n", unitaries.conj(), gradients).real
-        if (values - before).max(initial=0) < _TOLERANCE:
+        whole = model.embedded(unitaries[rows], subsystems)[:, None, None]
+        gradients = model.reduced((forms @ whole @ states[rows]).sum(axis=(1, 2)), subsystems)
+        values = np.einsum("nab,nab->n", unitaries[rows].conj(), gradients).real
+        unitaries[rows], gains = nearest_unitaries(gradients), values - before
+        rows, before = rows[gains > _TOLERANCE], values[gains > _TOLERANCE]
+        if not len(rows):
             break
-        unitaries, before = nearest_unitaries(gradients), values
     return unitaries

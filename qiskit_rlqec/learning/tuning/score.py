@@ -11,7 +11,6 @@ from __future__ import annotations
 from collections import defaultdict
 from dataclasses import replace
 from functools import cache
-from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,7 @@ from scipy import sparse
 
 from ...control.controller import Controller, Program
 from ...problem.actions import Action
+from ...problem.parts import Part
 from ...problem.problem import IDLE, Problem
 from ...simulation import bloch
 from ...simulation.dense.matrices import MatrixModel
@@ -28,32 +28,63 @@ from .gates import Values, part_matrices
 
 # States of a controller, and the belief of each.
 Batch = tuple[np.ndarray, torch.Tensor]
+# For each tunable action, the unitaries of each of its tunable parts.
+Gates = dict[int, list[torch.Tensor]]
 # Rounds of a pattern search for the worst input, each with half the stride of the one before.
 _REFINEMENTS = 8
 
 
-class _Linear(torch.autograd.Function):
-    """A fixed sparse matrix along the last axis."""
+class _Fixed:
+    """A sparse matrix, kept with its adjoint."""
+
+    def __init__(self, matrix: sparse.sparray) -> None:
+        self.matrix, self.adjoint = sparse.csr_array(matrix), sparse.csr_array(matrix.conj().T)
+
+    def __call__(self, beliefs: torch.Tensor) -> torch.Tensor:
+        return _Product.apply(beliefs, self)
+
+
+class _Product(torch.autograd.Function):
+    """PyTorch's own sparse products are several times slower on matrices this small."""
 
     @staticmethod
-    def forward(context: Any, rows: torch.Tensor, matrix: sparse.csr_array) -> torch.Tensor:
-        context.matrix = matrix
-        return torch.from_numpy((matrix @ rows.detach().resolve_conj().numpy().T).T)
+    def forward(context: Any, beliefs: torch.Tensor, fixed: _Fixed) -> torch.Tensor:
+        context.fixed = fixed
+        return _product(fixed.matrix, beliefs)
 
     @staticmethod
     def backward(context: Any, gradient: torch.Tensor) -> tuple[torch.Tensor, None]:
-        conjugate = context.matrix.T @ gradient.resolve_conj().numpy().conj().T
-        return torch.from_numpy(conjugate.conj().T), None
+        return _product(context.fixed.adjoint, gradient), None
 
 
-def _apply(matrix: sparse.csr_array, beliefs: torch.Tensor) -> torch.Tensor:
-    return _Linear.apply(beliefs.reshape(-1, matrix.shape[1]), matrix).reshape(beliefs.shape)
+def _product(matrix: sparse.csr_array, beliefs: torch.Tensor) -> torch.Tensor:
+    rows = beliefs.numpy(force=True).reshape(-1, matrix.shape[1])
+    return torch.from_numpy((matrix @ rows.T).T.reshape(len(beliefs), 2, -1, *beliefs.shape[3:]))
+
+
+def _packed(beliefs: np.ndarray) -> torch.Tensor:
+    """Two Hermitian operators as the two parts of one, which halves the work."""
+    return torch.from_numpy(beliefs[:, :2] + 1j * beliefs[:, 2:])
+
+
+def _unpacked(packed: torch.Tensor) -> torch.Tensor:
+    """(batch, 4, side, side) the four operators again, summed over the hidden values."""
+    total = packed.sum(dim=2)
+    return torch.cat([total + total.mH, (total - total.mH) / 1j], dim=1) / 2
+
+
+def _each(numbers: torch.Tensor) -> torch.Tensor:
+    """One number for each belief of a batch."""
+    return numbers.reshape(-1, 1, 1, 1, 1)
 
 
 def _merged(batches: list[Batch]) -> Batch:
     """The sum of the beliefs of each state."""
-    states, rows = np.unique(np.concatenate([states for states, _ in batches]), return_inverse=True)
-    beliefs = torch.cat([beliefs for _, beliefs in batches])
+    entered = np.concatenate([states for states, _ in batches])
+    beliefs = torch.cat([beliefs for _, beliefs in batches]) if batches[1:] else batches[0][1]
+    states, rows = np.unique(entered, return_inverse=True)
+    if len(states) == len(entered):
+        return entered, beliefs
     total = beliefs.new_zeros((len(states), *beliefs.shape[1:]))
     return states, total.index_add(0, torch.from_numpy(rows), beliefs)
 
@@ -89,6 +120,7 @@ class TunableScore:
         self._turns = torch.zeros(shape, dtype=torch.float64, requires_grad=True)
         self.variables = [self._turns, *(values.change for values in self._values.values())]
         self._fixed = cache(self._fixed_maps)
+        self._pauli = cache(lambda string: _Fixed(self._model.pauli(string)))
         signs = self._model.observables[3].diagonal().real
         self._phases = torch.from_numpy(0.5j * (signs - signs[:, None]))
 
@@ -96,13 +128,15 @@ class TunableScore:
         """The score at the present values of ``variables``."""
         program, model = self._program, self._model
         gates = {kind: self._gates(values) for kind, values in self._values.items()}
-        start = np.zeros(1, dtype=np.int64), torch.from_numpy(model.start[None])
-        states, beliefs = self._run(gates, start, in_ending=False)
+        start = np.zeros(1, dtype=np.int64), _packed(model.start[None])
+        states, beliefs = self._run(gates, start, self._angles(), 0, 0, program.handover)
         if self._objective == "information":
-            return _information(beliefs[:, 1:].sum(dim=2))
-        _, beliefs = self._run(gates, (program.enter(states), beliefs), in_ending=True)
+            return _information(_unpacked(beliefs)[:, 1:])
+        start, angles = (program.enter(states), beliefs), torch.tensor(program.ending.angles)
+        first = program.controller.num_states
+        _, beliefs = self._run(gates, start, angles, first, program.handover, program.steps)
         observables = torch.from_numpy(model.observables[1:])
-        maps = torch.einsum("iab,njhba->nij", observables, beliefs).real
+        maps = torch.einsum("iab,njba->nij", observables, _unpacked(beliefs)).real
         total = (torch.from_numpy(bloch.best_rotations(maps.detach().numpy())) @ maps).sum(dim=0)
         if self._objective == "average_fidelity":
             return 0.5 + total[:, 1:].trace() / 6
@@ -132,88 +166,86 @@ class TunableScore:
         given = torch.tensor(self._program.controller.angles)
         return given + self._turns * (given != 0)
 
-    def _gates(self, values: Values) -> list[torch.Tensor | None]:
-        """For each run of an action's parts, its unitaries on all subsystems; None if fixed."""
-        current, runs = values.current(), list[torch.Tensor | None]()
-        for is_tunable, parts in groupby(values.template.given, lambda part: part.is_tunable):
-            total = torch.eye(self._model.side, dtype=torch.complex128)
-            for part in parts if is_tunable else ():
-                own, others = self._model.indices(part.qubits)
-                local = part_matrices(part, self._problem.dims, current)
-                total = (
-                    local[:, own[:, None], own] * torch.tensor(others[:, None] == others)
-                ) @ total
-            runs.append(total if is_tunable else None)
-        return runs
+    def _gates(self, values: Values) -> list[torch.Tensor]:
+        """For each tunable part of an action, its unitaries on all the subsystems."""
+        current, found = values.current(), []
+        for part in (part for part in values.template.given if part.is_tunable):
+            own, others = self._model.indices(part.qubits)
+            local = part_matrices(part, self._problem.dims, current)
+            found.append(local[:, own[:, None], own] * torch.tensor(others[:, None] == others))
+        return found
 
-    def _fixed_maps(self, kind: int) -> list[list[sparse.csr_array]]:
-        """For each of the same runs its maps by true outcome, if it is fixed; then the error's."""
-        action, layout = self._problem.actions[kind], self._problem.layout
-        runs = [
-            [] if is_tunable else self._model.branches(list(layout.stages(list(parts))))
-            for is_tunable, parts in groupby(action.given, lambda part: part.is_tunable)
+    def _fixed_maps(self, kind: int, slot: int, steps: int) -> list[_Fixed | None]:
+        """What comes before each tunable part of an action, if anything does, and after the last.
+
+        They act on the beliefs of all the outcomes so far, one after another. The last one ends
+        with the action's error, its readout error and the noise.
+        """
+        model, problem, action = self._model, self._problem, self._problem.actions[kind]
+        noise = model.noise(slot, steps, kind if problem.device else IDLE)
+        if not action.is_tunable:
+            return [_Fixed(sparse.vstack([noise @ each for each in model.outcomes(kind)]))]
+        runs: list[list[Part]] = [[]]
+        for part in action.given:
+            if part.is_tunable:
+                runs.append([])
+            else:
+                runs[-1].append(part)
+        maps, count = [], 1
+        for run in runs:
+            errors = action.errors if run is runs[-1] else ()
+            branches = model.branches([*problem.layout.stages(run), *errors])
+            maps.append(sparse.vstack([sparse.kron(np.eye(count), m) for m in branches], "csr"))
+            count *= len(branches)
+        last = _Fixed(sparse.kron(problem.confusion(kind).T, noise, "csr") @ maps.pop())
+        return [
+            *(_Fixed(each) if run else None for each, run in zip(maps, runs, strict=False)),
+            last,
         ]
-        return [*runs, self._model.branches(action.errors) if action.errors else []]
 
-    def _act(
-        self, gates: dict[int, list[torch.Tensor | None]], states: np.ndarray, beliefs: torch.Tensor
+    def _take(
+        self, gates: Gates, states: np.ndarray, beliefs: torch.Tensor, time: int, steps: int
     ) -> torch.Tensor:
-        """(outcomes, states, ...) the beliefs after an action that all these states take."""
-        kind, after = int(self._kinds[states[0]]), beliefs[None]
-        if kind == IDLE:
-            return after
-        if kind not in gates:
-            return torch.stack([_apply(matrix, beliefs) for matrix in self._model.outcomes(kind)])
-        for unitaries, matrices in zip([*gates[kind], None], self._fixed(kind), strict=True):
-            if unitaries is not None:
-                own = unitaries[self._rows[states], None, None]
-                after = own @ after @ own.mH
-            elif matrices:
-                after = torch.cat([_apply(matrix, after) for matrix in matrices])
-        if len(after) == 1:
-            return after
-        return torch.tensordot(torch.from_numpy(self._problem.confusion(kind).T + 0j), after, 1)
+        """The belief of each state and outcome, ``steps`` after the action that they all take."""
+        kind, shape = int(self._kinds[states[0]]), beliefs.shape[2:]
+        *before, last = self._fixed(kind, time % len(self._problem.slots), steps)
+        for matrix, unitaries in zip(before, gates.get(kind, ()), strict=True):
+            beliefs = beliefs if matrix is None else matrix(beliefs)
+            own = unitaries[self._rows[states], None, None]
+            beliefs = own @ beliefs @ own.mH
+        return last(beliefs).unflatten(2, (-1, shape[0])).transpose(1, 2).flatten(0, 1)
 
-    def _run(self, gates: Any, start: Batch, *, in_ending: bool) -> Batch:
-        """The beliefs at the end of one part of the program, by state of its expanded view."""
-        program, slots = self._program, len(self._problem.slots)
-        controller, first, time, stop = program.controller, 0, 0, program.handover
-        angles = self._angles()
-        if in_ending:
-            controller, first, time, stop = (
-                program.ending,
-                controller.num_states,
-                stop,
-                program.steps,
-            )
-            angles = torch.tensor(controller.angles)
-        pending, ended = defaultdict(list, {time: [start]}), list[Batch]()
+    def _run(
+        self, gates: Gates, start: Batch, angles: torch.Tensor, first: int, time: int, stop: int
+    ) -> Batch:
+        """The beliefs at ``stop``, by expanded state, of the part whose state 0 is ``first``."""
+        controller = self._program.ending if first else self._program.controller
+        loops = controller.successors[:, 0] == np.arange(controller.num_states)
+        endless = loops & (controller.actions == IDLE) & (controller.durations == 1)
+        endless &= (controller.paulis[:, 0] == 0) & (controller.angles[:, 0] == 0)
+        firsts, ended = controller.expansion.firsts, list[Batch]()
+        pending = defaultdict(list, {time: [start]})
         while pending and (time := min(pending)) < stop:
-            states, beliefs = _merged(pending.pop(time))
-            kinds, durations = self._kinds[first + states], controller.durations[states]
+            entered, entering = _merged(pending.pop(time))
+            kinds = self._kinds[first + entered]
+            durations = np.where(endless[entered], stop - time, controller.durations[entered])
             for kind, duration in sorted(set(zip(kinds.tolist(), durations.tolist(), strict=True))):
-                rows = np.flatnonzero((kinds == kind) & (durations == duration))
-                after = self._act(gates, first + states[rows], beliefs[rows])
+                chosen = (kinds == kind) & (durations == duration)
+                states, beliefs = entered[chosen], entering if chosen.all() else entering[chosen]
                 steps = min(duration, stop - time)
-                noise = self._model.noise(time % slots, steps, kind * bool(self._problem.device))
-                edges = np.tile(states[rows], len(after)), np.arange(len(after)).repeat(len(rows))
-                after = _apply(noise, after.flatten(0, 1))
+                after = self._take(gates, first + states, beliefs, time, steps)
+                rows, outcomes = np.divmod(np.arange(len(after)), len(after) // len(states))
+                edges = states[rows], outcomes
                 if steps < duration:
-                    firsts = controller.expansion.firsts[edges[0]]
-                    ended.append((firsts + edges[1] * (duration - 1) + steps, after))
+                    ended.append((firsts[states[rows]] + outcomes * (duration - 1) + steps, after))
                     continue
                 if controller.angles[edges].any():
-                    after = after * torch.exp(
-                        angles[edges][:, None, None, None, None] * self._phases
-                    )
+                    after = after * torch.exp(_each(angles[edges]) * self._phases)
                 for string in set(controller.paulis[edges].tolist()) - {0}:
-                    has = torch.from_numpy(controller.paulis[edges] == string).reshape(
-                        -1, 1, 1, 1, 1
-                    )
-                    after = torch.where(has, _apply(self._model.pauli(string), after), after)
+                    has = _each(torch.from_numpy(controller.paulis[edges] == string))
+                    after = torch.where(has, self._pauli(string)(after), after)
                 pending[time + steps].append((controller.successors[edges], after))
-        ended += [(controller.expansion.firsts[states], each) for states, each in pending[stop]]
-        return _merged(ended)
+        return _merged(ended + [(firsts[states], beliefs) for states, beliefs in pending[stop]])
 
 
 def _information(deltas: torch.Tensor) -> torch.Tensor:
