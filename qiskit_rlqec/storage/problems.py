@@ -16,9 +16,7 @@ from ..problem.problem import Problem
 from ..problem.slow.levels import MAX_LEVELS
 from ..problem.slow.variables import MAX_HIDDEN_VALUES, Gaussian, HiddenVariable
 from . import container
-from .actions import read_action as read_action
-from .actions import read_channel, read_given_action, read_levels, write_channel
-from .actions import write_action as write_action
+from .actions import read_channel, read_given_action, read_levels, write_action, write_channel
 from .fields import Field
 
 

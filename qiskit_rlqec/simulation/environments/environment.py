@@ -64,7 +64,19 @@ class _Batch:
         if not isinstance(recovery, bool):
             raise TypeError(f"recovery must be True or False, got {recovery!r}")
         punishment = checks.non_negative("punishment", punishment)
+        if tunable := [action.label for action in problem.actions if action.is_tunable]:
+            checks.warn(
+                f"an agent picks only the index of an action, so {tunable[0]!r} stays at the angle "
+                "0 or the identity; list gates with fixed values for it to choose from"
+            )
         countdown = min(rewards.Recovery.countdown, problem.steps) * recovery
+        # For each action and episode, the steps for which each subsystem is busy.
+        self._takes = np.zeros((len(problem.actions), len(problem.dims)), dtype=np.int64)
+        for row, action, steps in zip(self._takes, problem.actions, problem.durations, strict=True):
+            row[list(action.qubits) if problem.parallel else slice(None)] = steps
+        self._takes[IDLE], self._busy = 0, np.zeros((count, len(problem.dims)), dtype=np.int64)
+        self._is_timed = bool(problem.durations.max() > 1)
+        clocks = len(problem.dims) * self._is_timed
         self._problem, self._recovery, engine = problem, recovery, exact_engine(problem)
         self._options = count, observation, recovery, punishment
         self._built_for = self._identity(problem)
@@ -75,10 +87,10 @@ class _Batch:
         if observation == "state":
             self._observer = StateObserver(engine, countdown=countdown)
             # Once an outcome has favoured some logical states, ρ_0 + δρ_j can have a trace of 2.
-            self.space = spaces.Box(-1.5, 1.5, (self._observer.width,), np.float32)
+            self.space = spaces.Box(-1.5, 1.5, (self._observer.width + clocks,), np.float32)
         else:
             self._observer = EventObserver(problem, countdown=countdown)
-            self.space = spaces.Box(0, 1, (self._observer.width,), np.float32)
+            self.space = spaces.Box(0, 1, (self._observer.width + clocks,), np.float32)
         self.over, self.started = np.ones(count, dtype=bool), False
         self._latest = Step(np.zeros(count, dtype=np.int64), *np.zeros((4, count)))
 
@@ -95,14 +107,15 @@ class _Batch:
 
     def restart(self, which: np.ndarray) -> None:
         self._episodes.restart(which)
-        self.over, self.started = self.over & ~which, True
+        self.over, self.started, self._busy[which] = self.over & ~which, True, 0
         self._latest = Step(*(np.where(which, 0, column) for column in self._latest))
 
     def masks(self) -> np.ndarray:
         episodes = self._episodes
         forced, allowed = episodes.forced[:, None], self._problem.allowed
         only = forced == np.arange(allowed.shape[1])
-        return np.where(forced == NO_ACTION, allowed[episodes.maps.slots[episodes.nodes]], only)
+        masks = np.where(forced == NO_ACTION, allowed[episodes.maps.slots[episodes.nodes]], only)
+        return masks & (self._busy @ self._takes.T == 0) if self._is_timed else masks
 
     def observe(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         episodes, nodes, latest = self._episodes, self._episodes.nodes, self._latest
@@ -111,6 +124,8 @@ class _Batch:
             seen = self._observer(episodes.maps, episodes.last, episodes.remaining)[nodes]
         else:
             seen = self._observer(last, latest.outcomes, episodes.maps.slots[nodes], remaining)
+        if self._is_timed:
+            seen = np.hstack([seen, self._busy / self._takes.max()], dtype=np.float32)
         return seen, {
             "action": last,
             "outcome": latest.outcomes.copy(),
@@ -143,7 +158,10 @@ class _Batch:
         episodes = self._episodes
         actions = np.where(self.masks()[np.arange(len(actions)), actions], actions, IDLE)
         forced = episodes.forced
-        self._latest = episodes.step(np.where(forced == NO_ACTION, actions, forced), draws)
+        actions = np.where(forced == NO_ACTION, actions, forced)
+        self._latest = episodes.step(actions, draws)
+        if self._is_timed:
+            self._busy = np.maximum(np.maximum(self._busy, self._takes[actions]) - 1, 0)
         if self.over.any():
             self.restart(self.over)
         ended = episodes.remaining[episodes.nodes] == 0
@@ -158,10 +176,10 @@ class _Batch:
 class MemoryEnv(gymnasium.Env[np.ndarray, Any]):
     """A problem as a Gymnasium environment, with the rewards of Fösel et al.
 
-    An action is an index into ``problem.actions``. One that the slot does not allow counts as
-    idling, and a slot that may not adapt repeats the episode's first choice in it. An episode
-    terminates when the state is destroyed, and is truncated after ``problem.steps`` steps.
-    An assignment to the problem takes effect at the next ``reset``.
+    An action is an index into ``problem.actions``. One that the slot does not allow, or whose
+    qubits are still busy, counts as idling. A slot that may not adapt repeats the episode's first
+    choice in it. An episode terminates when the state is destroyed, and is truncated after
+    ``problem.steps`` steps. An assignment to the problem takes effect at the next ``reset``.
 
     Example:
         >>> from qiskit_rlqec import scenarios

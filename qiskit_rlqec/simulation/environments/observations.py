@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
+from ...problem import levels
 from ...problem.problem import Problem
 from ..compilation import kernel
 from ..engine import Engine, Maps
@@ -22,7 +25,8 @@ def eigenstates(engine: Engine, maps: Maps, count: int) -> tuple[np.ndarray, np.
     """The leading eigenvalues and eigenvectors of ρ_0 and of each ρ_0 + δρ_j.
 
     The shapes are (batch, 4, count) and (batch, 4, count, 2^n). A fixed diagonal matrix, far too
-    small to matter otherwise, picks the basis and the order wherever eigenvalues are tied.
+    small to matter otherwise, picks the basis and the order wherever eigenvalues are tied. With
+    more than two levels the vectors have the problem's dims, in QuTiP's order.
     """
     states = _density_matrices(engine, maps)
     size = states.shape[-1]
@@ -34,6 +38,9 @@ def eigenstates(engine: Engine, maps: Maps, count: int) -> tuple[np.ndarray, np.
 
 def _density_matrices(engine: Engine, maps: Maps) -> np.ndarray:
     states = engine.matrices(maps)
+    if engine.problem.has_levels:
+        kept = levels.basis_states(engine.problem.dims)
+        states = states[..., kept[:, None], kept]
     states[:, 1:] += states[:, :1]
     return states
 
@@ -65,7 +72,7 @@ class StateObserver:
         countdown: int = 0,
         resolution: float = 0.0,
     ) -> None:
-        problem, dimension = engine.problem, 2**engine.problem.num_qubits
+        problem, dimension = engine.problem, math.prod(engine.problem.dims)
         self.engine, self.countdown, self._resolution = engine, countdown, resolution
         self.components = min(components, dimension)
         measuring = np.flatnonzero(engine.outcome_counts > 1)

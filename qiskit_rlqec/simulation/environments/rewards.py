@@ -51,7 +51,7 @@ def returns(spread: np.ndarray, immediate: np.ndarray, discount: float) -> np.nd
 
 
 def carriers(engine: Engine, maps: Maps) -> np.ndarray:
-    """(batch, qubits) whether a qubit's own state depends on the logical state.
+    """(batch, subsystems) whether a subsystem's own state depends on the logical state.
 
     This is the paper's criterion. It is sufficient for carrying information, not necessary.
     """
@@ -60,7 +60,7 @@ def carriers(engine: Engine, maps: Maps) -> np.ndarray:
     # Noise that is not Pauli leaves a trace of the state on every qubit that it has ever touched.
     share = _TRACE if engine.is_universal else 0
     present = (sizes > 1e-9 + share * sizes.max(axis=(1, 2), keepdims=True)) & (strings > 0)
-    masks = 3 << 2 * np.arange(engine.problem.num_qubits)
+    masks = [sum(3 << 2 * qubit for qubit in register) for register in engine.problem.registers]
     return np.stack([(present & (strings & ~mask == 0)).any(axis=(1, 2)) for mask in masks], axis=1)
 
 
@@ -86,7 +86,7 @@ class Recovery:
         if not counting.any():
             return np.zeros(len(maps))
         problem = engine.problem
-        right = carriers(engine, maps) == (np.arange(problem.num_qubits) == problem.data_qubit)
+        right = carriers(engine, maps) == (np.arange(len(problem.dims)) == problem.data_qubit)
         total = self.decoding * (right - 0.5).sum(axis=1) * (information >= _WORTH_DECODING)
         if (remaining == 0).any():
             matrices = engine.bloch_maps(maps)[:, :, 1:]
