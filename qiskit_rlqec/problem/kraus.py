@@ -45,8 +45,8 @@ class KrausMap:
     @classmethod
     def from_channel(cls, channel: Channel) -> KrausMap:
         """A channel on qubits; subsystem i is ``channel.qubits[i]``."""
-        choi = Choi(channel.to_qiskit().reverse_qargs()).data
-        return cls.from_choi((2,) * len(channel.qubits), choi)
+        dims = (2,) * len(channel.qubits)
+        return cls.from_choi(dims, levels.reordered(Choi(channel.to_qiskit()).data, dims))
 
     @property
     def num_bits(self) -> int:

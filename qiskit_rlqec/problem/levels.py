@@ -61,6 +61,12 @@ def basis_states(dims: Dims) -> np.ndarray:
     return bits @ (1 << np.array(qubits))
 
 
+def reordered(matrix: np.ndarray, dims: Dims) -> np.ndarray:
+    """A superoperator or a Choi matrix with its subsystems in Qiskit's order, in QuTiP's."""
+    axes = np.arange(4 * len(dims)).reshape(4, -1)[:, ::-1].ravel()
+    return matrix.reshape(dims[::-1] * 4).transpose(axes).reshape(matrix.shape)
+
+
 def extended(
     matrix: np.ndarray, dims: Sequence[int], larger: Sequence[int], fill: float = 0.0
 ) -> np.ndarray:

@@ -26,11 +26,15 @@ def ladders(dims, rng):
     modes = [on(dims, k, qutip.destroy(d)) for k, d in enumerate(dims)]
     c_ops = [rng.uniform(0.05, 0.2) * jump for a in modes for jump in (a, a.dag() * a)]
     H = sum(rng.normal() * (a.dag() * a) ** 2 + 0.3 * (a + a.dag()) for a in modes)
-    return c_ops, H + sum(0.2 * (a * b.dag() + b * a.dag()) for a, b in zip(modes, modes[1:], strict=False))
+    return c_ops, H + sum(
+        0.2 * (a * b.dag() + b * a.dag()) for a, b in zip(modes, modes[1:], strict=False)
+    )
 
 
 def start(dims, data):
-    plus = [(qutip.basis(d, 0) + (k == data) * qutip.basis(d, 1)).unit() for k, d in enumerate(dims)]
+    plus = [
+        (qutip.basis(d, 0) + (k == data) * qutip.basis(d, 1)).unit() for k, d in enumerate(dims)
+    ]
     return qutip.tensor(plus).proj()
 
 
@@ -40,7 +44,9 @@ def after(problem, controller):
     return belief[0] + belief[1]
 
 
-@pytest.mark.parametrize(("dims", "data"), [([3], 0), ([8], 0), ([2, 5], 1), ([3, 4], 0), ([2, 3, 2], 2)])
+@pytest.mark.parametrize(
+    ("dims", "data"), [([3], 0), ([8], 0), ([2, 5], 1), ([3, 4], 0), ([2, 3, 2], 2)]
+)
 @pytest.mark.parametrize("form", ["operators", "liouvillian", "channel"])
 def test_noise_follows_mesolve(dims, data, form):
     c_ops, H = ladders(dims, np.random.default_rng(sum(dims)))
@@ -96,20 +102,27 @@ def test_every_kind_of_action_follows_a_simulation_that_the_stepper_drives():
     def misread(zero, one):
         return [0.98 * zero + 0.05 * one, 0.02 * zero + 0.95 * one]
 
-    flipped = [qutip.qdiags([0.9**0.5] * 2 + [1], 0), qutip.Qobj(0.1**0.5 * np.pad([[0, 1], [1, 0]], (0, 1)))]
+    flipped = [
+        qutip.qdiags([0.9**0.5] * 2 + [1], 0),
+        qutip.Qobj(0.1**0.5 * np.pad([[0, 1], [1, 0]], (0, 1))),
+    ]
     expected = {
         Action(mixer, (1, 0)): [qutip.to_super(mixer.permute([1, 0]))],
         Action(weak, 0): misread(*(channel(0, [k]) for k in weak)),
         Action(CXGate(), (0, 1)): [qutip.to_super(cx)],
         Action(three, 1): [channel(1, [k]) for k in three],
         Action(HGate(), 0, error=flips): [channel(0, flipped) * channel(0, [qutip.gates.snot()])],
-        Action(Measure(), 0): misread(*(channel(0, [qutip.qdiags(p, 0)]) for p in (units[0], 1 - units[0]))),
+        Action(Measure(), 0): misread(
+            *(channel(0, [qutip.qdiags(p, 0)]) for p in (units[0], 1 - units[0]))
+        ),
         Action([lower], 0): [channel(0, lower)],
         Action(Reset(), 0): [channel(0, [qutip.projection(3, 0, k) for k in range(3)])],
     }
     problem = Problem(Noise(c_ops, H), list(expected), steps=9, readout_error={0: (0.02, 0.05)})
     step = qutip.propagator(H, 1, c_ops, options=PRECISE)
-    table = dict(zip(problem.actions, [[qutip.to_super(qutip.qeye(dims))], *expected.values()], strict=True))
+    table = dict(
+        zip(problem.actions, [[qutip.to_super(qutip.qeye(dims))], *expected.values()], strict=True)
+    )
     for order in ([3, 1, 2, 4, 5], [1, 5, 6, 1, 7], [3, 1, 8, 1]):
         policy = Policy(problem, chain(problem, order))
         copy = Policy.from_bytes(policy.to_bytes())
@@ -127,13 +140,17 @@ def test_the_cavity_follows_a_simulation_that_the_stepper_drives():
     nothing = qutip.to_super(qutip.qeye(dims))
 
     def mixed(chance, operators):
-        return (1 - chance) * nothing + chance * sum(qutip.to_super(on(dims, 0, k)) for k in operators)
+        return (1 - chance) * nothing + chance * sum(
+            qutip.to_super(on(dims, 0, k)) for k in operators
+        )
 
     def branches(action):
         if action.label == "parity":
             # The outcome is the photons plus the transmon's level, modulo 2.
             read = [
-                qutip.to_super(sum(qutip.fock_dm(6, n) & qutip.projection(2, 0, (n + m) % 2) for n in range(6)))
+                qutip.to_super(
+                    sum(qutip.fock_dm(6, n) & qutip.projection(2, 0, (n + m) % 2) for n in range(6))
+                )
                 for m in (0, 1)
             ]
             zero, one = (mixed(0.005, [qutip.fock_dm(6, n) for n in range(6)]) * m for m in read)
@@ -156,7 +173,9 @@ def test_the_cavity_follows_a_simulation_that_the_stepper_drives():
 def test_the_bare_cavity_is_the_closed_form_of_thermal_loss():
     problem = Problem(Noise([qutip.destroy(8) / 578**0.5]), steps=1000)
     kept = np.exp(-1000 / 578)
-    assert baselines.idle(problem).evaluate().average_fidelity == pytest.approx(0.5 + (kept + 2 * kept**0.5) / 6)
+    assert baselines.idle(problem).evaluate().average_fidelity == pytest.approx(
+        0.5 + (kept + 2 * kept**0.5) / 6
+    )
 
 
 def test_a_filled_highest_level_gets_a_warning():
@@ -191,7 +210,9 @@ def test_an_environment_shows_the_users_levels_and_obeys_durations():
 QUTRIT = Noise([0.1 * qutip.destroy(3)])
 FOCK = [qutip.fock_dm(3, n) for n in range(3)]
 BAD = {
-    r"acts on levels \[4\], where the noise has levels \[3\]": lambda: Problem(QUTRIT, [(qutip.qeye(4), 0)]),
+    r"acts on levels \[4\], where the noise has levels \[3\]": lambda: Problem(
+        QUTRIT, [(qutip.qeye(4), 0)]
+    ),
     r"Noise\(..., dims=": lambda: Problem(Noise(), [(qutip.qeye(3), 0)]),
     r"the noise is on levels \[3\]": lambda: Problem(QUTRIT, [(Measure(), 1)]),
     "data_qubit 1 is out of range": lambda: Problem(QUTRIT, data_qubit=1),
@@ -202,7 +223,9 @@ BAD = {
     r"has the dims \[3, 2\], but qubits is": lambda: Action(qutip.qeye([3, 2]), 0),
     "count the action's own qubits": lambda: Action([(Measure(), 2)], (2,)),
     "an action of its own": lambda: Action([(AnyUnitary(), 0), (Measure(), 0)], 0),
-    "levels of AnyUnitary is 6": lambda: Problem(Noise(dims=[3, 3, 3]), [(AnyUnitary(), (0, 1, 2))]),
+    "levels of AnyUnitary is 6": lambda: Problem(
+        Noise(dims=[3, 3, 3]), [(AnyUnitary(), (0, 1, 2))]
+    ),
     r"cannot add noise on levels \[3\]": lambda: QUTRIT + Noise.bit_flip([0.1, 0.1]),
     "only noise on qubits has a Pauli twirl": QUTRIT.twirled,
     "num_qubits or dims": lambda: Noise(num_qubits=2, dims=[4]),
@@ -226,7 +249,9 @@ def test_errors_that_cannot_apply_get_a_warning():
 def test_a_qiskit_channel_on_levels_keeps_its_own_order():
     decay = [qutip.qdiags([1, 0.8, 1], 0), 0.6 * qutip.projection(3, 0, 1)]
     ours = [qutip.qeye(2) & k for k in decay]
-    theirs = Kraus([np.kron(k.full(), np.eye(2)) for k in decay], input_dims=(2, 3), output_dims=(2, 3))
+    theirs = Kraus(
+        [np.kron(k.full(), np.eye(2)) for k in decay], input_dims=(2, 3), output_dims=(2, 3)
+    )
     first, second = (Noise.from_channel(channel) for channel in (ours, theirs))
     assert first.dims == second.dims == (2, 3)
     assert first.step_channels[0].ptm == pytest.approx(second.step_channels[0].ptm)

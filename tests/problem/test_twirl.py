@@ -11,6 +11,9 @@ from qiskit_rlqec.simulation.dense.operators import noise_factors
 ONE = [qutip.qeye(2), qutip.sigmax(), qutip.sigmay(), qutip.sigmaz()]
 FRAMES = [qutip.to_super(a & b) for a in ONE for b in ONE]
 
+# From QuTiP's order of the qubits to Qiskit's.
+SWAP = qutip.to_super(qutip.gates.swap()).full()
+
 
 def averaged(superoperator):
     return sum(frame * superoperator * frame for frame in FRAMES) / len(FRAMES)
@@ -25,12 +28,14 @@ def step_matrix(noise):
 
 
 def transfer_matrix(superoperator):
-    return PTM(SuperOp(superoperator.full()).reverse_qargs()).data.real
+    return PTM(SuperOp(SWAP @ superoperator.full() @ SWAP)).data.real
 
 
 def test_collapse_operators_become_the_twirl_of_their_generator():
     rng = np.random.default_rng(0)
-    c_ops = [qutip.Qobj(0.05 * rng.normal(size=(4, 4, 2)) @ [1, 1j], dims=[[2, 2]] * 2) for _ in range(2)]
+    c_ops = [
+        qutip.Qobj(0.05 * rng.normal(size=(4, 4, 2)) @ [1, 1j], dims=[[2, 2]] * 2) for _ in range(2)
+    ]
     expected = averaged(qutip.liouvillian(None, c_ops)).expm()
     assert step_matrix(Noise(c_ops).twirled()) == pytest.approx(transfer_matrix(expected))
 

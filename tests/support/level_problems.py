@@ -16,7 +16,9 @@ def on(dims, k, operator):
     """An operator of subsystem k, or of its two lowest levels, on all of ``dims``."""
     matrix = np.eye(dims[k], dtype=complex)
     matrix[: operator.shape[0], : operator.shape[0]] = operator.full()
-    return qutip.tensor([qutip.Qobj(matrix) if j == k else qutip.qeye(d) for j, d in enumerate(dims)])
+    return qutip.tensor(
+        [qutip.Qobj(matrix) if j == k else qutip.qeye(d) for j, d in enumerate(dims)]
+    )
 
 
 def driven_fidelity(policy, dims, step, branches, *, steps=None):
@@ -29,7 +31,9 @@ def driven_fidelity(policy, dims, step, branches, *, steps=None):
     kets = [
         qutip.tensor(
             [
-                qutip.Qobj(np.pad(ket.full(), ((0, d - 2), (0, 0)))) if k == data else qutip.basis(d)
+                qutip.Qobj(np.pad(ket.full(), ((0, d - 2), (0, 0))))
+                if k == data
+                else qutip.basis(d)
                 for k, d in enumerate(dims)
             ]
         )
@@ -59,12 +63,14 @@ def driven_fidelity(policy, dims, step, branches, *, steps=None):
     total, side = 0, int(np.prod(dims))
     for column, ket in zip(final.T, (ket for axis in AXES for ket in axis), strict=True):
         state = qutip.Qobj(column.reshape(side, side).T, dims=[list(dims)] * 2).ptrace(data).full()
-        total += (ket.full().conj().T @ state[:2, :2] @ ket.full()).item() + state[2:, 2:].trace() / 2
+        total += (ket.full().conj().T @ state[:2, :2] @ ket.full()).item() + state[
+            2:, 2:
+        ].trace() / 2
     return total.real / 6
 
 
 def leaky_transmons(dims=(2, 2, 2, 3), *, leak=0.003, t_dec=1200, steps=200):
-    """Bit flips, where the last subsystem is a transmon of three levels through which all checks go.
+    """Bit flips. Only the last subsystem is measured, and it is a transmon of three levels.
 
     A CX onto it leaks its level 1 into level 2 with the chance ``leak``. There it ignores gates and
     reads as 1, until the action "reset leakage" brings it back to level 1.

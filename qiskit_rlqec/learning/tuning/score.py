@@ -30,8 +30,8 @@ from .gates import Values, part_matrices
 Batch = tuple[np.ndarray, torch.Tensor]
 # For each tunable action, the unitaries of each of its tunable parts.
 Gates = dict[int, list[torch.Tensor]]
-# Rounds of a pattern search for the worst input, each with half the stride of the one before.
-_REFINEMENTS = 8
+# Rounds of a pattern search for the worst input.
+_REFINEMENTS = 30
 
 
 class _Fixed:
@@ -263,8 +263,9 @@ def _worst(function: Any, count: int) -> torch.Tensor:
     grid, rows = torch.from_numpy(hemisphere_grid()), torch.arange(count)
     moves = torch.cat([torch.zeros(1, 3), torch.eye(3), -torch.eye(3)])
     with torch.no_grad():
-        points = torch.cat([grid, -grid]).expand(count, -1, -1)
-        for round_ in range(_REFINEMENTS + 1):
-            best = points[rows, function(points).argmin(dim=1), None]
-            points = torch.nn.functional.normalize(best + moves * 0.25 / 2**round_, dim=-1)
+        points, strides = torch.cat([grid, -grid]).expand(count, -1, -1), torch.ones(count, 1, 1)
+        for _ in range(_REFINEMENTS):
+            chosen = function(points).argmin(dim=1)
+            best, strides[chosen == 0] = points[rows, chosen, None], strides[chosen == 0] / 3
+            points = torch.nn.functional.normalize(best + 0.2 * strides * moves, dim=-1)
     return function(best).sum()

@@ -77,7 +77,7 @@ def read_level_channel(name: str, channel: Any, dims: Dims) -> KrausMap:
 def _choi(name: str, channel: Any, dims: Dims) -> np.ndarray:
     """The Choi matrix, in Qiskit's layout but with the subsystems in QuTiP's order."""
     if isinstance(channel, QuantumChannel):
-        superoperator = SuperOp(channel).reverse_qargs()
+        superoperator = SuperOp(levels.reordered(SuperOp(channel).data, dims))
     elif isinstance(channel, qutip.Qobj) and channel.issuper:
         superoperator = SuperOp(qutip.to_super(channel).full())
     else:

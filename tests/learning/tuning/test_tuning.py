@@ -1,4 +1,4 @@
-"""The tuned score against the engines, its gradient against differences, optima against formulas."""
+"""The tuned score against the engines, finite differences and closed forms."""
 
 import subprocess
 import sys
@@ -13,8 +13,17 @@ from qiskit.circuit import Measure, Parameter
 from qiskit.circuit.library import CRXGate, RYGate, UGate
 from qiskit_aer.noise import depolarizing_error
 
-from qiskit_rlqec import Action, AnyUnitary, Noise, Policy, Problem, Slot, baselines, scenarios
-from qiskit_rlqec import train_policy
+from qiskit_rlqec import (
+    Action,
+    AnyUnitary,
+    Noise,
+    Policy,
+    Problem,
+    Slot,
+    baselines,
+    scenarios,
+    train_policy,
+)
 from qiskit_rlqec.control.controller import Controller, Program, idle_controller
 from qiskit_rlqec.control.scoring import exact
 from qiskit_rlqec.control.subspace_codes import Cycle, keeping
@@ -57,7 +66,9 @@ def random_program(seed):
     successors = [[1, 2], [3, -1], [4, -1], [5, -1], [0, 3], [0, -1]]
     paulis, angles = rng.integers(16, size=(6, 2)) & 0b1100, 0.1 * rng.normal(size=(6, 2))
     durations = rng.integers(1, 4, size=6)
-    controller = Controller.build([6, 7, 8, 9, 5, 0], successors, paulis, angles, durations, extra=extra)
+    controller = Controller.build(
+        [6, 7, 8, 9, 5, 0], successors, paulis, angles, durations, extra=extra
+    )
     return problem, program_of(problem, controller)
 
 
@@ -87,27 +98,31 @@ def test_the_score_is_the_engines_and_its_gradient_matches_finite_differences(se
             values.append(getattr(exact.score(problem, moved), name))
         variable.data.zero_()
         slope = (values[0] - values[1]) / 2e-5
-        # A worst case is located to a thousandth of a radian.
-        tolerance = 1e-7 if objective == "average_fidelity" else 3e-4
+        # A worst case is located by a finite search.
+        tolerance = 1e-7 if objective == "average_fidelity" else 5e-5
         assert (gradient * direction).sum().item() == pytest.approx(slope, abs=tolerance)
 
 
 def test_the_best_angle_of_a_probe_is_the_closed_form():
-    """A probe that has turned by ±φ tells the sign with the chance (1 + sin φ) / 2, read along y."""
+    """Read along y, a probe that has turned by ±φ tells the sign with (1 + sin φ) / 2."""
     reading = QuantumCircuit(1, 1)
     reading.rz(A, 0)
     reading.h(0)
     reading.measure(0, 0)
     noise = Noise.telegraph([0.3, 0.7], 0)
     problem = Problem(noise, [(RYGate(np.pi / 2), 1), (reading, 1)], steps=2)
-    start = Controller.build([1, 3, 0, 0], [[1, -1], [2, 3], [2, -1], [3, -1]], extra=[problem.actions[2].bound([0.9])])
+    start = Controller.build(
+        [1, 3, 0, 0], [[1, -1], [2, 3], [2, -1], [3, -1]], extra=[problem.actions[2].bound([0.9])]
+    )
     tuned = finished(tune(problem, start, "information", 100, np.random.default_rng(0)))
     assert tuned.controller.extra[0].values == pytest.approx([np.pi / 2], abs=2e-3)
-    assert 1 - tuned.loss == pytest.approx(np.hypot(np.cos(0.6), np.sin(0.6) * np.sin(0.7)), abs=1e-6)
+    assert 1 - tuned.loss == pytest.approx(
+        np.hypot(np.cos(0.6), np.sin(0.6) * np.sin(0.7)), abs=1e-6
+    )
 
 
 def test_any_unitary_finds_the_subspace_that_no_noise_reaches():
-    """Levels 0 and 1 dephase, and two superpositions with level 2 and 3 do not."""
+    """One random state of a qutrit loses its phase against the other two."""
     basis = qutip.rand_unitary(3, seed=0)
     noise = Noise([0.2 * basis * qutip.fock_dm(3, 0) * basis.dag()])
     problem = Problem(noise, [(AnyUnitary(), 0)], steps=40)
