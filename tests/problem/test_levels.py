@@ -127,7 +127,8 @@ def test_every_kind_of_action_follows_a_simulation_that_the_stepper_drives():
         policy = Policy(problem, chain(problem, order))
         copy = Policy.from_bytes(policy.to_bytes())
         assert fingerprint(copy.problem) == fingerprint(problem)
-        reference = driven_fidelity(copy, dims, step, table.get)
+        assert copy.evaluate() == policy.evaluate()
+        reference = driven_fidelity(policy, dims, step, table.get)
         assert policy.evaluate().average_fidelity == pytest.approx(reference, abs=1e-7)
 
 

@@ -4,10 +4,6 @@ import copy
 
 import numpy as np
 import qutip
-from qiskit.circuit import Measure
-from qiskit.circuit.library import CXGate
-
-from qiskit_rlqec import Action, Noise, Problem
 
 AXES = [p.eigenstates()[1] for p in (qutip.sigmax(), qutip.sigmay(), qutip.sigmaz())]
 
@@ -67,23 +63,3 @@ def driven_fidelity(policy, dims, step, branches, *, steps=None):
             2:, 2:
         ].trace() / 2
     return total.real / 6
-
-
-def leaky_transmons(dims=(2, 2, 2, 3), *, leak=0.003, t_dec=1200, steps=200):
-    """Bit flips. Only the last subsystem is measured, and it is a transmon of three levels.
-
-    A CX onto it leaks its level 1 into level 2 with the chance ``leak``. There it ignores gates and
-    reads as 1, until the action "reset leakage" brings it back to level 1.
-    """
-    ancilla, angle = len(dims) - 1, np.arcsin(np.sqrt(leak))
-    flip = qutip.projection(3, 0, 1) + qutip.projection(3, 1, 0)
-    jumps = [on(dims, k, qutip.sigmax() if d == 2 else flip) for k, d in enumerate(dims)]
-    noise = Noise(c_ops=[jump / np.sqrt(t_dec) for jump in jumps])
-    stay = qutip.qdiags([1, np.cos(angle), 1], 0)
-    leakage = [qutip.qeye(2) & k for k in (stay, np.sin(angle) * qutip.projection(3, 2, 1))]
-    lower = [qutip.qdiags([1, 1, 0], 0), qutip.projection(3, 1, 2)]
-    data = range(ancilla)
-    actions = [Action(CXGate(), (a, b)) for a in data for b in data if a != b]
-    actions += [Action(CXGate(), (k, ancilla), error=leakage) for k in data]
-    actions += [Action(Measure(), ancilla), Action([lower], ancilla, label="reset leakage")]
-    return Problem(noise, actions, steps=steps)

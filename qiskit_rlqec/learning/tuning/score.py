@@ -1,9 +1,9 @@
 """The exact score of a program as a function of its tunable values, in PyTorch.
 
 It follows the beliefs that ``control.scoring`` does, from the start of one state to the next, so a
-wait is one product whatever its length. Where the score is a best or a worst case (over the last
-rotation, or over inputs), the case is found without a gradient and then held fixed, which gives
-the right gradient wherever there is one (Danskin's theorem).
+wait is one product whatever its length. Where the score is a worst case over the inputs, that is
+found without a gradient and then held fixed, which gives the right gradient wherever there is one
+(Danskin's theorem).
 """
 
 from __future__ import annotations
@@ -137,7 +137,7 @@ class TunableScore:
         _, beliefs = self._run(gates, start, angles, first, program.handover, program.steps)
         observables = torch.from_numpy(model.observables[1:])
         maps = torch.einsum("iab,njba->nij", observables, _unpacked(beliefs)).real
-        total = (torch.from_numpy(bloch.best_rotations(maps.detach().numpy())) @ maps).sum(dim=0)
+        total = _rotated(maps).sum(dim=0)
         if self._objective == "average_fidelity":
             return 0.5 + total[:, 1:].trace() / 6
 
@@ -246,6 +246,19 @@ class TunableScore:
                     after = torch.where(has, self._pauli(string)(after), after)
                 pending[time + steps].append((controller.successors[edges], after))
         return _merged(ended + [(firsts[states], beliefs) for states, beliefs in pending[stop]])
+
+
+def _rotated(maps: torch.Tensor) -> torch.Tensor:
+    """Each Bloch map after its best rotation.
+
+    A step of Newton's method from the best changes nothing, but has the rotation's derivative. That
+    of a singular value decomposition is infinite where two values are equal, as they often are.
+    """
+    maps = torch.from_numpy(bloch.best_rotations(maps.detach().numpy())) @ maps
+    skew, fixed = maps[:, :, 1:] - maps[:, :, 1:].mT, maps[:, :, 1:].detach()
+    curvature = fixed.diagonal(dim1=1, dim2=2).sum(dim=1)[:, None, None] * torch.eye(3) - fixed
+    turns = torch.linalg.pinv(curvature, rtol=1e-9) @ skew[:, [1, 2, 0], [2, 0, 1], None]
+    return maps + torch.linalg.cross(turns - turns.detach(), maps.detach(), dim=1)
 
 
 def _information(deltas: torch.Tensor) -> torch.Tensor:

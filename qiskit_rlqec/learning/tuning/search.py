@@ -28,7 +28,7 @@ Learn = Callable[[Problem, Controller | None], Proposals]
 # Iterations of L-BFGS: to compare two starts or shapes, and for the best of them.
 _BRIEFLY, _FULLY = 30, 300
 # Random codes for each kind of cycle, and the most kinds.
-_STARTS, _KINDS = 4, 6
+_STARTS, _KINDS = 3, 6
 # The factors by which period and rounds change, and the share of the loss that a change must gain.
 _FACTORS, _WORTH = (2, 1.3), 2e-3
 # How often policy iteration follows tuning, and the most tuned gates that it gets as actions.

@@ -56,7 +56,7 @@ def stated_dims(name: str, channel: Any) -> Dims | None:
     if isinstance(first, qutip.Qobj) and (first.isoper or first.issuper):
         return subsystems.dims_of(name, qutip.to_super(first) if first.issuper else first)
     if isinstance(channel, QuantumChannel) and channel.input_dims() == channel.output_dims():
-        dims = tuple(map(int, channel.input_dims()[::-1]))
+        dims = tuple(map(int, channel.input_dims()))
         return dims if levels.has_levels(dims) else None
     return None
 

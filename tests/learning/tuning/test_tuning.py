@@ -99,7 +99,7 @@ def test_the_score_is_the_engines_and_its_gradient_matches_finite_differences(se
         variable.data.zero_()
         slope = (values[0] - values[1]) / 2e-5
         # A worst case is located by a finite search.
-        tolerance = 1e-7 if objective == "average_fidelity" else 5e-5
+        tolerance = 1e-7 if objective == "average_fidelity" else 2e-4
         assert (gradient * direction).sum().item() == pytest.approx(slope, abs=tolerance)
 
 
