@@ -30,7 +30,13 @@ def sensor():
     circuit.reset(0)
     circuit.h(0)
     fixed = fixed_sensor()
-    return Problem(fixed.noise, [(circuit, 1)], dt=fixed.dt, steps=fixed.steps, pulse_error=0.01)
+    return Problem(
+        fixed.noise,
+        [Action(circuit, 1, label="read")],
+        dt=fixed.dt,
+        steps=fixed.steps,
+        pulse_error=0.01,
+    )
 
 
 def leakage(dims=(2, 2, 3), leak=0.004):

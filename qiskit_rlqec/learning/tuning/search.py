@@ -49,7 +49,7 @@ def search_tuned(
     rng: np.random.Generator,
 ) -> Proposals:
     """Controllers with tuned gates, and None between pieces of work."""
-    from .descent import tune
+    from .descent import horizon, tune
 
     if start is not None:
         yield (yield from tune(problem, start, objective, _FULLY, rng)).controller
@@ -59,17 +59,22 @@ def search_tuned(
         pulses
     ):
         return
-    controller = None
+    controller, steps, loss = None, None, np.inf
     for _ in range(1 + _TURNS):
         choices, found = offered(problem, controller), None
-        for proposal in learn(choices, controller and replace(controller, extra=())):
-            found = proposal and usual_controller(problem, choices, proposal) or found
-            yield proposal and found
+        given = controller and replace(controller, extra=())
+        for proposal in learn(choices, given):
+            is_new = proposal is not None and proposal is not given
+            yield (found := usual_controller(problem, choices, proposal)) if is_new else None
         if found is None or not found.actions.any():
             return
-        controller = (yield from tune(problem, found, objective, _FULLY, rng)).controller
+        steps = steps or horizon(problem, found.durations.mean())
+        before, (loss, controller) = (
+            loss,
+            (yield from tune(problem, found, objective, _FULLY, rng, steps)),
+        )
         yield controller
-        if len(controller.extra) > _MOST_OFFERED:
+        if loss > before * (1 - _WORTH) or len(controller.extra) > _MOST_OFFERED:
             return
 
 
