@@ -35,9 +35,9 @@ def program_for(
     if acts and (acceptance < 1 or is_scheduled(controller)):
         programs += mirror_programs(problem, controller, steps)
     if not (programs and is_scheduled(controller)):
-        found = recover(
-            problem, controller.expanded(), steps, search=acts, quick=quick or bool(programs)
-        )
+        # A run that is marked may yet have to be kept, so it too needs its recovery.
+        unmarked = replace(controller, discards=np.zeros_like(controller.discards))
+        found = recover(problem, unmarked, steps, search=acts, quick=quick or bool(programs))
         programs.append(replace(found, controller=controller))
         if acceptance < 1 and controller.discards.any():
             programs[-1] = apart(programs[-1])
