@@ -15,7 +15,7 @@ from ..recovery.discarding import overlap_of
 from .baseline import Baseline, DoesNotFit, Kind, scored
 
 # A family has few members, so a narrow beam holds them.
-_WIDTH = 150
+_WIDTH = 60
 
 
 def _pairs(strings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
