@@ -16,12 +16,12 @@ from qiskit.circuit.library import XGate
 
 from ... import monitoring
 from ...problem.actions import Operation
-from ...problem.noise import Noise
 from ...problem.problem import Problem
 from ..builder import Builder
 from ..compiling import timetable
 from ..compiling.gates import Gates, X, Z, on
 from ..controller import Controller, Program
+from ..recovery.discarding import without_echoed_noise
 from ..recovery.heralds import heralded
 from ..recovery.mirror import mirror_programs, readings
 from ..scheduling import schedule
@@ -87,7 +87,7 @@ class MirrorSearch:
 
     def __init__(self, problem: Problem, acceptance: float) -> None:
         self.problem, self.acceptance, self.model = problem, acceptance, problem_model(problem)
-        self._plain, self._gates = _without_echoed_noise(problem), Gates(problem)
+        self._plain, self._gates = without_echoed_noise(problem), Gates(problem)
         self._tried: set[Memory] = set()
         self.best: Memory | None = None
         self.program: Program | None = None
@@ -230,12 +230,3 @@ def _pauli_of(gates: Gates, circuit: list[int]) -> int:
     ):
         string ^= on(other, qubit) * (gates.before(circuit, on(letter, qubit))[1] < 0)
     return string
-
-
-def _without_echoed_noise(problem: Problem) -> Problem:
-    """Each of them multiplies the work of a score many times."""
-    noise = problem.noise
-    terms = [term for term in noise.terms if term.is_jump or problem.device is None]
-    if len(terms) == len(noise.terms) and not noise.hidden:
-        return problem
-    return problem.variant(noise=Noise.from_parts(noise.num_qubits, terms, noise.step_channels))

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from ...problem.noise import Noise
 from ...problem.problem import Problem
 from ...simulation import bloch
 from ..controller import NO_EDGE, Controller, Program, concatenate
@@ -13,6 +15,9 @@ from ..scoring.exact import channel
 from .endings import recover
 from .heralds import heralded
 from .mirror import is_scheduled, mirror_programs
+
+# A noise keeps its channels, so the same one must be used again.
+_PLAIN: WeakKeyDictionary[Noise, Noise] = WeakKeyDictionary()
 
 
 def program_for(
@@ -34,6 +39,9 @@ def program_for(
     acts, programs = bool(controller.actions.any()), []
     if acts and (acceptance < 1 or is_scheduled(controller)):
         programs += mirror_programs(problem, controller, steps)
+    if programs[1:] and is_scheduled(controller):
+        plain = without_echoed_noise(problem)
+        programs = [max(programs, key=lambda each: round(heralded(plain, each, acceptance)[1], 12))]
     if not (programs and is_scheduled(controller)):
         # A run that is marked may yet have to be kept, so it too needs its recovery.
         unmarked = replace(controller, discards=np.zeros_like(controller.discards))
@@ -41,10 +49,25 @@ def program_for(
         programs.append(replace(found, controller=controller))
         if acceptance < 1 and controller.discards.any():
             programs[-1] = apart(programs[-1])
-    if not acts or (acceptance >= 1 and len(programs) == 1):
+    if not acts or acceptance >= 1:
         return programs[0]
     scored = [heralded(problem, program, acceptance) for program in programs]
     return max(scored, key=lambda pair: round(pair[1], 12))[0]
+
+
+def without_echoed_noise(problem: Problem) -> Problem:
+    """The problem less its slow noise and a device's ZZ, which multiply the work of a score."""
+    noise = problem.noise
+    terms = [term for term in noise.terms if term.is_jump or problem.device is None]
+    if len(terms) == len(noise.terms) and not noise.hidden:
+        return problem
+    if noise not in _PLAIN:
+        _PLAIN[noise] = (
+            noise.with_hidden(())
+            if not problem.device
+            else Noise.from_parts(noise.num_qubits, terms)
+        )
+    return problem.variant(noise=_PLAIN[noise])
 
 
 def apart(program: Program) -> Program:
