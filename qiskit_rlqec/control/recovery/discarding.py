@@ -48,7 +48,7 @@ def program_for(
         found = recover(problem, unmarked, steps, search=acts, quick=quick or bool(programs))
         programs.append(replace(found, controller=controller))
         if acceptance < 1 and controller.discards.any():
-            programs[-1] = apart(programs[-1])
+            programs[-1] = _apart(programs[-1])
     if not acts or acceptance >= 1:
         return programs[0]
     scored = [heralded(problem, program, acceptance) for program in programs]
@@ -70,7 +70,7 @@ def without_echoed_noise(problem: Problem) -> Problem:
     return problem.variant(noise=_PLAIN[noise])
 
 
-def apart(program: Program) -> Program:
+def _apart(program: Program) -> Program:
     """With a second copy of the ending, which the controller's states that discard enter."""
     ending, count = program.ending, program.ending.num_states
     states = np.arange(count)
@@ -91,6 +91,3 @@ def overlap_of(problem: Problem, controller: Controller, acceptance: float = 1.0
     """The worst-case fidelity of the kept runs, after a quick search for the program."""
     program = program_for(problem, controller, acceptance=acceptance, quick=True)
     return bloch.worst_fidelity(channel(problem, program))
-
-
-_apart = apart
