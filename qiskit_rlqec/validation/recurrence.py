@@ -2,7 +2,8 @@
 
 Most places have one way in and one way on. Only the others, the junctions, need a density matrix of
 their own: the way from one to the next is multiplied out once, and x_i(t) = Σ_j W_ij x_j(t - d_ij).
-Nothing is approximated.
+Components that feed no loop, such as an ancilla's before its reset, are left out until near the
+end. Nothing is approximated.
 """
 
 from __future__ import annotations
@@ -28,7 +29,6 @@ _LONGEST_WAY = 64
 _DENSE_SPEED = 50
 
 _Onwards = Callable[[Place, int], Iterable[tuple[Place, Product]]]
-_Positions = dict[Place, np.ndarray]
 
 
 class _Way(NamedTuple):
@@ -67,13 +67,19 @@ class Recurrence:
         }
         self._products: dict[tuple[int, int], sparse.csr_array] = {}
         self._ways = list(self._follow())
+        self._stored = self._layout()
+        self._positions = np.concatenate(list(self._stored.values()))
+        self._spend(0, sum(way.matrix.nnz for way in self._ways))
+        self._step, uses = self._matrices()
+        self._lasting, levels = _feeding_loops(uses)
+        # So many passes before the end, the other components begin to matter.
+        self._memory = (levels + 1) * max(len(way.passes) for way in self._ways)
 
     def entries(self, passes: int) -> int:
         """The entries of matrices that ``after`` multiplies with a density matrix's components."""
-        return sum(
-            passes * way.matrix.nnz + len(way.passes) * sum(p.entries for _, p in way.passes) // 2
-            for way in self._ways
-        )
+        lasting = int(np.diff(self._step.indptr)[self._lasting].sum())
+        along = sum(len(w.passes) * product.entries for w in self._ways for _, product in w.passes)
+        return passes * lasting + min(passes, self._memory) * self._step.nnz + along // 2
 
     def _explore(self, onwards: _Onwards) -> dict[Place, list[tuple[Place, Product]]]:
         """Every place that can be reached, with all the strings that it can ever have."""
@@ -138,29 +144,31 @@ class Recurrence:
     def after(self, passes: int) -> dict[Place, Density]:
         """The density matrices after so many passes.
 
-        A row of ``history`` holds some components of a junction at one time, and the rows before it
-        their earlier values. All these delay lines slide through the array, by a row in each pass.
+        Each component of a junction has a position in ``history``, and its earlier values lie
+        strides before that. All these delay lines slide through the array, a stride in each pass.
         So nothing is copied, and a pass is the product of one sparse matrix with a view.
         """
-        results, stored, latest = self._layout()
-        width = (latest[-1] + 1) * _LANES
+        stored, width = self._stored, self._step.shape[1]
         columns = next(iter(self._start.values()))[1].shape[1]
-        self._spend(0, (width + passes * _LANES) * columns + sum(w.matrix.nnz for w in self._ways))
-        step = self._matrix(results, stored, (len(latest) * _LANES, width))
-        history = np.zeros((latest[-1] + 1 + passes, _LANES, columns))
-        flat = history.reshape(-1, columns)
+        self._spend(0, (width + passes * _LANES) * columns)
+        history = np.zeros((width + passes * _LANES, columns))
         for place, (strings, components) in self._start.items():
-            flat[stored[place][self._among(strings, place)]] = components
+            history[stored[place][self._among(strings, place)]] = components
+        # Positions in one dimension, which NumPy writes to several times faster than to rows.
+        cells = self._positions[:, None] * columns + np.arange(columns)
+        early = self._step[self._lasting], cells[self._lasting].ravel()
+        late = self._step, cells.ravel()
         for done in range(passes):
             monitoring.report(f"pass {done:,} of {passes:,}")
-            result = step @ flat[done * _LANES :][:width]
-            history[latest + done + 1] = result.reshape(-1, _LANES, columns)
+            step, targets = early if done < passes - self._memory else late
+            result = step @ history[done * _LANES :][:width]
+            history[(done + 1) * _LANES :].reshape(-1)[targets] = result.ravel()
 
-        found = {p: (self._strings[p], flat[stored[p] + passes * _LANES]) for p in stored}
+        found = {p: (self._strings[p], history[stored[p] + passes * _LANES]) for p in stored}
         for junction, way, _ in self._ways:
             # What is k places along the way left its junction k passes ago.
             times = passes - np.arange(1, len(way))
-            left = flat[stored[junction][:, None] + times * _LANES]
+            left = history[stored[junction][:, None] + times * _LANES]
             left = left.reshape(len(left), len(times) * columns)
             for place, product in way[:-1]:
                 for factor in product.factors:
@@ -168,32 +176,40 @@ class Recurrence:
                 found[place], left = (product.strings, left[:, :columns].copy()), left[:, columns:]
         return found
 
-    def _layout(self) -> tuple[_Positions, _Positions, np.ndarray]:
-        """Where components lie in a pass's result and in the history; each line's latest row."""
+    def _layout(self) -> dict[Place, np.ndarray]:
+        """The position of each junction's components, in rising order."""
         depths = dict.fromkeys(sorted(self._junctions), 1)
         for way in self._ways:
             depths[way.junction] = max(depths[way.junction], len(way.passes))
-        results, stored, latest = {}, {}, [-1]
+        stored, last = {}, -1
         for junction, depth in depths.items():
             components = np.arange(len(self._effects.strings[self._strings[junction]]))
-            rows = latest[-1] + (depth + 1) * (1 + components // _LANES)
-            results[junction] = (len(latest) - 1) * _LANES + components
-            stored[junction] = rows * _LANES + components % _LANES
-            latest += rows[::_LANES].tolist()
-        return results, stored, np.array(latest[1:])
+            strides = last + (depth + 1) * (1 + components // _LANES)
+            stored[junction], last = strides * _LANES + components % _LANES, strides[-1]
+        return stored
 
-    def _matrix(
-        self, results: _Positions, stored: _Positions, shape: tuple[int, int]
-    ) -> sparse.csr_array:
-        rows, columns, weights = [], [], []
+    def _matrices(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """A pass, from the history to all components; and for each, those that it feeds."""
+        parts = []
         for junction, passes, matrix in self._ways:
             terms, (target, last) = matrix.tocoo(), passes[-1]
-            rows.append(results[target][self._among(last.strings, target)][terms.row])
-            columns.append(stored[junction][terms.col] - (len(passes) - 1) * _LANES)
-            weights.append(terms.data)
-        places = tuple(np.concatenate(part).astype(np.int32) for part in (rows, columns))
-        return sparse.csr_array((np.concatenate(weights), places), shape=shape)
+            targets = self._stored[target][self._among(last.strings, target)][terms.row]
+            sources = self._stored[junction][terms.col]
+            parts.append((targets, sources, sources - (len(passes) - 1) * _LANES, terms.data))
+        targets, sources, earlier, weights = map(np.concatenate, zip(*parts, strict=True))
+        rows, columns = self._positions.searchsorted([targets, sources]).astype(np.int32)
+        count, width = len(self._positions), self._positions[-1] + 1
+        step = sparse.csr_array((weights, (rows, earlier.astype(np.int32))), shape=(count, width))
+        return step, sparse.csr_array((weights != 0, (columns, rows)), shape=(count, count))
 
     def _among(self, strings: int, place: Place) -> np.ndarray:
         """Where some strings lie among all those of a place."""
         return self._effects.union(strings, self._strings[place])[1]
+
+
+def _feeding_loops(uses: sparse.csr_array) -> tuple[np.ndarray, int]:
+    """The components that matter for ever, and how many ways on the others still do."""
+    lasting, levels = np.ones(uses.shape[0], dtype=bool), 0
+    while not np.array_equal(needed := uses @ lasting, lasting):
+        lasting, levels = needed, levels + 1
+    return np.flatnonzero(lasting), levels
