@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,23 +15,25 @@ from numpy.typing import ArrayLike
 
 from . import monitoring
 from .control import baselines as library
-from .control.baselines import decoupling, dephasing, moving, trees
+from .control.baselines import decoupling, dephasing, detection, moving, trees
 from .control.baselines.baseline import Baseline, DoesNotFit
+from .control.baselines.binomial import binomial as binomial_code
 from .control.baselines.codes import strategies as codes
-from .control.baselines.codes.textbook import FIVE_QUBIT, LEUNG, encode
+from .control.baselines.codes.textbook import FIVE_QUBIT, LEUNG, encode, placed
 from .control.baselines.repetition.strategies import (
     CHECKS,
     MOST_REPEATS,
     RepetitionCode,
     checks_by_need,
 )
+from .control.compiling.checks import CheckCompiler
 from .control.compiling.codes import read_stabilizers
 from .control.compiling.encoders import Encoder, NoEncoder, find_encoder
 from .control.compiling.gates import Gates
 from .control.controller import idle_controller
 from .control.waiting import LONGEST_WAIT
 from .learning.objective import OBJECTIVES
-from .policy import Policy
+from .policy import Policy, check_acceptance
 from .problem import checks
 from .problem.limits import MAX_CLIFFORD_QUBITS
 from .problem.problem import Problem
@@ -41,11 +42,15 @@ __all__ = [
     "alternating",
     "alternating_lifetime",
     "best_qubit",
+    "binomial",
     "decision_tree",
     "decoupled",
+    "detecting_repetition",
+    "dual_rail",
     "encode_only",
     "fitting",
     "five_qubit",
+    "four_qubit_detection",
     "idle",
     "leung",
     "repetition",
@@ -82,7 +87,7 @@ def best_qubit(problem: Problem) -> Policy:
 
     If no move pays, this is :func:`idle`.
     """
-    return _policy(problem, moving.best_qubit(Gates(_checked(problem))))
+    return _named("best_qubit", problem, lambda: moving.best_qubit(Gates(problem)))
 
 
 def encode_only(problem: Problem, *, against: str | None = None) -> Policy:
@@ -143,8 +148,9 @@ def stabilizer_code(
 
     The checks follow Chao and Reichardt's adaptive protocol: wait, make flagged checks until one
     is raised, then make every check unflagged and undo the likeliest error. In a short run a
-    fixed cycle of checks, or no check at all, may keep more. Unless an option is given, the best
-    of these is returned, and its name says which it is.
+    fixed cycle of checks, or no check at all, may keep more. With few links or no spare qubit, so
+    may un-encoding, measuring and encoding again. Unless an option is given, the best of these is
+    returned, and its name says which it is.
 
     Example:
         >>> from qiskit_rlqec import baselines, scenarios
@@ -164,7 +170,12 @@ def stabilizer_code(
     """
     code = read_stabilizers(stabilizers, _checked(problem).num_qubits)
     name = f"{len(code.qubits)}-qubit stabiliser code"
-    return _code("stabilizer_code", problem, name, lambda g: find_encoder(g, code), flagged, wait)
+
+    def encoders(compiler: CheckCompiler) -> tuple[Encoder, int, Encoder]:
+        encoder = find_encoder(compiler.gates, code)
+        return encoder, problem.data_qubit, encoder
+
+    return _code("stabilizer_code", problem, name, encoders, flagged, wait)
 
 
 def five_qubit(problem: Problem, *, flagged: bool | None = None, wait: int | None = None) -> Policy:
@@ -175,8 +186,11 @@ def five_qubit(problem: Problem, *, flagged: bool | None = None, wait: int | Non
         flagged: As in :func:`stabilizer_code`.
         wait: As in :func:`stabilizer_code`.
     """
-    encoder = partial(encode, textbook=FIVE_QUBIT)
-    return _code("five_qubit", problem, FIVE_QUBIT.name, encoder, flagged, wait)
+
+    def encoders(compiler: CheckCompiler) -> tuple[Encoder, int, Encoder]:
+        return encode(compiler.gates, FIVE_QUBIT), *placed(compiler, FIVE_QUBIT, reencoded=True)
+
+    return _code("five_qubit", problem, FIVE_QUBIT.name, encoders, flagged, wait)
 
 
 def leung(problem: Problem) -> Policy:
@@ -184,9 +198,49 @@ def leung(problem: Problem) -> Policy:
 
     def build() -> Baseline:
         encoder = encode(Gates(problem), LEUNG)
-        return library.strongest(codes.unchecked(problem, encoder, LEUNG.name))
+        return library.strongest(codes.against_decay(problem, encoder, LEUNG.name))
 
     return _named("leung", problem, build)
+
+
+def binomial(problem: Problem) -> Policy:
+    """The smallest binomial code of an oscillator, with parity checks at their best period.
+
+    Args:
+        problem: One like ``scenarios.cavity()``: the state is in an oscillator of at least five
+            levels, which has ``AnyUnitary`` and a measurement of its parity.
+    """
+    return _named("binomial", problem, lambda: binomial_code(problem), levels=True)
+
+
+def dual_rail(problem: Problem, *, acceptance: float) -> Policy:
+    """Hold the state in 01 and 10 of two qubits, and discard the runs in which one decays.
+
+    Args:
+        problem: The problem.
+        acceptance: The least share of the runs to keep, as in ``train_policy``.
+    """
+    return _detecting("dual_rail", "dual-rail code", problem, acceptance)
+
+
+def detecting_repetition(problem: Problem, *, acceptance: float) -> Policy:
+    """A repetition code in its best basis, which discards the runs in which a parity is wrong.
+
+    Args:
+        problem: The problem.
+        acceptance: As in :func:`dual_rail`.
+    """
+    return _detecting("detecting_repetition", "repetition code", problem, acceptance)
+
+
+def four_qubit_detection(problem: Problem, *, acceptance: float) -> Policy:
+    """The [[4,1,2]] code, which detects any error on one qubit and discards the run.
+
+    Args:
+        problem: The problem.
+        acceptance: As in :func:`dual_rail`.
+    """
+    return _detecting("four_qubit_detection", "[[4,1,2]] code", problem, acceptance)
 
 
 def decoupled(problem: Problem, *, objective: str | None = None) -> Policy:
@@ -202,10 +256,13 @@ def decoupled(problem: Problem, *, objective: str | None = None) -> Policy:
     if objective is None:
         objective = "overlap" if _checked(problem).device else "information"
     checks.choice("objective", objective, OBJECTIVES)
-    try:
-        return _policy(problem, decoupling.decoupled(Gates(_checked(problem)), objective))
-    except DoesNotFit:
-        return best_qubit(problem)
+
+    def build() -> Baseline:
+        with suppress(DoesNotFit):
+            return decoupling.decoupled(Gates(problem), objective)
+        return moving.best_qubit(Gates(problem))
+
+    return _named("decoupled", problem, build)
 
 
 def alternating(problem: Problem, *, interval: int | None = None) -> Policy:
@@ -252,36 +309,59 @@ def _checked(problem: Any) -> Problem:
     return problem
 
 
-def _policy(problem: Problem, baseline: Baseline | codes.Strategy) -> Policy:
-    return Policy(
-        problem, baseline.controller, name=baseline.name, learned=False, notes=baseline.notes
-    )
+def _policy(
+    problem: Problem, baseline: Baseline | codes.Strategy, acceptance: float = 1.0
+) -> Policy:
+    controller, name, notes = baseline.controller, baseline.name, baseline.notes
+    return Policy(problem, controller, name=name, learned=False, notes=notes, acceptance=acceptance)
 
 
-def _named(name: str, problem: Problem, build: Callable[[], Baseline | codes.Strategy]) -> Policy:
+def _named(
+    name: str,
+    problem: Problem,
+    build: Callable[[], Baseline | codes.Strategy],
+    *,
+    acceptance: float = 1.0,
+    levels: bool = False,
+) -> Policy:
     try:
+        if _checked(problem).has_levels and not levels:
+            raise DoesNotFit(f"it is for qubits, but the problem has the levels {problem.dims}")
         with monitoring.phase(f"building the baseline {name}"):
-            return _policy(_checked(problem), build())
+            return _policy(problem, build(), acceptance)
     except (DoesNotFit, NoEncoder) as reason:
         raise ValueError(f"the baseline {name} does not fit this problem: {reason}") from None
+
+
+def _detecting(function: str, name: str, problem: Problem, acceptance: float) -> Policy:
+    share = check_acceptance(acceptance)
+    return _named(
+        function, problem, lambda: detection.rival(problem, name, share), acceptance=share
+    )
 
 
 def _code(
     function: str,
     problem: Problem,
     name: str,
-    encoder: Callable[[Gates], Encoder],
+    encoders: Callable[[CheckCompiler], tuple[Encoder, int, Encoder]],
     flagged: bool | None,
     wait: int | None,
 ) -> Policy:
+    """``encoders`` gives that of the checked code; and the root and encoder for re-encoding."""
     if flagged is not None and not isinstance(flagged, bool):
         raise TypeError(f"flagged must be True, False or None, got {flagged!r}")
     if wait is not None:
         wait = checks.integer("wait", wait, limit=LONGEST_WAIT)
 
     def build() -> codes.Strategy:
-        gates = Gates(problem)
-        return codes.best_use(gates, encoder(gates), name, flagged=flagged, wait=wait)
+        compiler = CheckCompiler(gates := Gates(problem))
+        encoder, root, rooted = encoders(compiler)
+        if flagged is not None or wait is not None:
+            return codes.checked(gates, encoder, name, flagged=flagged, wait=wait).strategy
+        alone = codes.left_alone(problem, encoder, name)
+        unchecked = [alone, *codes.reencoded(compiler, root, rooted, name)]
+        return codes.best_use(gates, encoder, name, unchecked)
 
     return _named(function, problem, build)
 

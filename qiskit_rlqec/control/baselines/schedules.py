@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import replace
+from itertools import groupby
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -15,9 +18,11 @@ from ...problem.limits import MAX_STATES
 from ...problem.problem import IDLE, Problem
 from ...simulation.clifford.engine import CliffordEngine
 from ...simulation.engine import NO_STEP, Maps, Transitions
+from .. import scheduling
+from ..builder import Builder, Edges
 from ..compiling.gates import Circuit
 from ..compiling.slots import lay_out
-from ..controller import Controller, chain, idle_controller
+from ..controller import Controller, idle_controller
 from ..scoring.transfer_map import TransferMap, unfold
 from ..search.policy_iteration import PolicyIteration, tidied
 from ..tracing import trace
@@ -35,7 +40,10 @@ _DENSE_NUMBERS = 2**16
 
 
 class Schedule(NamedTuple):
-    """The actions of the first steps, and those that then repeat for ever."""
+    """The actions of the first steps, and those that then repeat for ever.
+
+    They are laid out on the slots, with ``IDLE`` for each step of a wait. Durations are not.
+    """
 
     opening: Circuit
     cycle: Circuit
@@ -48,6 +56,11 @@ class Trial(NamedTuple):
     schedule: Schedule
     transfer: TransferMap
     hopeless: bool = False  # far behind idling, and so not worth much work
+
+    @property
+    def controller(self) -> Controller:
+        """The controller, for the problem itself."""
+        return _timed(self.transfer)
 
 
 def repeated(problem: Problem, opening: Sequence[int], cycle: Sequence[int]) -> Schedule:
@@ -79,36 +92,77 @@ def then_idle(problem: Problem, opening: Circuit) -> Controller:
     """Take these actions, and then wait."""
     if any(problem.actions[action].measured_qubits for action in opening):
         return polish(problem, attempt(problem, Schedule(opening, (IDLE,) * len(problem.slots))))
-    return chain(problem, opening)
+    builder = Builder(problem)
+    builder.stop(_written(builder, problem, [], opening, 0)[0])
+    return builder.controller()
+
+
+def _timeline(problem: Problem, schedule: Schedule) -> tuple[Controller, int]:
+    """A state for each action, layer or wait of the schedule; and the first of its cycle."""
+    builder = Builder(problem)
+    edges, start = _written(builder, problem, [], schedule.opening, 0)
+    restart = len(builder)
+    edges, end = _written(builder, problem, edges, schedule.cycle, start)
+    builder.link(builder.wait(edges, (start - end) % len(problem.slots)), restart)
+    return builder.controller(), restart
+
+
+def _written(
+    builder: Builder, problem: Problem, edges: Edges, circuit: Circuit, step: int
+) -> tuple[Edges, int]:
+    """Go on with ``circuit`` at ``step``; return the edges and the step after it."""
+    parts = [list(run) for _, run in groupby(circuit, key=lambda action: action == IDLE)]
+    if not all(slot.adaptive for slot in problem.slots):
+        # Every action must stay in its slot.
+        if (problem.durations[list(circuit)] > 1).any():
+            raise DoesNotFit("its actions last several steps, beside a slot that may not adapt")
+        parts = [[action] for action in circuit]
+    for part in parts:
+        edges = builder.circuit(edges, part, step, branch=False)[0]
+        step += scheduling.schedule(problem, part, step).steps
+    return edges, step
 
 
 class _ScheduledEngine(CliffordEngine):
-    """The Pauli twirl of a problem, with a slot for each position of a schedule.
+    """The Pauli twirl of a problem, with a slot of one step for each state of a schedule.
 
     A slot allows only its scheduled action, and states of different slots are never confused.
     So whatever improves a controller on this engine can change its inference and nothing else.
+
+    Attributes:
+        original: The problem, over the run by which schedules are compared.
+        scale: The length of that run, over the time that this engine's steps stand for.
     """
 
     def __init__(self, problem: Problem, schedule: Schedule) -> None:
-        actions = np.array(schedule.opening + schedule.cycle)
-        used = {qubit for action in actions for qubit in problem.actions[action].qubits}
-        used.add(problem.data_qubit)
-        # Errors on other qubits cannot matter, but tracing would spend states on them.
-        noise = [
-            tuple(_restricted(channel, used) for channel in slot if used & set(channel.qubits))
-            for slot in problem.slot_noise
-        ]
-        slots = np.arange(len(actions)) % len(problem.slots)
+        self.timeline, self._restart = _timeline(problem, schedule)
+        self.actions, lengths = self.timeline.actions, self.timeline.durations
         run = _SCREENING_STEPS if problem.num_qubits < _LARGE else _SHORT_RUN
         self.original = problem.variant(steps=min(problem.steps, run))
-        super().__init__(
-            self.original.variant(
-                slots=[problem.slots[slot] for slot in slots],
-                slot_noise=[noise[slot] for slot in slots],
-                allowed=actions[:, None] == np.arange(len(problem.actions)),
+        ends = np.concatenate([lengths, np.resize(lengths[self._restart :], run)]).cumsum()[:run]
+        steps = min(int(np.searchsorted(ends, problem.steps)) + 1, run)
+        self.scale = self.original.steps / ends[steps - 1]
+
+        problem = problem.with_actions(self.timeline.extra)
+        used = {qubit for action in self.actions for qubit in problem.actions[action].qubits}
+        used.add(problem.data_qubit)
+        starts, noise = lengths.cumsum() - lengths, []
+        for start, length in zip(starts, lengths, strict=True):
+            counts = Counter((start + np.arange(length)) % len(problem.slots))
+            channels = (
+                (c, count) for slot, count in counts.items() for c in problem.slot_noise[slot]
             )
+            # Errors on other qubits cannot matter, but tracing would spend states on them.
+            noise.append([_twirled(c, used, count) for c, count in channels if used & {*c.qubits}])
+        scheduled = problem.variant(
+            steps=steps,
+            slots=[problem.slots[start % len(problem.slots)] for start in starts],
+            slot_noise=noise,
+            allowed=self.actions[:, None] == np.arange(len(problem.actions)),
         )
-        self.actions, self._restart = actions, len(schedule.opening)
+        # The slots now hold all the timing, so a layer is an action like any other.
+        vars(scheduled).update(extra=(), parallel=False, durations=np.ones_like(problem.durations))
+        super().__init__(scheduled)
 
     def _transitions(self, sectors: np.ndarray, actions: np.ndarray, *rest: Any) -> Transitions:
         # Tracing and policy iteration come here often, so this lets both be stopped.
@@ -132,7 +186,7 @@ def attempt(problem: Problem, schedule: Schedule, *, quick: bool = False) -> Tri
 
     def traced(max_states: int) -> Trial:
         transfer = trace(engine, rule, tolerance=_TOLERANCE, max_states=max_states)
-        return Trial(_final_loss(transfer), schedule, transfer)
+        return Trial(engine.scale * _final_loss(transfer), schedule, transfer)
 
     few = _FEW_STATES + 2 * len(engine.actions)
     trial = traced(few)
@@ -161,7 +215,14 @@ def polish(problem: Problem, trial: Trial) -> Controller:
     if len(improver.transfer.sectors) > most:
         for _ in improver.shrink():
             pass
-    return tidied(improver.transfer).controller
+    return _timed(tidied(improver.transfer))
+
+
+def _timed(transfer: TransferMap) -> Controller:
+    """The controller of a ``_ScheduledEngine``, with its schedule's durations and layers."""
+    timeline = cast(_ScheduledEngine, transfer.engine).timeline
+    durations = timeline.durations[transfer.sectors[:, 0]]
+    return replace(transfer.controller, durations=durations, extra=timeline.extra)
 
 
 def loss(trial: Trial) -> float:
@@ -186,9 +247,8 @@ def _final_loss(transfer: TransferMap) -> float:
     return -float(np.log(np.clip(kept, 1e-300, 1)))
 
 
-def _restricted(channel: Channel, qubits: set[int]) -> Channel:
+def _twirled(channel: Channel, qubits: set[int], times: int) -> Channel:
+    """The twirl of what a channel does to ``qubits``, so many times in a row."""
     positions = [k for k, qubit in enumerate(channel.qubits) if qubit in qubits]
-    strings = paulis.spread(np.arange(4 ** len(positions)), positions)
-    return Channel(
-        tuple(channel.qubits[k] for k in positions), channel.ptm[np.ix_(strings, strings)]
-    )
+    factors = np.diag(channel.ptm)[paulis.spread(np.arange(4 ** len(positions)), positions)]
+    return Channel(tuple(channel.qubits[k] for k in positions), np.diag(factors**times))

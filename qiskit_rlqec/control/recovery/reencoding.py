@@ -151,22 +151,22 @@ class Reencoding:
         return builder.apply(record, on(letter, self.root) | flips, angle)
 
 
-def search_reencoding(problem: Problem, controller: Controller) -> Iterator[Controller | None]:
-    """Propose cycles for the code of ``controller``, the most promising first.
+def search_reencoding(
+    problem: Problem, controller: Controller, *, alternate: bool = True
+) -> Iterator[Controller | None]:
+    """Propose cycles for the code of ``controller``, with None between pieces of work.
 
-    It yields None between pieces of work. It proposes nothing unless ``controller`` takes a fixed
-    list of gates and then waits, and the run is long enough for a cycle to pay.
+    It proposes nothing unless ``controller`` takes a fixed list of gates and then waits, and the
+    run is long enough for a cycle to pay. ``alternate`` adds cycles that flip the state each time.
     """
     encoder, compiler = _encoder_of(problem, controller), CheckCompiler(Gates(problem))
-    if not encoder or not (compiler.measurements or compiler.resets):
-        return
     engine = exact_engine(problem)
-    if (guess := first_guess(engine, compiler, encoder)) is None:
+    if not engine.is_universal:
+        yield from stabilizer_cycles(compiler, encoder, problem.data_qubit)
+        return
+    if (guess := _first_guess(engine, compiler, encoder)) is None:
         return
     yield None
-    if not engine.is_universal:
-        yield from Reencoding(engine, compiler, encoder).fitted(guess)
-        return
     # After a decay, the way out of a code depends on which qubit decayed. So search for one.
     steps = guess + controller.num_expanded_states + 8 * len(problem.slots)
     program = recover(problem, controller.expanded(), steps, quick=engine.size > _THOROUGH_SIZE)
@@ -176,14 +176,34 @@ def search_reencoding(problem: Problem, controller: Controller) -> Iterator[Cont
     engine = exact_engine(problem.with_actions(program.extra))
     unencoding = partial(_as_recovered, program.ending, entry, program.ending_steps)
     for cycle in Reencoding(engine, compiler, encoder, unencoding).fitted(guess):
-        yield cycle
-        yield _alternating(problem, cycle)
+        yield from [cycle, _alternating(problem, cycle)] if alternate else [cycle]
 
 
-def first_guess(
+def stabilizer_cycles(
+    compiler: CheckCompiler, encoder: Sequence[Instruction], root: int
+) -> Iterator[Controller]:
+    """Cycles that run a Clifford encoder in reverse, planned on the Pauli twirl of the noise.
+
+    The encoder expects the state on ``root``, and it is first moved there.
+    """
+    problem = compiler.gates.problem
+    engine = CliffordEngine(problem.variant(data_qubit=root))
+    if (guess := _first_guess(engine, compiler, encoder)) is None:
+        return
+    for cycle in Reencoding(engine, compiler, encoder).fitted(guess):
+        builder = RecordBuilder(CliffordEngine(problem))
+        moved = builder.run(builder.start(), compiler.moving(problem.data_qubit, root) or ())
+        moved = builder.apply(moved, _flips_to_zero(builder.engine, moved.maps, root))
+        builder.splice(builder.idle(moved).edges[0], cycle)
+        yield builder.controller()
+
+
+def _first_guess(
     engine: Engine, compiler: CheckCompiler, encoder: Sequence[Instruction]
 ) -> int | None:
     """About the best wait; None if it is most of the run, or if the bare state loses less."""
+    if not encoder or not (compiler.measurements or compiler.resets):
+        return None
     builder, steps, bare = RecordBuilder(engine), engine.problem.steps, _bare_loss(engine)
     encoded = builder.run(builder.start(), encoder).maps
     # A period has the encoder's faults twice, and one count of them is in the waited map.
@@ -198,16 +218,6 @@ def first_guess(
     longest = min(steps, LONGEST_WAIT)
     wait = best_wait(rate, math.sqrt(overhead) / bare / 2, shortest=1, longest=longest)
     return wait if wait < 0.9 * steps and rate(wait) < bare else None
-
-
-def after_moving(compiler: CheckCompiler, root: int, cycle: Controller) -> Controller:
-    """First move the state to ``root``, where ``cycle`` expects it."""
-    problem = compiler.gates.problem
-    builder = RecordBuilder(CliffordEngine(problem))
-    moved = builder.run(builder.start(), compiler.moving(problem.data_qubit, root) or ())
-    moved = builder.apply(moved, _flips_to_zero(builder.engine, moved.maps, root))
-    builder.splice(builder.idle(moved).edges[0], cycle)
-    return builder.controller()
 
 
 def _in_reverse(circuit: Circuit, builder: RecordBuilder, record: Records) -> list[Records]:

@@ -103,11 +103,19 @@ class _Cycles:
         edges = self._encoded(builder).edges
         restart, builder.steps = len(builder), 0.0
         wait -= wait % len(self._engine.problem.slots)
-        quiet, raised = builder.idle(Records(edges, self._prior), wait), []
+        quiet, raised, ends = builder.idle(Records(edges, self._prior), wait), [], [0]
         for circuit, usual in zip(self._flagged, self._quiet, strict=True):
             after = self._checked(builder, quiet, circuit)
             raised.append(after.take([row for row in range(len(after.edges)) if row != usual]))
             quiet = after.take([usual])
+            ends.append(ends[-1] + self._steps(circuit))
+        # The dense engine scores each state once for each time at which it can be reached. So for
+        # that engine, a short record is padded with idling to the length of the longest.
+        if not self._engine.problem.is_clifford:
+            raised = [
+                builder.idle(r, ends[-1] - end) for r, end in zip(raised, ends[1:], strict=True)
+            ]
+            quiet = builder.idle(quiet, sum(map(self._steps, self._plain)))
         records = Records.join(raised)
         for level, circuit in enumerate(self._plain):
             records = self._checked(builder, self._merged(records, level), circuit)
@@ -115,6 +123,11 @@ class _Cycles:
         before, after_cycle = (self._engine.axis_norms(m) + 1e-300 for m in (self._prior, left))
         loss = max(float(np.log(before / after_cycle).mean()), 0.0)
         return Period(builder.controller(), loss / builder.steps, wait, builder.steps, left)
+
+    def _steps(self, circuit: Circuit) -> int:
+        builder = RecordBuilder(self._engine)
+        builder.idle(builder.run(builder.start(), circuit))
+        return round(builder.steps)
 
     def _encoded(self, builder: RecordBuilder) -> Records:
         gates = [action for action in self._encoder.circuit if action != IDLE] or [IDLE]

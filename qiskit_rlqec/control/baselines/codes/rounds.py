@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import permutations
 from typing import NamedTuple
 
@@ -40,29 +41,36 @@ def find_round(compiler: CheckCompiler, code: Code, flagged: bool | None) -> Rou
     spare = [q for q in reversed(range(problem.num_qubits)) if q not in code.qubits]
     found = Round([], [])
 
-    def faults(check: Check) -> float:
-        read = [qubit for qubit in (check.ancilla, check.flag) if qubit is not None]
-        misread = problem.readout_error[read].mean(axis=1).sum()
-        return float(f"{compiler.cost(check.circuit) + misread:.6g}")
+    ancillas = [qubit for qubit in spare if qubit in compiler.measurements]
+
+    def cheapest(
+        string: int, choices: Iterable[Sequence[int]], order: Sequence[int]
+    ) -> Check | None:
+        def faults(read: Sequence[int]) -> float:
+            route = compiler.route(order, read, spare)
+            reading = compiler.cost([compiler.measurements[qubit] for qubit in read])
+            return float(f"{route.cost + 2 * reading:.6g}") if route else math.inf
+
+        for ancilla, *flag in sorted(choices, key=faults):
+            if check := compiler.check(string, ancilla, next(iter(flag), None), order, spare):
+                return check
+        return None
 
     for string in code.stabilizers:
-        options: list[Check] = []
-        if flagged is not False and paulis.weight(string) > 2 and len(spare) > 1:
+        best = None
+        if flagged is not False and paulis.weight(string) > 2 and len(ancillas) > 1:
             order = _best_order(code, string, flagged=True)
-            options = [
-                c for p in permutations(spare, 2) if (c := compiler.check(string, *p, order))
-            ]
-        if not options:
+            best = cheapest(string, permutations(ancillas, 2), order)
+        if best is None:
             order = _best_order(code, string, flagged=False)
-            options = [c for q in spare if (c := compiler.check(string, q, None, order))]
-        if not options:
+            best = cheapest(string, permutations(ancillas, 1), order)
+        if best is None:
             raise DoesNotFit(
-                f"the check {paulis.label(string)} needs an ancilla outside the code that is "
-                "linked to each of its qubits and measured alone, all in adaptive slots"
+                f"the check {paulis.label(string)} needs an ancilla outside the code that gates "
+                "connect with its qubits and that is measured alone, all in adaptive slots"
             )
-        best = min(options, key=faults)
         found.flagged.append(best)
-        found.plain.append(compiler.check(string, best.ancilla, None, order) or best)
+        found.plain.append(compiler.check(string, best.ancilla, None, order, spare) or best)
     if flagged and not found.has_flags:
         raise DoesNotFit("a flag needs a second measured ancilla, linked to the first")
     return found

@@ -7,20 +7,22 @@ Rev. A 56, 2567 (1997), corrects one decay. No encoding is fault tolerant.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import combinations, permutations
+from contextlib import suppress
+from itertools import permutations
 from typing import NamedTuple
 
-import numpy as np
-
-from ....problem.problem import Problem
+from ....problem.problem import IDLE
+from ...compiling.checks import CheckCompiler
 from ...compiling.codes import read_stabilizers
 from ...compiling.encoders import Encoder, NoEncoder, find_encoder, signed
-from ...compiling.gates import Circuit, Gates, X, Z, mean_flips, on
+from ...compiling.gates import Circuit, Gates, X, Z, on
+from ...compiling.placement import find_places
 from ..baseline import DoesNotFit
 
 # A gate's name and its qubits.
 Step = tuple[str, *tuple[int, ...]]
-_MOST_CHOICES = 24
+# A place fails only where some of its qubits lack gates.
+_MOST_PLACES = 3
 _NUMBERS = {3: "three", 4: "four", 5: "five"}
 
 
@@ -58,53 +60,39 @@ REPETITION = {
 
 
 def encode(gates: Gates, textbook: TextbookCode) -> Encoder:
-    """The code on the data qubit and the quietest others that its gates can reach.
+    """The code on the qubits where checks should keep it best; the state is first moved there."""
+    compiler = CheckCompiler(gates)
+    root, encoder = placed(compiler, textbook, reencoded=False)
+    opening = compiler.moving(gates.problem.data_qubit, root) or ()
+    return signed(gates, encoder.code, (*opening, *(k for k in encoder.circuit if k != IDLE)))
+
+
+def placed(
+    compiler: CheckCompiler, textbook: TextbookCode, *, reencoded: bool
+) -> tuple[int, Encoder]:
+    """The root of the best place for the code, and the encoder of a state that is on that qubit.
 
     Where the links do not allow the textbook's encoder, one is searched for.
     """
-    problem, size = gates.problem, len(textbook.stabilizers) + 1
-    code = read_stabilizers(textbook.stabilizers, size)
-    links = set(gates.links())
-    choices = _choices(problem, links, size)
+    problem, size = compiler.gates.problem, len(textbook.stabilizers) + 1
+    code, links = read_stabilizers(textbook.stabilizers, size), set(compiler.gates.links())
     pairs = [qubits for _, *qubits in textbook.encoding if len(qubits) == 2]
-    for data, *others in choices:
-        for qubits in ((data, *order) for order in permutations(others)):
-            if all((qubits[a], qubits[b]) in links for a, b in pairs):
-                if circuit := _realised(gates, textbook.encoding, qubits):
-                    return signed(gates, code.placed(qubits), circuit)
-                break
-    try:
-        if choices:
-            return find_encoder(gates, code.placed(choices[0]))
-    except NoEncoder:
-        pass
+    for chosen, root, *_ in find_places(compiler, size, reencoded=reencoded)[:_MOST_PLACES]:
+        if compiler.moving(problem.data_qubit, root) is None:
+            continue
+        gates = Gates(problem.variant(data_qubit=root))
+        orders = [(root, *order) for order in permutations(sorted({*chosen} - {root}))]
+        linked = [
+            qubits for qubits in orders if all((qubits[a], qubits[b]) in links for a, b in pairs)
+        ]
+        if linked and (circuit := _realised(gates, textbook.encoding, linked[0])):
+            return root, signed(gates, code.placed(linked[0]), circuit)
+        with suppress(NoEncoder):
+            return root, find_encoder(gates, code.placed(orders[0]))
     raise DoesNotFit(
         f"it needs {_NUMBERS[size]} code qubits that are linked, with gates that "
         "make H and CX, in adaptive slots"
     )
-
-
-def _choices(problem: Problem, links: set[tuple[int, int]], size: int) -> list[tuple[int, ...]]:
-    """Linked sets of qubits that start with the data qubit, the quietest first.
-
-    If some leave a measured ancilla that is linked to all of them, and a flag, only those count.
-    """
-    data, qubits = problem.data_qubit, range(problem.num_qubits)
-    flips = mean_flips(problem, X) + mean_flips(problem, Z)
-    measured = {qubit for action in problem.actions for qubit in action.measured_qubits}
-
-    def rank(chosen: tuple[int, ...]) -> tuple[int, float]:
-        hubs = [a for a in measured - {*chosen} if all((a, q) in links for q in chosen)]
-        flags = [f for f in measured - {*chosen} if any((a, f) in links for a in hubs)]
-        return -bool(hubs) - bool(flags), float(f"{flips[list(chosen)].sum():.6g}")
-
-    def is_linked(chosen: tuple[int, ...]) -> bool:
-        steps = np.array([[a == b or (a, b) in links for a in chosen] for b in chosen])
-        return bool(np.linalg.matrix_power(steps, size).all())
-
-    sets = ((data, *rest) for rest in combinations([q for q in qubits if q != data], size - 1))
-    best = sorted(filter(is_linked, sets), key=rank)[:_MOST_CHOICES]
-    return [chosen for chosen in best if rank(chosen)[0] == rank(best[0])[0]]
 
 
 def _realised(gates: Gates, steps: Sequence[Step], places: Sequence[int]) -> Circuit | None:

@@ -65,15 +65,6 @@ class EncoderSearch(BeamSearch):
         return self.level >= self._depth
 
     @property
-    def loss(self) -> float:
-        """That of the best sequence."""
-        return float(np.exp(self.cost))
-
-    def resume(self, paths: np.ndarray, best: np.ndarray, cost: float) -> None:
-        """Go on from a ``loss``."""
-        super().resume(paths, best, round(float(np.log(cost)), 6))
-
-    @property
     def encoder(self) -> list[int]:
         """The problem's actions along the best sequence, after the target's opening."""
         return [*self._opening, *(self._actions[k] for k in self.best if self._actions[k] != IDLE)]
