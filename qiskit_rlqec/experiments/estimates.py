@@ -17,21 +17,24 @@ from .report import (
     microseconds,
     why_no_fidelity,
 )
-from .statistics import Bounded, Tails, corrected, least, proportion, shots_to_resolve
+from .statistics import Bounded, Tails, corrected, is_resolved, least, proportion, shots_to_resolve
 
 
 def analyze_counts(design: Design, counts: np.ndarray, confidence: float) -> Analysis:
     """``counts`` is (circuits, 3): the shots, the kept shots, and the kept shots that read 0."""
     memories, tests = np.split(counts, [len(STATES) * len(design.strategies)])
     readouts = dict(zip(design.data_qubits, tests.reshape(-1, 2, 3), strict=True))
+    states = memories.reshape(-1, len(STATES), 3)
+    tested = [readouts[strategy.qubits[0]] for strategy in design.strategies]
     estimates = [
-        _estimate(strategy, own, readouts[strategy.qubits[0]], confidence)
-        for strategy, own in zip(design.strategies, memories.reshape(-1, 6, 3), strict=True)
+        _estimate(*parts, confidence)
+        for parts in zip(design.strategies, states, tested, strict=True)
     ]
     _report_missing(estimates)
     comparisons = []
     for first, second in design.pairs():
         own, rival = estimates[first], estimates[second]
+        mine, theirs = ((states[k, :, 2], states[k, :, 1], tested[k]) for k in (first, second))
         needed = shots_to_resolve(design.strategies[first], design.strategies[second], confidence)
         comparisons.append(
             Comparison(
@@ -39,8 +42,7 @@ def analyze_counts(design: Design, counts: np.ndarray, confidence: float) -> Ana
                 duration=own.duration,
                 difference=own.overlap - rival.overlap,
                 predicted_difference=own.predicted_overlap - rival.predicted_overlap,
-                resolved=not math.isnan(own.overlap - rival.overlap)
-                and (own.interval[0] > rival.interval[1] or rival.interval[0] > own.interval[1]),
+                resolved=bool(is_resolved(mine, theirs, confidence)),
                 shots_needed=needed,
             )
         )

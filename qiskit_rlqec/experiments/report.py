@@ -113,8 +113,8 @@ class Comparison:
         duration: The policy's, in seconds.
         difference: The policy's measured overlap minus the rival's.
         predicted_difference: The model's value.
-        resolved: Whether their intervals are apart.
-        shots_needed: About how many shots of each circuit part them nine times in ten, if the
+        resolved: Whether that difference is significant. Their intervals may still overlap.
+        shots_needed: About how many shots of each circuit resolve it nine times in ten, if the
             model holds; None if it predicts no difference that a job could show.
     """
 

@@ -1,4 +1,4 @@
-"""From counts to fidelities with intervals, and the shots that part two strategies' intervals.
+"""From counts to fidelities with intervals, and the shots that tell two strategies apart.
 
 Counts may have leading axes, along which whole experiments are repeated.
 """
@@ -19,6 +19,9 @@ from .design import STATES, Strategy
 _POWER = 0.9
 _TRIALS = 200
 _TIE, _MOST_SHOTS = 1e-7, 10**9
+
+# Of six states, the kept shots that read 0 and all the kept shots; then the readout tests' counts.
+Counts = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class Bounded(NamedTuple):
@@ -89,30 +92,41 @@ def least(states: Bounded) -> Bounded:
     return Bounded(*(part.min(axis=-1) for part in states))
 
 
-def are_apart(first: Bounded, second: Bounded) -> np.ndarray:
-    """Whether the intervals have no point in common."""
-    return np.asarray((first.low > second.high) | (second.low > first.high))
+def is_resolved(first: Counts, second: Counts, confidence: float) -> np.ndarray:
+    """Whether two strategies' least fidelities differ, with this confidence.
+
+    One is better if all of its states beat some one state of the other. That state is chosen among
+    six, which share the chance of a mistake. The margins of a pair are added in quadrature.
+    """
+    tail = Tails.of(confidence, least_of=len(STATES)).above
+    both = [corrected(*counts, Tails(tail, tail)) for counts in (first, second)]
+
+    def beats(a: Bounded, b: Bounded) -> np.ndarray:
+        margins = np.hypot((a.value - a.low)[..., :, None], (b.high - b.value)[..., None, :])
+        leads = a.value[..., :, None] - b.value[..., None, :] > margins
+        return np.asarray(leads.all(axis=-2).any(axis=-1) & ~np.isnan(b.value).any(axis=-1))
+
+    return np.asarray(beats(*both) | beats(*both[::-1]))
 
 
 @lru_cache(maxsize=256)
 def shots_to_resolve(own: Strategy, rival: Strategy, confidence: float) -> int | None:
-    """About how many shots of each circuit part the two overlaps' intervals, nine times in ten.
+    """About how many shots of each circuit resolve the two overlaps, nine times in ten.
 
     The job is drawn from its prediction many times, and analysed. None if no job could do it.
     """
-    tails = Tails.of(confidence, least_of=len(STATES))
 
-    def drawn(strategy: Strategy, shots: int, rng: np.random.Generator) -> Bounded:
+    def drawn(strategy: Strategy, shots: int, rng: np.random.Generator) -> Counts:
         kept = rng.binomial(shots, strategy.acceptances, (_TRIALS, len(STATES)))
         up, down = strategy.readout_error
         readout = np.full((_TRIALS, 2, 3), shots)
         readout[..., 2] = rng.binomial(shots, [1 - up, down], (_TRIALS, 2))
-        return least(corrected(rng.binomial(kept, strategy.raw_fidelities), kept, readout, tails))
+        return rng.binomial(kept, strategy.raw_fidelities), kept, readout
 
     def is_enough(shots: float) -> bool:
         rng = np.random.default_rng(0)
-        apart = are_apart(*(drawn(strategy, round(shots), rng) for strategy in (own, rival)))
-        return bool(apart.mean() >= _POWER)
+        first, second = (drawn(strategy, round(shots), rng) for strategy in (own, rival))
+        return bool(is_resolved(first, second, confidence).mean() >= _POWER)
 
     if (difference := abs(own.fidelities.min() - rival.fidelities.min())) < _TIE:
         return None
