@@ -6,8 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..policy import Policy
-from ..problem import checks
-from ..problem.console import encodable
+from ..validation.pages import Table, as_text
 
 
 def comparison(policy: Policy, others: Sequence[Policy]) -> str:
@@ -26,13 +25,13 @@ def comparison(policy: Policy, others: Sequence[Policy]) -> str:
         numbers = [f"{score.lifetime_gain:.4g}", *(f"{figure:.6f}" for figure in figures)]
         kept = [f"{score.acceptance:.1%}"] * discards
         lines.append([entry.name, *numbers, *kept, str(entry.timed.num_states)])
-    return _table(lines)
+    return as_text([Table(lines)])
 
 
 def sweep_table(rows: Sequence[dict[str, Any]]) -> str:
     """The main columns of a sweep's rows."""
     heading = ["problem", "seed", "gain", "best baseline", "O_Q", "states", "seconds", "result"]
-    return _table([heading, *map(_sweep_line, rows)])
+    return as_text([Table([heading, *map(_sweep_line, rows)])])
 
 
 def _sweep_line(row: dict[str, Any]) -> list[str]:
@@ -45,9 +44,3 @@ def _sweep_line(row: dict[str, Any]) -> list[str]:
     remarks += ["reused"] * row["reused"] + [row["error"]] * bool(row["error"])
     numbers = "{lifetime_gain:.4g} {baseline_gain:.4g} {overlap:.6f} {num_states} {seconds:.1f}"
     return [*start, *numbers.format(**row).split(), "; ".join(remarks)]
-
-
-def _table(lines: Sequence[Sequence[str]]) -> str:
-    cells = [[encodable(checks.printable(cell)) for cell in line] for line in lines]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in cells)

@@ -21,12 +21,13 @@ from ..problem.console import encodable
 from ..storage import container
 from ..storage.atomic import write_atomically
 from ..storage.fields import Field
+from ..validation.pages import Table, as_text
 from ..validation.rivals import rival_codes
 from .circuits import DataQubit, fingerprint, strategy_circuits
 from .counts import read_counts
 from .design import MAX_STRATEGIES, TAG, Design
 from .estimates import analyze_counts
-from .report import Analysis, microseconds, table
+from .report import Analysis, microseconds
 from .statistics import shots_to_resolve
 
 _KIND = "memory experiment"
@@ -179,7 +180,7 @@ class MemoryExperiment:
             qubits = " ".join(map(str, s.qubits))
             rows.append((microseconds(s.duration), s.name, qubits, error, kept, shots))
         heading = f"Memory experiment for {design.backend}, of {design.num_circuits} circuits"
-        return encodable("\n".join([checks.printable(heading), "", *table(rows)]))
+        return as_text([[heading], Table(rows)])
 
     def __repr__(self) -> str:
         design = self._design

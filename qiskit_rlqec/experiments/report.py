@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import html
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from ..problem.checks import printable
-from ..problem.console import encodable
+from ..validation.pages import Table, as_html, as_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -174,16 +172,13 @@ class Analysis:
     def _heading(self) -> str:
         return (
             f"Memory experiment for {self.backend}: the worst of six states, with "
-            f"{100 * self.confidence:.6g}% intervals. The error is that of the kept shots."
+            f"{100 * self.confidence:.6g}% intervals. Errors are those of the kept shots, with and "
+            "without a correction for the last readout."
         )
 
-    def _rows(self) -> list[Sequence[str]]:
-        rows: list[Sequence[str]] = [
-            (
-                *("time", "strategy", "error", "predicted"),
-                *("with the last readout's", "predicted", "kept", "predicted"),
-            )
-        ]
+    def _rows(self) -> Table:
+        measured = ("error", "predicted", "uncorrected", "predicted", "kept", "predicted")
+        rows = Table([("time", "strategy", *measured)])
         for e in self.estimates:
             rows.append(
                 (
@@ -200,31 +195,15 @@ class Analysis:
         return rows
 
     def __str__(self) -> str:
-        lines = [printable(self._heading()), "", *table(self._rows()), "", *self.notes]
-        return encodable("\n".join(lines))
+        return as_text([[self._heading()], self._rows(), list(self.notes)])
 
     def _repr_html_(self) -> str:
-        def wrap(tag: str, texts: Sequence[str]) -> str:
-            return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
-
-        head, *rows = self._rows()
-        body = "".join(f"<tr>{wrap('td', row)}</tr>" for row in rows)
-        return (
-            f'<div class="tex2jax_ignore mathjax_ignore">{wrap("p", [self._heading()])}'
-            f"<table><tr>{wrap('th', head)}</tr>{body}</table>{wrap('p', self.notes)}</div>"
-        )
+        return as_html([[self._heading()], self._rows(), list(self.notes)])
 
 
 def microseconds(seconds: float) -> str:
     """A time in words."""
     return f"{seconds * 1e6:.4g} µs"
-
-
-def table(rows: Sequence[Sequence[str]]) -> list[str]:
-    """The lines of a table with aligned columns."""
-    cells = [[encodable(printable(cell)) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
 
 
 def why_no_fidelity(estimate: Estimate) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -15,11 +14,10 @@ from ..control.controller import Program
 from ..control.explain import error_budget
 from ..control.scoring.exact import channel
 from ..policy import Policy
-from ..problem import checks
-from ..problem.console import encodable
 from ..problem.devices.degraded import degraded
 from ..problem.problem import Problem
 from ..simulation import bloch
+from .pages import Items, Part, Table, as_html, as_text
 from .rivals import rival_codes
 
 # To beat a rival is to lose less than it by this share, and by more than rounding.
@@ -190,29 +188,15 @@ class Verdict:
             )
         return [*lines, *self._errors(), _CAVEAT]
 
+    def _parts(self) -> list[Part]:
+        assumed = [["Assumed:"], Items(self.assumptions)] if self.assumptions else []
+        return [self._summary(), Table(self._rows()), self._remarks(), *assumed]
+
     def __str__(self) -> str:
-        table = [
-            f"  {name:<32}{''.join(f'{value:>9}' for value in values)}  {answer}"
-            for name, *values, answer in self._rows()
-        ]
-        lines = [*self._summary(), "", *table, "", *self._remarks()]
-        if self.assumptions:
-            lines += ["", "Assumed:", *(f"  - {sentence}" for sentence in self.assumptions)]
-        return encodable("\n".join(map(checks.printable, lines)))
+        return as_text(self._parts())
 
     def _repr_html_(self) -> str:
-        def wrap(tag: str, texts: list[str] | tuple[str, ...]) -> str:
-            return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
-
-        head, *rows = self._rows()
-        body = "".join(f"<tr>{wrap('td', row)}</tr>" for row in rows)
-        question, what = self._summary()
-        assumed = f"<p>Assumed:</p><ul>{wrap('li', self.assumptions)}</ul>" * bool(self.assumptions)
-        return (
-            f"<div>{wrap('strong', [question])}{wrap('p', [what])}"
-            f"<table><tr>{wrap('th', head)}</tr>{body}</table>"
-            f"{wrap('p', self._remarks())}{assumed}</div>"
-        )
+        return as_html(self._parts())
 
 
 _CAVEAT = "These figures are exact for the model; none was measured on a device."
