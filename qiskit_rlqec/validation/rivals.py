@@ -7,12 +7,12 @@ from ..policy import Policy
 
 
 def rival_codes(policy: Policy, steps: int | None = None) -> list[Policy]:
-    """The detection codes that keep the policy's share; if it keeps all, the best repetition code.
+    """The detection codes that keep the policy's share, or if that is 1 the best repetition code.
 
     The share is the least that the policy was asked to keep, which favours the codes.
     """
     problem = policy.problem.base
-    if policy.program(steps).may_discard:
+    if policy.acceptance < 1 or policy.program(steps).may_discard:
         share = policy.acceptance
         if steps not in (None, problem.steps):
             problem = problem.variant(steps=steps)

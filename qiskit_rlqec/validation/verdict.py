@@ -44,7 +44,7 @@ class Verdict:
 
     Attributes:
         overlap: The strategy's.
-        bare_overlap: That of waiting on ``data_qubit``.
+        bare_overlap: That of waiting on ``data_qubit``; on a device with echoes, with its best.
         best_qubit_overlap: That of waiting on ``best_qubit`` with ``best_qubit_pulses``, with no
             cost for getting there.
         repetition_overlap: That of the best repetition code, or None if none fits the problem.
@@ -63,8 +63,9 @@ class Verdict:
         assumptions: What the model takes for granted, in sentences.
         discards: Whether the strategy may discard a run.
         acceptance: The least share of the runs that it keeps, over all input states.
+        asked_acceptance: The least share that it was asked to keep.
         codes: The textbook codes that fit, each with its ``name``, ``overlap`` and ``acceptance``.
-            They keep at least the share that the strategy was asked to keep.
+            They keep at least ``asked_acceptance``.
         chip_qubit: The best qubit of the whole chip; None if the problem is not from a backend.
         chip_overlap: That of waiting on it with its best pulses.
         on_worse_device: The same circuit's ``overlap`` and ``acceptance`` with twice the gate and
@@ -85,6 +86,7 @@ class Verdict:
     assumptions: tuple[str, ...] = ()
     discards: bool = False
     acceptance: float = 1.0
+    asked_acceptance: float = 1.0
     codes: tuple[Rating, ...] = ()
     chip_qubit: int | None = None
     chip_overlap: float | None = None
@@ -143,7 +145,9 @@ class Verdict:
             "code": "encodes the state, with no feedback before the decoding",
             "code with feedback": "encodes the state, and corrects it with feedback",
         }[self.kind]
+        declined = ["Does this strategy gain by error detection? No: it discards no run."]
         return [
+            *declined * (self.asked_acceptance < 1),
             f"Does this strategy gain by error correction? {answer}.",
             f"It {what}. Its worst-case fidelity is {self.overlap:.5f}.",
         ]
@@ -157,15 +161,16 @@ class Verdict:
             ]
         if self.chip_overlap is not None:
             rivals += [Rating(f"the chip's best qubit ({self.chip_qubit})", self.chip_overlap, 1)]
+        detects = self.discards or self.asked_acceptance < 1
         rows = [("compared with", "fidelity", "kept", "better?")]
         for name, rival, kept in [*rivals, *(c._replace(name=f"the {c.name}") for c in self.codes)]:
             answer = "no" if _beats(rival, self.overlap) else "no, they are equal"
             answer = "yes" if _beats(self.overlap, rival) else answer
             rows.append((name, f"{rival:.5f}", f"{kept:.1%}", answer))
         if not self.codes:
-            name = "a textbook code" if self.discards else "the repetition code"
+            name = "a textbook code" if detects else "the repetition code"
             rows.append((name, "-", "-", "none fits these qubits and actions"))
-        return [row if self.discards else row[:2] + row[3:] for row in rows]
+        return [row if detects else row[:2] + row[3:] for row in rows]
 
     def _errors(self) -> list[str]:
         if self.dominant_error is None:
@@ -245,6 +250,10 @@ def _verdict(policy: Policy, program: Program) -> Verdict:
 
     alone = [decoupled_overlap(base, qubit) for qubit in qubits]
     first = max(qubits, key=lambda q: (round(alone[q].overlap, 12), q == problem.data_qubit))
+    bare = error_budget.idle_overlap(base, problem.data_qubit, program.steps)
+    if problem.device and problem.device.echo_pulse:
+        # Idling has an echo in every round, which is more than one qubit on its own may need.
+        bare = max(bare, alone[problem.data_qubit].overlap)
     best, chip = _Single(names[first], *alone[first]), None
     if problem.device:
         chip = _chip_qubit(base)
@@ -271,7 +280,7 @@ def _verdict(policy: Policy, program: Program) -> Verdict:
     worst = _worst_qubit(problem, program, costs[0][0], overlap) if costs else None
     answer = Verdict(
         overlap=overlap,
-        bare_overlap=error_budget.idle_overlap(base, problem.data_qubit, program.steps),
+        bare_overlap=bare,
         best_qubit_overlap=best.overlap,
         repetition_overlap=next((c.overlap for c in codes if c.name == "repetition code"), None),
         data_qubit=names[problem.data_qubit],
@@ -284,6 +293,7 @@ def _verdict(policy: Policy, program: Program) -> Verdict:
         assumptions=_assumptions(problem),
         discards=program.may_discard,
         acceptance=own.acceptance,
+        asked_acceptance=policy.acceptance,
         codes=tuple(codes),
         chip_qubit=chip.qubit if chip else None,
         chip_overlap=chip.overlap if chip else None,

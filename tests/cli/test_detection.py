@@ -1,13 +1,14 @@
 """The command detect."""
 
 import os
+from functools import partial
 from pathlib import Path
 
 import pytest
 from calibration_files import NEW, NEW_NAME
 from qiskit import qpy
 
-from qiskit_rlqec import Policy, training, verdict
+from qiskit_rlqec import Policy, tradeoff, training, verdict
 from qiskit_rlqec.experiments import MemoryExperiment
 from qiskit_rlqec.tradeoff import detecting
 
@@ -19,13 +20,17 @@ def calibration(run):
 
 def test_from_a_calibration_to_the_qubits_the_verdict_the_curve_and_the_circuits(run, monkeypatch):
     monkeypatch.setattr(training, "train_policy", lambda p, **o: detecting(p, o["acceptance"])[0])
+    short = partial(tradeoff.acceptance_curve, acceptances=[0.6])
+    monkeypatch.setattr(tradeoff, "acceptance_curve", short)
     os.mkdir("detection")
-    status, out, _ = run(f"detect {NEW_NAME} --num-qubits 2 --acceptance 0.6 --no-progress")
+    status, out, _ = run(
+        f"detect {NEW_NAME} --num-qubits 2 --acceptance 0.6 --duration 8us --no-progress"
+    )
     folder = Path("detection-2")
     policy = Policy.load(folder / "policy.rlqec")
     first, second = policy.problem.device.qubits
     assert status == 0 and {first, second} == {1, 2} and policy.acceptance == 0.6
-    assert f"Qubits {first}, {second};" in out and str(verdict(policy)) in out and "97.0%" in out
+    assert f"Qubits {first}, {second};" in out and str(verdict(policy)) in out and "60.0%" in out
     with open(folder / "circuits.qpy", "rb") as file:
         assert qpy.load(file) == MemoryExperiment.load(folder / "experiment.rlqec").circuits
     assert "herald" in (folder / "memory.qasm").read_text()

@@ -17,6 +17,7 @@ from qiskit_rlqec import Action, Noise, Policy, Problem, analysis, baselines, pl
 from qiskit_rlqec.control.scoring.exact import Score
 from qiskit_rlqec.learning.progress import Progress
 from qiskit_rlqec.sweeps import write_csv
+from qiskit_rlqec.tradeoff import AcceptanceCurve, detecting
 from qiskit_rlqec.validation.report import Estimate, Report, Tally
 
 HOSTILE = r"_$\nonsense{$"
@@ -97,7 +98,7 @@ def test_the_diagram_marks_the_cycle_and_keeps_its_boxes_apart(ring):
 
 def test_the_diagram_folds_idling():
     policy = baselines.alternating(scenarios.correlated_dephasing((1, 4)), interval=8)
-    assert texts(plots.state_diagram(policy)).count("idle ×7") == 2
+    assert texts(plots.state_diagram(policy)).count("wait 7") == 2
 
 
 def test_validation_shows_intervals_and_a_disagreement():
@@ -185,7 +186,7 @@ def test_a_flag_protocol_is_drawn_by_its_checks_and_waits():
     problem = scenarios.circuit_noise(steps=2000)
     policy = Policy(problem, flag_protocol(problem, wait=300))
     written = set(texts(plots.state_diagram(policy)))
-    assert {"encode\n12 steps", "wait\n300", "X0Z1Z2X3\nflagged", "X0Z1Z2X3", "00"} <= written
+    assert {"encode\n12 steps", "wait 300", "X0Z1Z2X3\nflagged", "X0Z1Z2X3", "00"} <= written
     figure = plots.gate_sequence(policy)
     assert "wait 300" in texts(figure)
     # The column after the encoding and the wait.
@@ -207,3 +208,21 @@ def test_a_sweep_is_drawn_alike_from_its_csv(tmp_path):
     with pytest.raises(ValueError, match=r"rows\[0\]\['lifetime_gain'\] must be a number"):
         plots.sweep([read_back[0] | {"lifetime_gain": "high"}])
     assert drawn(pytest.importorskip("pandas").read_csv(path)) == drawn(read_back)
+
+
+def test_a_policy_that_discards_is_never_drawn_without_its_share():
+    problem = scenarios.bit_flip(num_qubits=2, steps=30, t_dec=200)
+    idle, code = baselines.idle(problem), detecting(problem, 0.5)[0]
+    score = code.evaluate()
+    figure = plots.acceptance_curve(AcceptanceCurve((idle, code), {HOSTILE: (code,)}, idle))
+    own, rival, best = figure.axes[0].lines
+    point, bare = [score.acceptance, 1 - score.overlap], 1 - idle.evaluate().overlap
+    assert own.get_xydata().tolist() == [point, [1, bare]] and point[0] < 0.9
+    assert rival.get_xydata().tolist() == [point] and best.get_ydata()[0] == bare
+    assert HOSTILE in texts(figure)
+    assert any("discarded" in text for text in texts(plots.information(code, baselines=False)))
+    rows = [row(0.1, 4.0) | {"overlap": 0.99, "acceptance": 0.75}]
+    assert "\n75.0% kept" in texts(plots.sweep(rows, value="overlap"))
+    for draw in (plots.acceptance_curve, plots.experiment):
+        with pytest.raises(TypeError, match="must be what .* returns, got Policy"):
+            draw(code)

@@ -127,15 +127,15 @@ def decaying(far_t1, factor=1):
 
 
 @pytest.mark.parametrize(
-    ("far_t1", "pays", "survives"), [(1.2e-4, True, True), (4e-4, True, False), (4e-3, False, None)]
+    ("far_t1", "pays", "survives"), [(1.2e-4, True, True), (6e-4, True, False), (4e-3, False, None)]
 )
 def test_detection_must_beat_the_best_qubit_of_the_whole_chip(far_t1, pays, survives):
     policy = dual_rail(decaying(far_t1))
     result, score = verdict(policy), policy.evaluate()
     assert (result.overlap, result.acceptance) == pytest.approx((score.overlap, score.acceptance))
     assert result.best_qubit == result.chip_qubit == 3 and not result.error_correction_pays
-    # With its best pulses a qubit under decay is limited by its T2.
-    assert result.best_qubit_overlap == pytest.approx((1 + np.exp(-10e-6 / far_t1)) / 2, abs=2e-3)
+    # With its best pulses a qubit under decay is keeps exp(-t / T1) of its z axis.
+    assert result.best_qubit_overlap == pytest.approx((1 + np.exp(-20e-6 / far_t1)) / 2, abs=2e-3)
     assert (result.error_detection_pays, result.survives_worse_device) == (pays, survives)
     assert result.codes and all(code.acceptance >= 0.6 for code in result.codes)
     for text in (str(result), result._repr_html_()):
@@ -150,3 +150,19 @@ def test_the_worse_device_is_the_native_circuit_under_doubled_errors_and_zz():
     error, acceptance = error_and_acceptance(found)
     assert 1 - worse.overlap == pytest.approx(error, rel=0.02) and worse.overlap < 0.99
     assert worse.acceptance == pytest.approx(acceptance, abs=1e-3)
+
+
+def test_naming_a_neighbour_does_not_hold_back_a_single_qubit():
+    target = make_target(2, t2=[3e-4, 1e-5], pulse_error=2e-3)
+    alone = verdict(baselines.idle(Problem.from_backend(target, [0], 30e-6)))
+    beside = verdict(baselines.idle(Problem.from_backend(target, [0, 1], 30e-6, rounds=3)))
+    for rival in (beside.bare_overlap, beside.best_qubit_overlap):
+        assert rival == pytest.approx(alone.best_qubit_overlap, abs=1e-5)
+    assert beside.overlap < beside.bare_overlap - 5e-3
+
+
+def test_a_strategy_that_may_discard_but_does_not_gains_nothing_by_detection():
+    problem = Problem(Noise.bit_flip([0.01]), steps=5)
+    result = verdict(Policy(problem, baselines.idle(problem).controller, acceptance=0.5))
+    assert not result.error_detection_pays and result.acceptance == 1
+    assert "error detection? No: it discards no run" in str(result)
