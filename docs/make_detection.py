@@ -17,7 +17,7 @@ def main():
     policy = Policy.load(parser.parse_args().policy)
     curve = acceptance_curve(policy.problem, policy=policy)
     print(curve)
-    curve.plot().savefig(PICTURE, dpi=120)
+    curve.plot().savefig(PICTURE, dpi=150)
 
 
 if __name__ == "__main__":

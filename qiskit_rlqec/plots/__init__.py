@@ -7,6 +7,7 @@ A figure shows itself in a notebook; elsewhere, use ``figure.savefig(path)``. No
 from .curves import information, learning_curve
 from .detection import acceptance_curve, experiment
 from .diagram import state_diagram
+from .oscillators import fidelity, oscillator_code
 from .results import hidden_map, sweep, validation
 from .sequences import activations, gate_sequence
 
@@ -14,10 +15,12 @@ __all__ = [
     "acceptance_curve",
     "activations",
     "experiment",
+    "fidelity",
     "gate_sequence",
     "hidden_map",
     "information",
     "learning_curve",
+    "oscillator_code",
     "state_diagram",
     "sweep",
     "validation",
