@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from exact_circuits import instructions
 from qiskit.circuit import Measure
 from qiskit.circuit.library import CXGate, RYGate, XGate
 from qiskit.quantum_info import DensityMatrix, Kraus, Operator, Pauli, partial_trace
@@ -60,6 +61,8 @@ def test_both_checks_follow_the_schedule(style):
     ending = Controller.build([0], [[0, -1]])
     program = Program(23, controller, 0, ending, entry, np.eye(2, dtype=complex)[None])
     circuit, problem = build(problem, program, style), problem.with_actions(layers)
+    labels = {item.label for item, _ in instructions(circuit) if item.name == "barrier"}
+    assert labels - {None} == {"tick", "action 1", "action 2"}
     noisy = add_noise(problem, circuit)
 
     paulis = [Pauli(letter).to_matrix() for letter in "IXYZ"]

@@ -6,9 +6,12 @@ import numpy as np
 import pytest
 import qutip
 from qiskit import qasm3, qpy
+from qiskit.circuit import Parameter
+from qiskit.circuit.library import RYGate
+from qiskit.quantum_info import Kraus
 
 from qiskit_rlqec import Action, Noise, Policy, Problem, validate
-from qiskit_rlqec.circuits.export import STYLES
+from qiskit_rlqec.circuits.export import STYLES, build
 from qiskit_rlqec.control.controller import Controller, Program, idle_controller
 
 A, B = qutip.destroy(3) & qutip.qeye(2), qutip.qeye(3) & qutip.destroy(2)
@@ -55,6 +58,18 @@ def test_a_qutrit_with_a_weak_measurement(style):
     low, high = found.average_fidelity_interval
     assert low < average < high < low + 0.15
     assert "exact average fidelity" in str(report)
+
+
+def test_a_tuned_gate_is_bound_and_has_the_error_of_its_template():
+    decay = [np.diag([1, 0.8]), np.array([[0, 0.6], [0, 0]])]
+    free = Action(RYGate(Parameter("angle")), 0, error=Kraus(decay))
+    problem = Problem(Noise.bit_flip([0.0]), [free], steps=1)
+    turn = problem.actions[1].bound([0.3])
+    controller = Controller.build([2], [[0]], extra=[turn])
+    unturned = np.eye(2, dtype=complex)[None]
+    program = Program(1, controller, 0, idle_controller(problem), np.array([0]), unturned)
+    gate, mark, _ = build(problem, program, None).data
+    assert (gate.name, gate.params, mark.label) == ("ry", [0.3], "action 1")
 
 
 @pytest.mark.parametrize("style", ["if_test", "loop"])

@@ -14,6 +14,7 @@ from qiskit.synthesis import OneQubitEulerDecomposer
 from ...problem import paulis
 from ...problem.actions import Operation
 from ...problem.devices.scheduled import Scheduled
+from ...problem.layers import parts_of
 from ...problem.problem import IDLE, Problem
 
 TICK = "tick"
@@ -35,6 +36,7 @@ class Writer:
         self.problem, self.qubits, self.outcome = problem, qubits, outcome
         echoed = [slot for slot in range(len(problem.slots)) if problem.is_echoed(slot)]
         self._in_echoed_slots = set(np.nonzero(problem.allowed[echoed])[1].tolist()) - {IDLE}
+        self._indices = {action.key: k for k, action in enumerate(problem.base.actions)}
 
     def operations(self, operations: Iterable[Operation], bit: int = 0) -> Code:
         """The measurements write the outcome from ``bit`` upwards."""
@@ -53,12 +55,21 @@ class Writer:
         return self.operations(self.problem.actions[index].operations) + self.mark(index)
 
     def mark(self, index: int) -> Code:
-        """The barrier that names an action, if it has errors or decides the step's noise."""
-        action = self.problem.actions[index]
-        if not (action.errors or isinstance(action, Scheduled) or index in self._in_echoed_slots):
-            return []
-        qubits = [qubit for k in action.qubits for qubit in self.problem.registers[k]]
-        return self.barrier(qubits or range(self.problem.num_qubits), f"{ACTION_MARK}{index}")
+        """The barriers that name an action, if it has errors or decides the step's noise.
+
+        A layer or a tuned gate is named by the user's own actions, whose errors it has.
+        """
+        actions, registers = self.problem.actions, self.problem.registers
+        named = [index]
+        if not isinstance(actions[index], Scheduled) and index not in self._in_echoed_slots:
+            keys = [(part.template or part).key for part in parts_of(actions[index]) if part.errors]
+            if all(key in self._indices for key in keys):
+                named = [self._indices[key] for key in keys]
+        code = []
+        for k in named:
+            qubits = [qubit for subsystem in actions[k].qubits for qubit in registers[subsystem]]
+            code += self.barrier(qubits or range(self.problem.num_qubits), f"{ACTION_MARK}{k}")
+        return code
 
     def tick(self) -> Code:
         """The end of a step."""
