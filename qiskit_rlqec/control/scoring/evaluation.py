@@ -26,9 +26,9 @@ from ...simulation.engine import Maps
 from .exact import NO_LOSS
 from .transfer_map import TransferMap, occupied
 
-# A run that is followed step by step is judged by at most so many actions of the mean length: by
-# then a controller has settled.
-_HORIZON = 400
+# A run that is followed step by step is judged by at most so many, or by the time of so many of its
+# longest action: by then a controller of single actions has settled.
+_HORIZON, _LONG_ACTIONS = 400, 10
 # R_Q at one moment depends on where in its cycle a controller happens to be, by more than most
 # improvements gain. So a search is judged on the mean belief over this last share of the run.
 _WINDOW = 0.4
@@ -115,7 +115,7 @@ class Evaluation(ABC):
 
 def judged_steps(problem: Problem) -> int:
     """How many of the run's steps ``FixedEnd`` follows."""
-    return min(problem.steps, round(_HORIZON * problem.durations.mean()))
+    return min(problem.steps, max(_HORIZON, _LONG_ACTIONS * int(problem.durations.max())))
 
 
 class _Forward(NamedTuple):

@@ -29,6 +29,12 @@ def branches(engine: Engine, allowed: np.ndarray) -> float:
     return float((allowed @ engine.outcome_counts).mean())
 
 
+def state_steps(engine: Engine, allowed: np.ndarray) -> float:
+    """The states of one step that a state expands to, on average over the allowed actions."""
+    sizes = 1 + (engine.problem.durations - 1) * engine.outcome_counts
+    return float((allowed * sizes).sum() / allowed.sum())
+
+
 def norm(engine: Engine) -> float:
     """A step and the norms after it, which on the dense engine take a diagonalisation."""
     return step(engine) * (engine.size**0.25 if engine.is_universal else 1)
@@ -47,9 +53,13 @@ def encoder_search(engine: Engine, allowed: np.ndarray) -> float:
 
 
 def network_round(engine: Engine, allowed: np.ndarray, gradient_steps: int) -> float:
-    """Each walker looks ahead over every branch, through the engine and the network."""
+    """Each walker looks ahead over every branch, through the engine and the network.
+
+    Policy iteration on the trace then takes some thousands of runs of one state.
+    """
     looks = gradient_steps * SETTINGS.walkers * branches(engine, allowed)
-    return looks * (1.2e-6 + (1 if engine.is_universal else 4) * norm(engine))
+    improving = 3000 * state_steps(engine, allowed) * judged_steps(engine.problem) * step(engine)
+    return looks * (1.2e-6 + (1 if engine.is_universal else 4) * norm(engine)) + improving
 
 
 def iteration(engine: Engine, controller: Controller) -> float:

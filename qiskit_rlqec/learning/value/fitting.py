@@ -62,6 +62,8 @@ class NetworkTraining(ImprovingJob):
         self._length = SETTINGS.round_length(qubits) // share
         self.most_rounds = SETTINGS.most_rounds // share
         super().__init__(found, costs.network_round(*subproblem, self._length), engine=engine)
+        # Policy iteration follows each step of a state, so long actions leave room for fewer.
+        self._traced = round(SETTINGS.traced_states / math.sqrt(costs.state_steps(*subproblem)))
         self.subproblem, self.record, self.round = subproblem, _Record(), _Round()
 
     @cached_property
@@ -83,7 +85,7 @@ class NetworkTraining(ImprovingJob):
                 now.step += 1
                 self.record.gradient_steps += 1
         elif self._improver is None:
-            transfer = self._trace(SETTINGS.start_temperature * now.traces, SETTINGS.traced_states)
+            transfer = self._trace(SETTINGS.start_temperature * now.traces, self._traced)
             self._begin(transfer)
             if now.traces == 0 and self._can_score(transfer):
                 self.record.own_gain = self.objective.gain(self._offer(transfer.controller))
@@ -95,7 +97,7 @@ class NetworkTraining(ImprovingJob):
 
     def wrap_up(self) -> None:
         if self._improver is None and self.round.step and not self.round.traces:
-            self._begin(self._trace(0.0, SETTINGS.traced_states // 4))
+            self._begin(self._trace(0.0, self._traced // 4))
         super().wrap_up()
 
     def state(self) -> State:
