@@ -7,7 +7,7 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
-from qiskit.circuit import Barrier, Delay, Gate
+from qiskit.circuit import AnnotatedOperation, Barrier, Delay, Gate
 from qiskit.circuit.library import GlobalPhaseGate, IGate, PauliGate
 from qiskit.quantum_info import Operator, Pauli, SparsePauliOp, Statevector
 
@@ -130,7 +130,13 @@ class Matcher:
 
     def _find(self, operation: Any, qubits: tuple[int, ...]) -> Match | str:
         """The match, or the rest of the sentence that says that there is none."""
-        problem = self.problem
+        problem, base = self.problem, operation
+        while isinstance(base, AnnotatedOperation):
+            base = base.base_op
+        if base is not operation and any(
+            self.is_wait(*part) for part in leaves(base, qubits[-base.num_qubits :])
+        ):
+            return ": it holds a wait, which an annotation would hide; use repeat() or compose()"
         try:
             wanted = Action(operation, qubits)
         except (TypeError, ValueError) as error:

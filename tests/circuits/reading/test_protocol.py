@@ -6,7 +6,7 @@ import pytest
 import stim
 from exact_circuits import trace
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
-from qiskit.circuit import Parameter
+from qiskit.circuit import AnnotatedOperation, Delay, Parameter, PowerModifier
 from qiskit.circuit.classical import expr, types
 from qiskit.circuit.library import CXGate, CZGate, HGate, RXGate, RZGate, SGate
 from qiskit.quantum_info import Kraus, Operator, Pauli
@@ -352,6 +352,10 @@ def stuck(circuit):
         (circuit_of(nested_loops), "for loops written out"),
         (circuit_of(overfull), "holds more than fits in its duration"),
         (circuit_of(lambda c: c.delay(c.add_stretch("a"), 0)), "a delay has no fixed length"),
+        (
+            circuit_of(lambda c: c.append(AnnotatedOperation(Delay(3), PowerModifier(2)), [0])),
+            "a wait",
+        ),
         (circuit_of(stuck), "without taking a step"),
         (QuantumCircuit(3), "without taking a step"),
         (circuit_of(lambda c: c.add_input("a", types.Bool())), "input variable a"),
