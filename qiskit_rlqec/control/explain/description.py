@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from itertools import chain, cycle
 
 import numpy as np
 
@@ -46,11 +45,13 @@ def describe(problem: Problem, program: Program, score: Score) -> str:
         )
         if any(isinstance(action, Scheduled) for action in program.extra):
             middle = [_timetable(course, program)]
+        elif program.controller.actions.any() or _corrects(program.controller):
+            middle = [*course.sections(), _recovery(problem, program, edges, end)]
         else:
-            middle = (
-                [*course.sections()] if program.controller.actions.any() else [_waiting(course)]
+            line = (
+                f"The state waits on the data {_holder(problem)}; nothing is encoded or measured."
             )
-            middle.append(_recovery(problem, program, edges, end))
+            middle = [[line], _recovery(problem, program, edges, end)]
         sections = [
             [size],
             _score(problem, program, score),
@@ -89,22 +90,6 @@ def _score(problem: Problem, program: Program, score: Score) -> list[str]:
             f"  error rate     {own:<9.3g} a step, in a long run; {bare:.3g} when idle{every}"
         )
     return lines
-
-
-def _waiting(course: Course) -> list[str]:
-    """A controller that takes no action, though it may pulse."""
-    problem, controller = course.problem, course.controller
-    line = f"The state waits on the data {_holder(problem)}; nothing is encoded or measured."
-    if not _corrects(controller):
-        return [line]
-    path, time = [], 0
-    for edge in chain(edges_of(course.opening), cycle(edges_of(course.cycle))):
-        if (time := time + controller.durations[edge.state]) > problem.steps:
-            break
-        path.append(edge)
-    pulses = sum(bool(controller.paulis[edge.state, 0]) for edge in path)
-    line += f" It gets {counted(pulses, 'pulse')}:" if pulses else ""
-    return [line, f"  {joined(step_words(problem, controller, path))}"]
 
 
 def _timetable(course: Course, program: Program) -> list[str]:

@@ -104,7 +104,7 @@ def test_a_train_of_pulses_is_folded():
     problem = scenarios.bit_flip(num_qubits=1, steps=100)
     pulses = np.arange(1, 101) % 10 == 5
     text = flat(Policy(problem, chain(problem, [0] * 100, pulses)))
-    assert "10 pulses: wait 5 [X0], (wait 10 [X0]) ×9" in text
+    assert "wait 5 [X0], (wait 10 [X0]) ×9" in text
 
 
 def drawn(policy):
