@@ -84,6 +84,7 @@ def test_what_is_above_the_two_lowest_levels_counts_as_a_random_state():
     assert score.overlap == pytest.approx(score.average_fidelity)
 
 
+@pytest.mark.filterwarnings("ignore:the policy fills")
 def test_every_kind_of_action_follows_a_simulation_that_the_stepper_drives():
     dims, rng = [3, 2], np.random.default_rng(1)
     c_ops, H = ladders(dims, rng)
