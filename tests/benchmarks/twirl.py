@@ -1,8 +1,9 @@
-"""How far ``Noise.twirled`` is from the true noise: each controller, scored exactly on both."""
+"""How far ``Noise.twirled`` is from the true noise: each program, scored exactly on both."""
 
 import qutip
 
-from qiskit_rlqec import Noise, Policy, Problem, baselines, scenarios
+from qiskit_rlqec import Noise, Problem, baselines, scenarios
+from qiskit_rlqec.control.scoring.exact import score
 
 
 def relaxing(count, t2):
@@ -32,7 +33,7 @@ def rows():
 def main():
     print(f"{'':28} {'1 - R_Q, true':>14} {'twirled':>9} {'1 - O_Q, true':>14} {'twirled':>9}")
     for name, true, twirl, policy in rows():
-        a, b = (Policy(problem, policy.timed).evaluate() for problem in (true, twirl))
+        a, b = (score(problem, policy.program()) for problem in (true, twirl))
         print(
             f"{name:28} {1 - a.recoverable_information:14.5f} {1 - b.recoverable_information:9.5f} "
             f"{1 - a.overlap:14.5f} {1 - b.overlap:9.5f}",
