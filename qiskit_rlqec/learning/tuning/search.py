@@ -25,8 +25,8 @@ Proposals = Iterator[Controller | None]
 # controller it runs only policy iteration.
 Learn = Callable[[Problem, Controller | None], Proposals]
 
-# Iterations of L-BFGS: to compare two starts or shapes, and for the best of them.
-_BRIEFLY, _FULLY = 30, 300
+# Iterations of L-BFGS: to compare two shapes, to compare two starts, and for the best of them.
+_BARELY, _BRIEFLY, _FULLY = 10, 30, 300
 # Random codes for each kind of cycle, and the most kinds.
 _STARTS, _KINDS = 3, 6
 # The factors by which period and rounds change, and the share of the loss that a change must gain.
@@ -95,14 +95,15 @@ class _CodeSearch:
         yield min(trials, key=lambda trial: trial.loss).controller
         # Left alone may lead at first, and still lose to a cycle of the right shape.
         best = min(trials, key=lambda trial: (not trial.cycle.rounds, trial.loss))
-        best = yield from self._tuned(best.cycle, self._code(best), _BRIEFLY)
+        # A pulse that un-encodes has no good first guess, so those cycles need as much as a start.
+        effort = _BRIEFLY if best.cycle.unencodes else _BARELY
+        best = yield from self._tuned(best.cycle, self._code(best), effort)
         tried = {best.cycle}
         for factor in _FACTORS:
-            while untried := [
-                c for c in best.cycle.neighbours(self._problem, factor) if c not in tried
-            ]:
-                tried.add(untried[0])
-                trial = yield from self._tuned(untried[0], self._code(best), _BRIEFLY)
+            while untried := sorted({*best.cycle.neighbours(self._problem, factor)} - tried):
+                # Longer periods first, since they are cheaper to try.
+                tried.add(untried[-1])
+                trial = yield from self._tuned(untried[-1], self._code(best), effort)
                 best = trial if trial.loss < best.loss * (1 - _WORTH) else best
             yield best.controller
         best = min([best, *trials], key=lambda trial: trial.loss)
