@@ -34,9 +34,10 @@ class Echo(NamedTuple):
 
 
 def best_echo(problem: Problem) -> Echo:
-    """For a problem from :func:`alone`. To do without any pulse must gain ``ECHO_WORTH``."""
+    """For a problem from :func:`alone`. If it has echoes, to do without must gain something."""
     echoes = [Echo(n, overlap_of(problem, Echo(n, 0).controller(problem))) for n in _COUNTS]
-    return max(echoes, key=lambda e: round(e.overlap - timetable.ECHO_WORTH * (not e.pulses), 12))
+    doubt = timetable.ECHO_WORTH * problem.is_echoed(1)
+    return max(echoes, key=lambda echo: round(echo.overlap - doubt * (not echo.pulses), 12))
 
 
 def alone(problem: Problem, qubit: int | Qubit) -> Problem:

@@ -7,7 +7,8 @@ Their noise follows the circuit gate by gate, as Aer's model of a backend does.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+import math
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -22,8 +23,12 @@ from ..noise import Noise
 from ..slow.steps import JointStep
 from .echoes import detunings, wait_channels
 
-# For each noise: the noise of each set of qubits that has terms of its own.
-_PARTS: WeakKeyDictionary[Noise, dict[tuple[int, ...], Noise]] = WeakKeyDictionary()
+# The angle by which ZZ may turn in a slice. That misjudges its interplay with decay by about 0.1%.
+_SLICE = 0.1
+# A longer wait takes the one channel of all the qubits that ZZ joins.
+_MOST_SLICES = 24
+# For each noise: that of single qubits, and that of each link.
+_PARTS: WeakKeyDictionary[Noise, list[Noise]] = WeakKeyDictionary()
 _GATES: dict[tuple[Any, ...], np.ndarray] = {}
 
 
@@ -88,38 +93,17 @@ class Scheduled(Action):
         """All that follows the ideal gates: it takes them back, and plays them in time."""
         known, key = self._noises.setdefault(noise, {}), pulse_error.tobytes()
         if key not in known:
-            pulses: list[tuple[float, int]] = []
-            undone = [Channel(stage.qubits, stage.ptm.T) for stage in reversed(self.stages)]
-            if self.chances is None:
-                pulses = [
-                    (t, on[0]) for t, (_, on) in zip(self.starts, self.operations, strict=True)
-                ]
-                played = self._pulses(noise, pulse_error)
-            else:
-                played = self._circuit(noise, self.chances)
+            channels = [Channel(stage.qubits, stage.ptm.T) for stage in reversed(self.stages)]
+            qubits, now = [gate.qubits[0] for gate in self._gates], 0.0
+            chances = self.chances or pulse_error[qubits]
+            for start, gate, chance in zip(self.starts, self._gates, chances, strict=True):
+                channels += [*_waiting(noise, start - now), _with_error(gate, chance)]
+                now = start
+            channels += _waiting(noise, self.seconds - now)
+            pulses = [] if self.chances else list(zip(self.starts, qubits, strict=True))
             hidden = detunings(noise, pulses, self.seconds, len(pulse_error))
-            known[key] = JointStep(_fused([*undone, *played]), hidden)
+            known[key] = JointStep(_fused(channels), hidden)
         return known[key]
-
-    def _pulses(self, noise: Noise, pulse_error: np.ndarray) -> Iterator[Channel]:
-        now = 0.0
-        for start, gate in zip(self.starts, self._gates, strict=True):
-            yield from wait_channels(noise, start - now)
-            yield _with_error(gate, pulse_error[gate.qubits[0]])
-            now = start
-        yield from wait_channels(noise, self.seconds - now)
-
-    def _circuit(self, noise: Noise, chances: Sequence[float]) -> Iterator[Channel]:
-        """Between gates, decay and ZZ are taken one after the other, which keeps them local."""
-        parts = _parts(noise)
-        clocks = dict.fromkeys(parts, 0.0)
-        for start, gate, chance in zip(self.starts, self._gates, chances, strict=True):
-            for qubits in (qubits for qubits in parts if set(qubits) & set(gate.qubits)):
-                yield from wait_channels(parts[qubits], start - clocks[qubits])
-                clocks[qubits] = start
-            yield _with_error(gate, chance)
-        for qubits, part in parts.items():
-            yield from wait_channels(part, self.seconds - clocks[qubits])
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_noises"}
@@ -128,15 +112,20 @@ class Scheduled(Action):
         vars(self).update(state, _noises=WeakKeyDictionary())
 
 
-def _parts(noise: Noise) -> dict[tuple[int, ...], Noise]:
+def _waiting(noise: Noise, seconds: float) -> tuple[Channel, ...]:
+    """Decay and ZZ take turns in short slices (Strang splitting), which keeps channels local."""
+    couplings = [term for term in noise.terms if len(term.qubits) > 1]
+    speed = max((np.abs(term.matrix).max() for term in couplings), default=0.0)
+    slices = math.ceil(speed * seconds / _SLICE)
+    if not 0 < slices <= _MOST_SLICES:
+        return wait_channels(noise, seconds)
     if noise not in _PARTS:
-        _PARTS[noise] = {
-            qubits: Noise.from_parts(
-                noise.num_qubits, [t for t in noise.terms if t.qubits == qubits]
-            )
-            for qubits in dict.fromkeys(term.qubits for term in noise.terms)
-        }
-    return _PARTS[noise]
+        parts = [[term for term in noise.terms if term not in couplings], *([t] for t in couplings)]
+        _PARTS[noise] = [Noise.from_parts(noise.num_qubits, terms) for terms in parts]
+    decay, *links = _PARTS[noise]
+    half = wait_channels(decay, seconds / slices / 2)
+    turns = [channel for link in links for channel in wait_channels(link, seconds / slices)]
+    return (*half, *turns, *half) * slices
 
 
 def _transfer_matrix(gate: Gate) -> np.ndarray:
