@@ -126,7 +126,7 @@ def _error(calibration: Calibration, seconds: float, acceptance: float, width: i
         try:
             next(search)
         except StopIteration as end:
-            return float(end.value[0].error if end.value else np.inf)
+            return float(end.value[0].error)
 
 
 def single_qubit(problem: Problem, qubit: int) -> Policy:

@@ -36,6 +36,7 @@ def kept_runs(circuit, target, *, readout=None, zz=None, detunings=None):
                 length = item.params[0]
             else:
                 length = round((target[item.name][on].duration or 0) / target.dt)
+                length += -length % target.pulse_alignment
             events.append((clocks[on[0]], length, item.operation, on))
             clocks.update(dict.fromkeys(on, clocks[on[0]] + length))
 

@@ -69,9 +69,11 @@ def waits_elsewhere(gates: Gates) -> Iterator[tuple[int, Controller]]:
     problem = gates.problem
     flips = np.array([mean_flips(problem, letter) for letter in (X, Y, Z)])
     alike = np.isclose(flips, flips[:, [problem.data_qubit]], rtol=1e-9, atol=0).all(axis=0)
+    local = all(len(channel.qubits) == 1 for slot in problem.slot_noise for channel in slot)
+    local &= not (problem.noise.hidden or problem.device or np.ptp(problem.pulse_error))
     for qubit, route in _routes(gates):
-        # Under Pauli noise, a qubit with the same rates is no better.
-        if alike[qubit] and problem.is_clifford:
+        # Under Pauli noise, or noise on each qubit alone, one with the same rates is no better.
+        if alike[qubit] and (problem.is_clifford or local):
             continue
         for fixed in _quiet_waits(problem):
             if (opening := lay_out(problem, fixed, 0, route)) is not None:

@@ -85,7 +85,7 @@ def search_encoders(
     search = BeamSearch(space, [None], width=width, per_group=1 + width // _KINDS, revisit=False)
     search.states = space.start()
     doubt = _DOUBT * min(acceptance, 1 - acceptance)
-    shortlists: dict[object, list[Found]] = {}
+    shortlists: dict[object, list[tuple[float, Found]]] = {}
     best, deadline = np.inf, 3 * count
     while model.options and search.level < deadline and search.step(rng):
         encoders = search.states
@@ -104,14 +104,16 @@ def search_encoders(
             listed = shortlists.setdefault(name, [])
             for row in (row for row in np.argsort(values)[:2] if np.isfinite(values[row])):
                 path, group = search.paths[members[row]], encoders.strings[members[row], 0]
-                listed.append(Found(values[row], tuple(path.tolist()), frozenset(group.tolist())))
+                found = Found(exact[row], tuple(path.tolist()), frozenset(group.tolist()))
+                listed.append((values[row], found))
             listed[:] = sorted(listed)[: 2 if isinstance(name, tuple) else 1]
         yield
-    order = sorted(shortlists, key=lambda name: name != ("share", 0))
-    distinct: dict[tuple[int, ...], Found] = {}
-    for found in (found for name in order for found in shortlists[name]):
-        distinct.setdefault(found.path, found)
-    return list(distinct.values())
+    # The bare qubit competes too.
+    start = space.start()
+    error = _least(*space.outcomes(start), acceptance)[0, 0]
+    bare = Found(error, (), frozenset(start.strings[0, 0].tolist()))
+    shortlists[None] = [(error, bare)] * int(family(start.strings)[1][0] == 0)
+    return sorted({found for listed in shortlists.values() for _, found in listed})
 
 
 def active_qubits(strings: np.ndarray) -> np.ndarray:
