@@ -284,7 +284,6 @@ def _follow(
             break
     actions, seen, odds, corrections = zip(*rows, strict=True)
     maps = Maps.join(history)
-    carriers = rewards.carriers(engine, maps)
     return Trajectory(
         problem,
         actions,
@@ -292,7 +291,7 @@ def _follow(
         np.array(odds),
         corrections,
         engine.recoverable_information(maps),
-        np.stack([carriers[:, qubits].any(axis=1) for qubits in problem.registers], axis=1),
+        rewards.carriers(engine, maps),
         None if layers[0] is None else np.concatenate(layers),  # type: ignore[arg-type]
         partial(_diagonalise, engine, maps),
     )
