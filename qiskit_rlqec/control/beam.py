@@ -31,7 +31,7 @@ import numpy as np
 from .. import monitoring
 from .graph import first_of_each
 
-__all__ = ["CONTINUED", "BeamSearch", "Extensions", "Space"]
+__all__ = ["CONTINUED", "BeamSearch", "Extensions", "Space", "ranks"]
 
 # In a path, the levels after the first that a long action takes.
 CONTINUED = -1
@@ -199,17 +199,15 @@ class BeamSearch:
             order = rows[np.argsort(row[rows], kind="stable")]
             order = order[first_of_each(keys[order])[0]]
             if found.groups is not None:
-                order = order[
-                    _ranks(np.atleast_2d(found.groups)[criterion, order]) < self.per_group
-                ]
+                order = order[ranks(np.atleast_2d(found.groups)[criterion, order]) < self.per_group]
             shares.append(order[: self.width // len(costs)])
         order = np.concatenate(shares)
         return order if len(shares) == 1 else order[first_of_each(keys[order])[0]]
 
 
-def _ranks(labels: np.ndarray) -> np.ndarray:
+def ranks(labels: np.ndarray) -> np.ndarray:
     """For each entry, how many before it have the same label."""
     order = np.argsort(labels, kind="stable")
-    ranks = np.empty(len(labels), dtype=np.int64)
-    ranks[order] = np.arange(len(labels)) - np.searchsorted(labels[order], labels[order])
-    return ranks
+    found = np.empty(len(labels), dtype=np.int64)
+    found[order] = np.arange(len(labels)) - np.searchsorted(labels[order], labels[order])
+    return found

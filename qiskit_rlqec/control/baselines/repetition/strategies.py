@@ -5,35 +5,41 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from functools import cached_property
-from itertools import pairwise
+from functools import cache, cached_property
+from itertools import islice, pairwise, permutations, product
+from typing import Any
 
 import numpy as np
 
-from ....problem.problem import Problem
+from ....problem.problem import IDLE, Problem
 from ....simulation.clifford.engine import CliffordEngine
 from ...agents import ControllerAgent
 from ...compiling.gates import Gates, X, Y, Z, mean_flips, qubits_of
 from ...scoring.exact import lifetime_gain
 from ...scoring.sampled import estimate
+from ...waiting import balanced_wait, best_wait
 from ..baseline import Baseline, DoesNotFit, Kind, idle, scored, strongest
 from ..codes.strategies import with_long_wait
 from ..codes.textbook import REPETITION, encode
-from ..schedules import Schedule, Trial, attempt, loss, polish, simplified, then_idle
-from .board import Board
+from ..schedules import Schedule, Trial, attempt, loss, polish, simplified, then_idle, twirled_loss
+from .bits import BitModel, BitOperation
 from .cycles import Cycle, find_cycles
-from .moves import Move, Moves
-from .waits import LONGEST_CYCLE, with_best_wait
+from .layout import Layout
 
 CHECKS = {"bit-flip": Z, "phase-flip": X}
 MOST_REPEATS = 8
-_MOST_BOARDS = 4
+_MOST_LAYOUTS = 4
+# The most steps of waiting in a cycle. The adaptive protocol serves for longer waits.
+_LONGEST_WAIT = 200
 # A textbook cycle that is not the strongest is listed only if it is this cheap to finish.
 _CHEAP_STATES = 250
 # From this many qubits on, a code that cannot beat idling is not worth the time that it takes.
 _MANY_QUBITS = 6
 # A ceiling is sampled for runs up to this long, from this many histories.
 _LONGEST_SAMPLED_RUN, _HISTORIES = 400, 512
+
+# A layout, a codeword, and the operations of a cycle.
+_Checks = tuple[Layout, int, list[BitOperation]]
 
 
 def checks_by_need(problem: Problem) -> list[int]:
@@ -46,19 +52,19 @@ class RepetitionCode:
     """The baselines of the repetition code whose parities are products of ``check``."""
 
     def __init__(self, gates: Gates, check: int) -> None:
-        self.problem, self.code = gates.problem, Moves(gates, check)
+        self.problem, self.model = gates.problem, BitModel(gates, check)
         self._prefix = "" if check == Z else "phase-flip "
 
     def encode_only(self) -> Baseline:
         """Spread the state over the best odd number of qubits, and wait."""
-        openings = Board(self.code, {}, checked=False).openings
+        encoders = Layout(self.model, {}, checked=False).encoders
         options = []
         for length in range(3, self.problem.num_qubits + 1, 2):
             # The quietest qubits; and among equals, those that are reached most safely.
-            words = {p.word: None for p in openings if p.word.bit_count() == length}
-            flips = mean_flips(self.problem, self.code.check)
+            words = {p.word: None for p in encoders if p.word.bit_count() == length}
+            flips = mean_flips(self.problem, self.model.check)
             for word in sorted(words, key=lambda w: float(f"{flips[qubits_of(w)].sum():.3g}"))[:1]:
-                opening = next(circuit for p, circuit in openings.items() if p.word == word)
+                opening = next(circuit for p, circuit in encoders.items() if p.word == word)
                 name, controller = f"{self._prefix}encode-only", then_idle(self.problem, opening)
                 options.append(scored(self.problem, Kind.ENCODE_ONLY, name, controller))
         if not options:
@@ -67,7 +73,7 @@ class RepetitionCode:
 
     def textbook(self, parities: int, repeats: int | None = None) -> Baseline:
         """Two parities of three qubits, or a ring of three or more, measured on one ancilla."""
-        trials = self._textbook_trials(parities, repeats)
+        trials = self._trials(f"{parities} parities", self._rings(parities), repeats)
         if not trials:
             raise DoesNotFit(
                 f"it needs {max(parities, 3)} code qubits that can each be copied onto one "
@@ -86,7 +92,9 @@ class RepetitionCode:
         complete = longest == self.problem.num_qubits - 1
         searched = self._searched(repeats) if plain or not complete else []
         sizes = (2, 3) if longest == 3 else (longest,) if longest else ()
-        options = [self._textbook_trials(size, repeats) for size in sizes]
+        options = [self._trials(f"{size} parities", self._rings(size), repeats) for size in sizes]
+        for size in range(2, (self.problem.num_qubits + 1) // 2 * self.problem.parallel):
+            options.append(self._trials(f"{size} parities at once", self._chains(size), repeats))
         best = [self._best(trials) for trials in options if trials]
         if searched:
             found = self._best(searched)
@@ -97,97 +105,127 @@ class RepetitionCode:
         return [self._finished(*entry) for entry in cheap + best[-1:]]
 
     @cached_property
-    def _boards(self) -> list[Board]:
+    def _layouts(self) -> list[Layout]:
         """The code itself, and its variants with ancillas that are measured in the other basis."""
-        problem, boards = self.problem, []
+        problem, layouts = self.problem, []
         groups = {tuple(sorted({*action.measured_qubits})) for action in problem.actions} - {()}
         for ancillas in sorted(groups, key=lambda group: (-len(group), group)):
-            if problem.data_qubit in ancillas or _is_one_action(self.code.read(ancillas[0])):
+            if problem.data_qubit in ancillas or _is_one_action(self.model.read(ancillas[0])):
                 continue
-            code = Moves(self.code.gates, self.code.check, others=ancillas)
-            if all(_serves_as_ancilla(code, qubit) for qubit in ancillas):
-                boards += [
-                    Board(code, fixed)
-                    for fixed in code.fixed_choices()
+            model = BitModel(self.model.gates, self.model.check, others=ancillas)
+            if all(_serves_as_ancilla(model, qubit) for qubit in ancillas):
+                layouts += [
+                    Layout(model, fixed)
+                    for fixed in model.fixed_choices()
                     if all(
                         {*ancillas} <= {*problem.actions[a].measured_qubits} for a in fixed.values()
                     )
                 ]
-        if not boards or all(slot.adaptive for slot in problem.slots):
-            boards[:0] = [Board(self.code, fixed) for fixed in self.code.fixed_choices()]
+        if not layouts or all(slot.adaptive for slot in problem.slots):
+            layouts[:0] = [Layout(self.model, fixed) for fixed in self.model.fixed_choices()]
         # A fixed measurement of the data qubit, for one, leaves no way to encode.
         usable = (
-            board
-            for board in boards
-            if any(move.reads for options in board.options for move in options)
-            and any(place.word.bit_count() >= 3 for place in board.openings)
+            layout
+            for layout in layouts
+            if any(op.reads for options in layout.options for op in options)
+            and any(position.word.bit_count() >= 3 for position in layout.encoders)
         )
-        return [board for _, board in zip(range(_MOST_BOARDS), usable, strict=False)]
+        return list(islice(usable, _MOST_LAYOUTS))
 
-    def _rings(self, parities: int) -> Iterator[tuple[Board, int, list[Move]]]:
-        """The board, word and moves of each way to lay out a textbook cycle, likeliest first."""
+    def _rings(self, parities: int) -> Iterator[_Checks]:
+        """The layout, codeword and operations of each cycle on one ancilla, likeliest first."""
         problem, size = self.problem, max(parities, 3)
-        flips, misread = mean_flips(problem, self.code.check), problem.readout_error.mean(axis=1)
+        flips, misread = mean_flips(problem, self.model.check), problem.readout_error.mean(axis=1)
         qubits = range(problem.num_qubits)
         hubs = sorted(qubits, key=lambda q: (q == problem.data_qubit, misread[q], -flips[q], -q))
         for hub in hubs:
-            for board in self._boards:
-                read = board.code.read(hub)
-                copies = {q: move for q in qubits if q != hub and (move := board.code.copy(q, hub))}
+            for layout in self._layouts:
+                read = layout.model.read(hub)
+                copies = {q: op for q in qubits if q != hub and (op := layout.model.copy(q, hub))}
                 members = sorted(copies, key=lambda q: (q != problem.data_qubit, flips[q]))[:size]
                 if read is None or len(members) < size:
                     continue
                 pairs = pairwise([*members, members[0]][: parities + 1])
-                moves = [move for a, b in pairs for move in (copies[a], copies[b], read)]
+                operations = [op for a, b in pairs for op in (copies[a], copies[b], read)]
                 word = sum(1 << member for member in members)
-                if any(self._schedules(board, word, moves)):
-                    yield board, word, moves
+                if any(self._schedules(layout, word, operations)):
+                    yield layout, word, operations
 
-    def _textbook_trials(self, parities: int, repeats: int | None) -> list[tuple[str, Trial]]:
-        for board, word, moves in self._rings(parities):
-            return [
-                (self._name(f"{parities} parities", times), attempt(self.problem, schedule))
-                for times in self._repeats(board, moves, repeats)
-                for schedule in self._schedules(board, word, _repeating(moves, times))
-            ]
-        return []
+    def _chains(self, parities: int) -> Iterator[_Checks]:
+        """The same with an ancilla between every two code qubits, so that all are read at once."""
+        problem = self.problem
+        flips = mean_flips(problem, self.model.check)
+        qubits = sorted(
+            range(problem.num_qubits), key=lambda q: (q != problem.data_qubit, flips[q])
+        )
+
+        def paths(layout: Layout, path: list[int], checks: list[list[Any]]) -> Iterator[_Checks]:
+            if len(checks) == parities:
+                # All first copies, all second copies and all readings make three layers.
+                layers = [op for layer in zip(*checks, strict=True) for op in layer]
+                yield layout, sum(1 << qubit for qubit in path[::2]), layers
+                return
+            model = layout.model
+            for member, ancilla in permutations([q for q in qubits if q not in path], 2):
+                check = [model.copy(path[-1], ancilla), model.copy(member, ancilla)]
+                if all(check) and (read := model.read(ancilla)):
+                    yield from paths(layout, [*path, ancilla, member], [*checks, [*check, read]])
+
+        for layout, first in product(self._layouts, qubits):
+            yield from (checks for checks in paths(layout, [first], []) if self._schedules(*checks))
+
+    def _trials(
+        self, name: str, cycles: Iterator[_Checks], repeats: int | None
+    ) -> list[tuple[str, Trial]]:
+        """The first of ``cycles``, with each number of repeats that may suit it."""
+        return [
+            (self._name(name, times), attempt(self.problem, schedule))
+            for layout, word, operations in islice(cycles, 1)
+            for times in self._repeats(layout, operations, repeats)
+            for schedule in self._schedules(layout, word, _repeating(operations, times))
+        ]
 
     def _searched(self, repeats: int | None) -> list[tuple[str, Trial]]:
         trials = []
-        for board in self._boards:
-            counts = self._repeats(board, board.code.moves, repeats)
-            alone = len(self._boards) * len(counts) == 1 and self.problem.num_qubits <= 5
-            for cycle in find_cycles(board, 4 if alone else 1, counts[-1]):
+        for layout in self._layouts:
+            counts = self._repeats(layout, layout.model.operations, repeats)
+            alone = len(self._layouts) * len(counts) == 1 and self.problem.num_qubits <= 5
+            for cycle in find_cycles(layout, 4 if alone else 1, counts[-1]):
                 for times in counts:
-                    moves = _repeating(cycle.moves, times)
+                    operations = _repeating(cycle.operations, times)
                     if times > 1 and len(self.problem.slots) > 1:
-                        schedules = self._schedules(board, cycle.word, moves)
+                        schedules = self._schedules(layout, cycle.word, operations)
                     else:
                         schedules = _entered(
-                            board, cycle._replace(moves=tuple(moves)), anywhere=True
+                            layout, cycle._replace(operations=tuple(operations)), anywhere=True
                         )
                     name = self._name("fitted cycle", times)
                     trials += [(name, attempt(self.problem, s)) for s in schedules]
         return trials
 
-    def _schedules(self, board: Board, word: int, moves: Sequence[Move]) -> list[Schedule]:
-        """The shortest way to play ``moves`` in the slots, if there is one."""
+    def _schedules(
+        self, layout: Layout, word: int, operations: Sequence[BitOperation]
+    ) -> list[Schedule]:
+        """The shortest way to fit ``operations`` into the slots, if there is one."""
         cycles = [
-            Cycle(word, slot, tuple(played))
-            for slot in range(len(board.options))
-            if (played := board.play_all(moves, word, slot))
+            Cycle(word, slot, tuple(laid))
+            for slot in range(len(layout.options))
+            if (laid := layout.placed_cycle(operations, word, slot))
         ]
-        found = [schedule for cycle in cycles for schedule in _entered(board, cycle)]
+        found = [schedule for cycle in cycles for schedule in _entered(layout, cycle)]
         return sorted(found, key=lambda s: (len(s.cycle), len(s.opening)))[:1]
 
-    def _repeats(self, board: Board, moves: Sequence[Move], repeats: int | None) -> list[int]:
+    def _repeats(
+        self, layout: Layout, operations: Sequence[BitOperation], repeats: int | None
+    ) -> list[int]:
         """How often to repeat a measurement: until a misreading is about as rare as a flip."""
         if repeats is not None:
             return [repeats]
         errors = self.problem.readout_error.mean(axis=1)
-        misread = min((errors[qubit] for move in moves for _, qubit in move.reads), default=0)
-        flips = mean_flips(self.problem, self.code.check).max() * len(self.problem.slots)
-        if board.fixed or not 0 < flips / 2 < misread < 0.5:
+        misread = min((errors[qubit] for op in operations for _, qubit in op.reads), default=0)
+        flips = mean_flips(self.problem, self.model.check).max() * len(self.problem.slots)
+        flips *= self.model.pace
+        if layout.fixed or not 0 < flips / 2 < misread < 0.5:
             return [1]
         needed = min(math.log(flips / 2) / math.log(misread), MOST_REPEATS)
         return sorted({math.floor(needed), math.ceil(needed)})
@@ -199,8 +237,39 @@ class RepetitionCode:
     def _best(self, trials: list[tuple[str, Trial]]) -> tuple[str, Trial]:
         """The best of some cycles, with its best wait."""
         words, trial = min(trials, key=lambda entry: loss(entry[1]))
-        wait, trial = with_best_wait(self.problem, trial)
-        return words + wait, trial
+        problem, cycle = self.problem, trial.schedule.cycle
+        # A wait can pay only if actions have errors, and can be made only if every slot may adapt.
+        is_faulty = any(problem.actions[action].errors for action in cycle)
+        if not is_faulty or not all(slot.adaptive for slot in problem.slots):
+            return words, trial
+        measures = [bool(problem.actions[action].measured_qubits) for action in cycle]
+        checks = [k for k, now in enumerate(measures) if measures[k - 1] and not now] or [0]
+        options = {tuple(checks[:1]): "cycle", tuple(checks): "check"}
+        found = [(*self._waiting(trial, starts), each) for starts, each in options.items()]
+        _, wait, schedule, each = min(found, key=lambda option: option[0])
+        if not wait:
+            return words, trial
+        return f"{words}, wait {wait} before each {each}", attempt(problem, schedule)
+
+    def _waiting(self, trial: Trial, starts: Sequence[int]) -> tuple[float, int, Schedule]:
+        """The least loss with a wait at each of ``starts`` in the cycle; the wait; the schedule."""
+        problem, count = self.problem, len(starts)
+
+        @cache
+        def tried(wait: int) -> tuple[float, int, Schedule]:
+            cycle = list(trial.schedule.cycle)
+            for start in reversed(starts):
+                cycle[start:start] = [IDLE] * wait
+            schedule = trial.schedule._replace(cycle=tuple(cycle))
+            controller = (attempt(problem, schedule, quick=True) if wait else trial).controller
+            return twirled_loss(problem, controller), wait, schedule
+
+        busy, idling = self.model.steps(trial.schedule.cycle), mean_flips(problem, self.model.check)
+        faults = np.sum(self.model.noise(trial.schedule.cycle, 0)) - busy * idling.sum()
+        guess = balanced_wait(faults / count, idling.sum())
+        longest = min(_LONGEST_WAIT, problem.steps // 2) // count
+        limits = {"longest": longest, "busy": busy // count, "unit": len(problem.slots)}
+        return min(tried(0), tried(best_wait(lambda wait: tried(wait)[0], guess, **limits)))
 
     def _finished(self, words: str, trial: Trial) -> Baseline:
         name, controller = f"{self._prefix}repetition ({words})", polish(self.problem, trial)
@@ -230,8 +299,8 @@ def _checks_to_try(problem: Problem) -> list[int]:
 
 def _adaptive(gates: Gates, check: int) -> list[Baseline]:
     """Three qubits and adaptive checks, where those should wait longer than a fixed cycle can."""
-    problem, textbook, shortest = gates.problem, REPETITION[check], LONGEST_CYCLE // 2
-    if problem.steps > 2 * LONGEST_CYCLE and any(a.error_channel for a in problem.actions):
+    problem, textbook, shortest = gates.problem, REPETITION[check], _LONGEST_WAIT // 2
+    if problem.steps > 2 * _LONGEST_WAIT and any(a.error_channel for a in problem.actions):
         with suppress(DoesNotFit):
             return with_long_wait(gates, encode(gates, textbook), textbook.name, shortest)
     return []
@@ -262,38 +331,38 @@ def _must_lose(problem: Problem, check: int) -> bool:
     return bool(np.sort(unseen)[:3].sum() > bare)
 
 
-def _serves_as_ancilla(code: Moves, qubit: int) -> bool:
+def _serves_as_ancilla(model: BitModel, qubit: int) -> bool:
     """Whether one action reads the qubit's bit, and one copies some other bit onto it."""
-    copies = (code.copy(source, qubit) for source in range(code.problem.num_qubits))
-    return _is_one_action(code.read(qubit)) and any(map(_is_one_action, copies))
+    copies = (model.copy(source, qubit) for source in range(model.problem.num_qubits))
+    return _is_one_action(model.read(qubit)) and any(map(_is_one_action, copies))
 
 
-def _is_one_action(move: Move | None) -> bool:
-    return move is not None and len(move.circuit) == 1
+def _is_one_action(op: BitOperation | None) -> bool:
+    return op is not None and len(op.circuit) == 1
 
 
-def _repeating(moves: Sequence[Move], times: int) -> list[Move]:
-    """``moves``, with each that only measures made ``times`` times in a row."""
+def _repeating(operations: Sequence[BitOperation], times: int) -> list[BitOperation]:
+    """``operations``, with each that only measures made ``times`` times in a row."""
     return [
-        move
-        for move in moves
-        for _ in range(times if move.reads and np.all(np.bitwise_count(move.images) == 1) else 1)
+        op
+        for op in operations
+        for _ in range(times if op.reads and np.all(np.bitwise_count(op.images) == 1) else 1)
     ]
 
 
-def _entered(board: Board, cycle: Cycle, anywhere: bool = False) -> list[Schedule]:
+def _entered(layout: Layout, cycle: Cycle, anywhere: bool = False) -> list[Schedule]:
     """The cycle behind its safest opening, which may lead into the middle if ``anywhere``."""
     needed, word, slot = 0, cycle.word, cycle.slot
     entries: dict[tuple[int, int], int] = {}
-    for position, move in enumerate(cycle.moves):
+    for position, op in enumerate(cycle.operations):
         if anywhere or not position:
             entries.setdefault((word, slot), position)
-        needed |= move.touched
-        word, slot = move.after(word), (slot + len(move.circuit)) % len(board.options)
-    for place, opening in board.openings.items():
-        if (place.word, place.slot) in entries and not needed & ~place.ready:
-            first = entries[place.word, place.slot]
-            moves = cycle.moves[first:] + cycle.moves[:first]
-            circuit = tuple(action for move in moves for action in move.circuit)
-            return [Schedule(*(simplified(board.problem, part) for part in (opening, circuit)))]
+        needed |= op.touched
+        word, slot = op.after(word), (slot + len(op.circuit)) % len(layout.options)
+    for position, opening in layout.encoders.items():
+        if (position.word, position.slot) in entries and not needed & ~position.ready:
+            first = entries[position.word, position.slot]
+            operations = cycle.operations[first:] + cycle.operations[:first]
+            circuit = tuple(action for op in operations for action in op.circuit)
+            return [Schedule(*(simplified(layout.problem, part) for part in (opening, circuit)))]
     return []
