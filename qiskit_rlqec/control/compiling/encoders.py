@@ -8,7 +8,8 @@ import numpy as np
 
 from ...problem.problem import Problem
 from ...simulation.clifford.tableau import lightest_cause
-from ..controller import Controller, chain
+from ..builder import Builder
+from ..controller import Controller
 from .codes import Code, products, read_stabilizers
 from .exposure import Exposure
 from .gates import Circuit, Gates, Strings, X, Z, on, qubits_of
@@ -32,7 +33,7 @@ class Encoder(NamedTuple):
     """Gates that take the data qubit's state into a code, and leave the other qubits in 0.
 
     Attributes:
-        circuit: One action for each step from step 0, idling where a gate waits for its slot.
+        circuit: The gates from step 0 on, with idling where one waits for its slot.
         correction: The Pauli string after the last step that gives each stabiliser its sign.
         logicals: What X and Z of the data qubit have become, up to their signs.
     """
@@ -48,7 +49,9 @@ class Encoder(NamedTuple):
 
     def then_idle(self, problem: Problem) -> Controller:
         """The controller that encodes, and then waits for ever."""
-        return chain(problem, self.circuit, self.corrections())
+        builder = Builder(problem)
+        builder.stop(builder.extend([], self.circuit, self.correction))
+        return builder.controller()
 
 
 def encoder_for(problem: Problem, stabilizers: Any) -> Encoder:

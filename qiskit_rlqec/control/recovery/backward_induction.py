@@ -7,6 +7,7 @@ them, and those on a route home. Each round's ending gives the next round's samp
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +27,7 @@ from .samples import LONGEST_ROUTE, Scope, heaviest, neighbours, routes_home, sc
 # A longer ending, or another round, must lower the loss by this share.
 _WORTH = 2e-3
 # Where long actions would need more layers, a layer lasts several steps.
-_MOST_LAYERS = 128
+_MOST_LAYERS = 64
 
 
 class _Start(NamedTuple):
@@ -224,6 +225,7 @@ class _Induction:
         """The ending that starts at layer ``first``, and the maps in each layer from there on."""
         engine, last = self._engine, len(self._starts) - 1
         whole = concatenate([layer.steps for layer in layers.values()])
+        whole = replace(whole, extra=engine.problem.extra)
         states = graph.reachable(whole, entries)
         plans, renamed = graph.keep(whole, states)
         sectors = np.concatenate([layer.alphas.forms.sectors for layer in layers.values()])[states]

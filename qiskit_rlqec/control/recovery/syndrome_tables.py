@@ -25,6 +25,8 @@ _SYNDROME_NUMBERS = 2**20
 _MOST_REPEATED = 256
 # About the most states for the tables of one code.
 _TABLE_STATES = 3000
+# About the rounds of the slots that a check takes.
+_CHECK = 8
 # Another table must lower the loss by this share.
 _WORTH = 1e-3
 
@@ -72,7 +74,7 @@ def best_unencoding(
     likeliest error undone. If there are none, it is the map that reaches ``state``.
     """
     engine, unencoder, slots = handover.engine, handover.unencoder, len(handover.allowed)
-    slot, wait = int(handover.sectors[state, 0]), np.full(8 * slots, IDLE)
+    slot, wait = int(handover.sectors[state, 0]), np.full(handover.span(2 * _CHECK), IDLE)
     if not usual.vectors.any():
         usual = _likeliest_map(engine, np.append(handover.path(state), wait))
     total = engine.correct(usual, engine.frames(usual)[0]).vectors.sum(axis=0, keepdims=True)
@@ -90,7 +92,10 @@ def best_unencoding(
         monitoring.raise_if_stopped()
         if (way := _with_forms(handover, maps.sectors[:1], steps)) is None:
             return np.inf, None, steps
-        matrices = way.bloch_matrices(maps.vectors)[0]
+        # A way that saves less time than a check takes only waits for longer.
+        spare = max(handover.span(_CHECK) - way.length, 0) // slots * slots
+        waited = engine.branch(maps, IDLE, durations=spare).maps if spare else maps
+        matrices = way.bloch_matrices(waited.vectors)[0]
         matrix = (_rotations(matrices) @ matrices).sum(axis=0)
         loss = 1 - handover.fidelity(np.pad(matrix, [(0, 0), (1, 0)]))
         return round(loss * len(way.forms) ** (5 * _WORTH), 13), way, steps
