@@ -27,7 +27,6 @@ from .noisy import kraus_instruction
 # The superoperator of one instruction is 4^k x 4^k, and Aer takes 64^k steps to find a channel's.
 MAX_SUPEROPERATOR_QUBITS = {"gate": 6, "channel": 5}
 START = -1
-_DISCARD = "discard"
 
 Place = tuple[int, int]
 # The effects so far, a node, its word, and masks of the bits read and written so far.
@@ -59,7 +58,9 @@ class Paths:
     def __init__(
         self, circuit: QuantumCircuit, readout: np.ndarray, check_limits: Callable[[], None]
     ) -> None:
-        self.chart, self._check_limits = Flowchart(_marking_discards(circuit)), check_limits
+        herald = [circuit.find_bit(b).index for r in circuit.cregs if r.name == HERALD for b in r]
+        self._herald, self._check_limits = bit_mask(herald), check_limits
+        self.chart = Flowchart(circuit, observed=self._herald)
         self._readout = [tuple(errors) for errors in readout.tolist()]
         nodes = dict(self.chart.instructions())
         operations = [op for node in nodes.values() for op in self._operations(node)]
@@ -71,16 +72,12 @@ class Paths:
                     "for its superoperator"
                 )
         self.effects, self.nodes_run = Effects(operations), 0
-        labels = {k: n.operation.label for k, n in nodes.items() if n.operation.name == "barrier"}
         self._stops = {k for k, node in enumerate(self.chart.nodes) if isinstance(node, Boundary)}
         if self._stops == {END}:
-            self._stops |= {k for k, label in labels.items() if label == TICK}
-        self._discards = {k for k, label in labels.items() if label == _DISCARD}
+            barriers = (k for k, node in nodes.items() if node.operation.name == "barrier")
+            self._stops |= {k for k in barriers if nodes[k].operation.label == TICK}
         # A bit of the herald that is measured once discards at once, or the words would multiply.
         writers = Counter(bit for node in nodes.values() for bit in node.clbits)
-        herald = [
-            circuit.find_bit(bit).index for r in circuit.cregs if r.name == HERALD for bit in r
-        ]
         self._fatal = bit_mask([bit for bit in herald if writers[bit] == 1])
         self._outcomes: dict[int, list[Effect]] = {}
         # For each stop, and each set of bits that a run from it has read, the paths by their value.
@@ -93,7 +90,9 @@ class Paths:
             if (product := path.products.get(strings)) is None:
                 product = path.products[strings] = self.effects.product(path.effects, strings)
                 self._check_limits()
-            yield (path.stop, word & path.keeps | path.sets), product
+            after = word & path.keeps | path.sets
+            if path.stop != END or not after & self._herald:
+                yield (path.stop, after), product
 
     def _known_paths(self, start: int, word: int) -> list[_Path]:
         """The logic is run once for all the words that agree on the bits that it reads."""
@@ -104,10 +103,9 @@ class Paths:
         paths, reads = [], 0
         for effects, stop, after, read, written in self._walk(start, word):
             reads |= read
-            if stop not in self._discards:
-                products = self._products.setdefault(effects, {})
-                keeps = self.chart.live[stop] & ~written
-                paths.append(_Path(effects, products, stop, keeps, after & written))
+            products = self._products.setdefault(effects, {})
+            keeps = self.chart.live[stop] & ~written
+            paths.append(_Path(effects, products, stop, keeps, after & written))
         self._check_limits()
         known.setdefault(reads, {})[word & reads] = paths
         return paths
@@ -123,7 +121,7 @@ class Paths:
             reads, writes = reads | read & ~writes, writes | written
             self.nodes_run += 1
             node = chart.nodes[index]
-            if not isinstance(node, Apply) or index in self._stops or index in self._discards:
+            if not isinstance(node, Apply) or index in self._stops:
                 yield effects, index, word, reads, writes
                 continue
             if index not in self._outcomes:
@@ -152,16 +150,6 @@ def _measurement(up: float, down: float) -> list[Any]:
         kraus_instruction([np.diag([zero**0.5, 0j]), np.diag([0j, one**0.5])])
         for zero, one in ((1 - up, down), (up, 1 - down))
     ]
-
-
-def _marking_discards(circuit: QuantumCircuit) -> QuantumCircuit:
-    """The circuit, and then a barrier that only the shots whose herald is not 0 pass."""
-    for register in circuit.cregs:
-        if register.name == HERALD:
-            circuit = circuit.copy()
-            with circuit.if_test(expr.not_equal(register, 0)):
-                circuit.barrier(0, label=_DISCARD)
-    return circuit
 
 
 class LoopCounter(NamedTuple):

@@ -113,7 +113,7 @@ class Recurrence:
     def _multiplied(self, products: Sequence[Product]) -> tuple[int, sparse.csr_array]:
         """How many of the first products it pays to multiply out, and the result."""
         one_by_one = sum(product.entries for product in products) + FEW_ENTRIES
-        length, so_far = 0, []
+        length, so_far = 0, list[sparse.csr_array]()
         for _, run in groupby(products, id):
             count = len(list(run))
             power = self._power(reduce(self._then, products[length].factors), count)

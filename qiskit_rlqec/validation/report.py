@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-import html
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..control.scoring.exact import Score
 from ..problem.checks import printable
-from ..problem.console import encodable
 from .intervals import interval, shots_to_separate, two_digits
+from .pages import Part, Table, as_html, as_text
 
 _ROUNDING = 1e-12
 # The exact check and the exact score must agree this closely.
 TOLERANCE = 1e-8
 
-_Table = list[list[str]]
 # Exact, by the exact check, sampled, and the interval of that.
 _Figures = tuple[float, float | None, float, tuple[float, float]]
 
@@ -266,67 +264,48 @@ class Report:
             f"step{'s' * (self.steps != 1)}, shots={shots:_}, seed={self.seed}"
         )
 
-    def _tables(self) -> list[_Table]:
-        estimates, discards = self.estimates, any(e.kept for e in self.estimates)
-        first = self._table(
-            "O_Q", lambda e: (e.exact.overlap, e.aer_overlap, e.overlap, e.interval)
-        )
-        first[0][1:1] = ["gain", "R_Q", *["kept"] * discards]
-        first[0].append("agrees")
-        for row, e in zip(first[1:], estimates, strict=True):
-            row[1:1] = [
+    def _tables(self) -> list[Table]:
+        discards = any(e.kept for e in self.estimates)
+        scores = [["gain", "R_Q", *["kept"] * discards]] + [
+            [
                 f"{e.exact.lifetime_gain:.4g}",
                 self._number(e.exact.recoverable_information),
                 *[f"{e.exact.acceptance:.1%}"] * discards,
             ]
-            row.append("yes" if e.agrees else "NO")
-        tables = [first]
+            for e in self.estimates
+        ]
+        verdicts = ["agrees", *("yes" if e.agrees else "NO" for e in self.estimates)]
+        rows = zip(self._table("O_Q", _overlaps), scores, verdicts, strict=True)
+        tables = [Table([row[0], *score, *row[1:], verdict] for row, score, verdict in rows)]
         if self.shows_average:
             tables.append(self._table("average fidelity", _average_fidelities))
         return [*tables, self._table("acceptance", _acceptances)] if discards else tables
 
-    def _table(self, name: str, figures: Callable[[Estimate], _Figures]) -> _Table:
+    def _table(self, name: str, figures: Callable[[Estimate], _Figures]) -> Table:
         span = f"{_percent(self.confidence)} interval"
-        table = [["strategy", f"exact {name}", "Aer exact", "Aer sampled", span]]
+        table = Table([["strategy", f"exact {name}", "Aer exact", "Aer sampled", span]])
         for estimate in self.estimates:
             *values, ends = figures(estimate)
             cells = ["-" if value is None else self._number(value) for value in values]
-            table.append([printable(estimate.label), *cells, self._range(ends)])
+            table.append([estimate.label, *cells, self._range(ends)])
         return table
 
+    def _parts(self) -> list[Part]:
+        return [[self._heading()], *self._tables(), list(self.notes)]
+
     def __str__(self) -> str:
-        parts = [self._heading(), *map(_as_text, self._tables()), "\n".join(self.notes)]
-        return encodable("\n\n".join(parts))
+        return as_text(self._parts())
 
     def __repr__(self) -> str:
         count, verdict = len(self.estimates), "agrees" if self.agrees else "DISAGREES"
         return f"<Report: {count} strateg{'y' if count == 1 else 'ies'}, Aer {verdict}>"
 
     def _repr_html_(self) -> str:
-        notes = "".join(f"<li>{html.escape(note)}</li>" for note in self.notes)
-        # The classes keep MathJax from reading a name's dollar signs as a formula.
-        return (
-            '<div class="tex2jax_ignore mathjax_ignore">'
-            f"<strong>{html.escape(self._heading())}</strong>"
-            f"{''.join(map(_as_html, self._tables()))}"
-            f"<ul>{notes}</ul></div>"
-        )
+        return as_html(self._parts())
 
 
-def _as_text(table: _Table) -> str:
-    table = [list(map(encodable, row)) for row in table]
-    first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
-    return "\n".join(
-        "  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in table
-    )
-
-
-def _as_html(table: _Table) -> str:
-    def row(cells: list[str], tag: str) -> str:
-        return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
-
-    body = "".join(row(cells, "td") for cells in table[1:])
-    return f"<table><thead>{row(table[0], 'th')}</thead><tbody>{body}</tbody></table>"
+def _overlaps(e: Estimate) -> _Figures:
+    return e.exact.overlap, e.aer_overlap, e.overlap, e.interval
 
 
 def _average_fidelities(e: Estimate) -> _Figures:

@@ -18,7 +18,6 @@ class Machine(NamedTuple):
         handover: After this many steps, the controller's state s becomes ``entry[s]``.
         turns: For each state of the ending, a row of ``rotations`` and ``kept``; else -1.
         rotations: (count, 2, 2) the last rotation of each distinct way to end.
-        herald: The qubits that are measured after it.
         kept: (count, outcomes of the herald) whether the run is kept.
     """
 
@@ -28,7 +27,6 @@ class Machine(NamedTuple):
     entry: np.ndarray
     turns: np.ndarray
     rotations: np.ndarray
-    herald: tuple[int, ...]
     kept: np.ndarray
 
     def successors(self, states: np.ndarray, hands_over: bool) -> np.ndarray:
@@ -64,7 +62,7 @@ def join(program: Program) -> Machine:
     turns = np.concatenate([np.full(offset, -1), turns])
     start = 0 if handover else int(entry[0])
     rotations = program.rotations[firsts]
-    return Machine(table, start, handover, entry, turns, rotations, program.herald, kept[firsts])
+    return Machine(table, start, handover, entry, turns, rotations, kept[firsts])
 
 
 def met_within(table: Controller, roots: Sequence[int], steps: int) -> list[int]:
