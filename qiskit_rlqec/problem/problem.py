@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from . import checks, levels
-from .actions import Action, Slot, index_actions, place_slots, read_slots, starts_with, whole_steps
+from .actions import Action, Slot, starts_with
 from .assignment import SetOnce
 from .channels import Channel
 from .devices.device import Device
@@ -24,6 +24,7 @@ from .readers.error_rates import read_pulse_error, read_readout_error
 from .readers.noise_model import read_noise_model
 from .readers.subsystems import in_words
 from .readers.units import warn_of_unit_slips
+from .slots import index_actions, place_slots, read_slots, whole_steps
 from .slow.steps import JointStep
 
 IDLE = 0
