@@ -96,27 +96,27 @@ class MemoryExperiment:
         return list(self._circuits)
 
     def shots_needed(self, rival: str | None = None, *, confidence: float = _CONFIDENCE) -> int:
-        """About how many shots of each circuit resolve the comparisons, if the model holds.
+        """About how many shots of each circuit resolve a comparison, nine times in ten.
 
-        Each is then resolved nine times in ten. One that the model predicts to be a tie does not
-        count. ``print(experiment)`` lists them one by one.
+        That is if the model holds, and at every duration. ``print(experiment)`` lists all of them.
 
         Args:
-            rival: The name of the one rival that matters, such as ``"best qubit"``.
+            rival: The rival's name. By default the first, which is the chip's best qubit unless
+                you gave your own.
             confidence: As for :meth:`analyze`.
 
         Raises:
-            ValueError: If there is no comparison that a job could resolve.
+            ValueError: If there are no rivals, or the model predicts a tie.
         """
         strategies, confidence = self._design.strategies, _checked(confidence)
         pairs = [(strategies[own], strategies[other]) for own, other in self._design.pairs()]
-        if rival is not None and pairs:
-            checks.choice("rival", rival, dict.fromkeys(other.name for _, other in pairs))
-            pairs = [(own, other) for own, other in pairs if other.name == rival]
-        if not (needed := [n for pair in pairs if (n := shots_to_resolve(*pair, confidence))]):
-            cause = "the model predicts a tie" if pairs else "the experiment has no rivals"
-            raise ValueError(f"there is no comparison to resolve: {cause}")
-        return max(needed)
+        if not (names := list(dict.fromkeys(other.name for _, other in pairs))):
+            raise ValueError("there is no comparison to resolve: the experiment has no rivals")
+        name = names[0] if rival is None else checks.choice("rival", rival, names)
+        needed = [shots_to_resolve(*pair, confidence) for pair in pairs if pair[1].name == name]
+        if not any(needed):
+            raise ValueError(f"no job can resolve it: the model predicts a tie with {name!r}")
+        return max(filter(None, needed))
 
     def analyze(self, result: Any, *, confidence: float = _CONFIDENCE) -> Analysis:
         """Fidelities and acceptances with their intervals, beside the model's predictions.

@@ -76,6 +76,7 @@ class NativeWriter:
         self.problem, self.plan, self.gates = problem, plan, gates
         self.writer = Writer(problem, qubits, plan.outcome)
         self.everyone = range(problem.num_qubits)
+        self.has_schedule = any(isinstance(action, Scheduled) for action in problem.actions)
 
     def step(
         self, step: Step, certain: Certain, later: tuple[tuple[int, int], ...] = ()
@@ -185,8 +186,8 @@ class NativeWriter:
         return NativeStep(choice, self._tick(step), 0, turning)
 
     def _tick(self, step: Step) -> Timed:
-        # A wait with a length of its own is one of many that only fill the problem's steps.
-        silent = self.is_scheduled(step) and not any(
+        # Between scheduled steps, many others only fill the time.
+        silent = self.has_schedule and not any(
             self.problem.actions[index].operations for _, index in step.actions
         )
         return Timed(self.writer.tick() * (not silent) + _stores(step.stores), 0)
