@@ -16,7 +16,7 @@ from qiskit_aer.noise import NoiseModel
 
 from qiskit_rlqec import Policy, Problem
 from qiskit_rlqec.control.controller import Controller
-from qiskit_rlqec.control.recovery.endings import decode
+from qiskit_rlqec.control.recovery.endings import recover
 from qiskit_rlqec.problem.paulis import pack
 from qiskit_rlqec.simulation.bloch import worst_fidelity
 
@@ -169,7 +169,7 @@ def teleporting_policy(target, qubits=(0, 1), duration=6e-6):
     paulis = np.zeros((15, 2), dtype=int)
     paulis[4, 1] = pack([("Y", 0)])
     policy = Policy(problem, Controller.build(actions, successors, paulis))
-    policy._programs[problem.steps] = decode(problem, policy.controller, search=False)
+    policy._programs[problem.steps] = recover(problem, policy.controller, search=False)
     return policy
 
 
