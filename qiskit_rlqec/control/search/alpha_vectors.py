@@ -183,11 +183,6 @@ def distinct_steps(sectors: np.ndarray, steps: Controller) -> tuple[np.ndarray, 
     return first_of_each(behaviour_keys(steps, labels))
 
 
-def rows_of(steps: Controller, rows: np.ndarray) -> Controller:
-    """Some of the first steps, with their successors unchanged."""
-    return steps.select(rows)
-
-
 def _grouped(sectors: np.ndarray) -> dict[int, np.ndarray]:
     keys = row_keys(sectors)
     order = np.argsort(keys, kind="stable")

@@ -32,6 +32,7 @@ import numpy as np
 from ...control.controller import NO_EDGE, Controller, chain
 from ...control.detection.discards import search_discards
 from ...control.detection.mirrored import search_mirrored
+from ...control.recovery.cycle_search import search_cycles
 from ...control.recovery.mirror import is_scheduled
 from ...control.recovery.reencoding import search_reencoding
 from ...control.search.codes.encoders import EncoderSearch, Target
@@ -106,6 +107,12 @@ def _plan_checks(found: Findings) -> Iterator[Job]:
     elif encoder := _given_encoder(found):
         qubits = {qubit for action in encoder for qubit in found.problem.actions[action].qubits}
         yield Planning(found, found.having(Trait.GIVEN)[0], [encoder] * starts_for(len(qubits)))
+
+
+def _search_cycles(found: Findings) -> Iterator[Job]:
+    """Un-encode, measure and encode again, which needs no more links than the encoder does."""
+    rival = found.most_informative.candidate.loss
+    yield Search(found, costs.LONG_SEARCH, partial(search_cycles, found.problem, rival=rival))
 
 
 def _improve_start(found: Findings) -> Iterator[Job]:
@@ -295,6 +302,14 @@ STAGES = (
         method="policy iteration over the code's checks",
         needs=_wants_a_code,
         jobs=_plan_checks,
+        gives=Trait.STRUCTURED,
+    ),
+    Stage(
+        "search cycles",
+        activity="re-encoding",
+        method="a search for a code and its place, un-encoded and encoded again at the best period",
+        needs=_wants_a_code,
+        jobs=_search_cycles,
         gives=Trait.STRUCTURED,
     ),
     Stage(

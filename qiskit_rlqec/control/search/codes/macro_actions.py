@@ -33,6 +33,8 @@ from .stabilizer_checks import check_sets
 # The waits, in units of the one that brings as many faults as a check's gates. With perfect gates
 # that is none, so the unit has a least length.
 _WAITS, _SHORTEST_UNIT, _LONGEST_WAIT = (0.4, 0.8, 1.5, 2.5, 4, 7), 2, 2000
+# A plan on the twirl has one long wait, since it will be fitted to a period.
+_ONLY_WAIT = 10
 # A run is planned as if it lasted at most this many lifetimes of a qubit, on average. A longer one
 # would be judged mostly by what is left when nearly all is lost.
 _LIFETIMES = 0.1
@@ -82,7 +84,8 @@ class MacroActions:
         faults = np.median([self._gate_faults(checks) for checks in sets] or 0)
         unit = max(balanced_wait(float(faults), idle_faults), _SHORTEST_UNIT)
         longest = max(1, min(self.problem.steps // 4, _LONGEST_WAIT))
-        self.waits = np.unique(np.clip(np.round(unit * np.array(_WAITS)), 1, longest)).astype(int)
+        waits = np.array(_WAITS if self.problem.is_clifford else [_ONLY_WAIT])
+        self.waits = np.unique(np.clip(np.round(unit * waits), 1, longest)).astype(int)
         self._gap = min(2 * unit, longest)
         self._checks = self._with_preparation(sets)
         self.engine = self._engine(start[self._syndromes], idling)
@@ -120,10 +123,10 @@ class MacroActions:
         corrections = strings[places].reshape(effects.shape).tolist()
         encoded = sum(_append(builder, [], self._encoding), [])
         starts, exits = [], []
-        for action in plan.actions.tolist():
+        for action, steps in zip(plan.actions.tolist(), plan.durations.tolist(), strict=True):
             starts.append(len(builder))
             if action < len(self.waits):
-                exits.append([builder.wait([], int(self.waits[action]))])
+                exits.append([builder.wait([], steps)])
             else:
                 exits.append(_append(builder, [], self._checks[action - len(self.waits)]))
         builder.link(encoded, starts[0])

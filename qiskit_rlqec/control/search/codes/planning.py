@@ -23,6 +23,7 @@ from ...scoring.evaluation import RandomEnd
 from ...scoring.transfer_map import TransferMap
 from ..policy_iteration import PolicyIteration, reverse_postorder
 from .macro_actions import MacroActions
+from .periodic import periodic
 from .targets import CHECKED_WAIT
 
 # A full code is needed if the second commonest kind of Pauli error has this share. Long waits are,
@@ -45,6 +46,9 @@ _SCREENINGS = {25: 0.3, 40: 0.06, 55: 0.0}
 _STOPS, _SHORT_RUN = 10, 100
 # The numbers in the vectors of all the finished controller's steps (300 MB).
 _MOST_NUMBERS = 40_000_000
+# On the dense engine: the components that may go through a step when the plan is scored, and the
+# share of its states that the plan may have before it is fitted to a period.
+_MOST_DENSE_WORK, _BEFORE_COPIES = 2.5e8, 0.7
 
 
 def needs_planning(compiler: CheckCompiler) -> bool:
@@ -85,6 +89,12 @@ class _Plan:
 
     def __init__(self, macros: MacroActions, rng: np.random.Generator, max_states: int) -> None:
         self.macros, self.rng, self.costs = macros, rng, list[float]()
+        if not (problem := macros.problem).is_clifford:
+            # What counts here is the states that the dense engine visits, and a wait is one visit.
+            period = macros.waits[0] + 4 * macros.engine.durations[-1]
+            self._room = _MOST_DENSE_WORK * period / (problem.steps * 4**problem.num_qubits)
+            self._room = min(self._room, max_states / (1 + macros.waits[0] / 4))
+            macros.engine.sizes[0], max_states = 1, int(_BEFORE_COPIES * self._room)
         # It starts by waiting for ever, on the longest wait that leaves it room to grow.
         wait = max(np.count_nonzero(macros.waits <= max_states // 8) - 1, 0)
         loop = np.where(np.arange(macros.engine.outcome_counts.max()), NO_EDGE, 0)
@@ -115,6 +125,14 @@ class _Plan:
             iteration.prune()
         iteration.price = price
         self.costs.append(iteration.cost)
+
+    def versions(self) -> list[Controller]:
+        """The plans worth scoring."""
+        now = self.iteration.now
+        if not self.macros.problem.is_clifford:
+            return [periodic(now, int(self._room / self.macros.engine.sizes[-1]))]
+        stops = _stopping_early(self.macros, now.transfer.controller) if self.converged else []
+        return [now.transfer.controller, *stops]
 
     @property
     def converged(self) -> bool:
@@ -174,13 +192,11 @@ class Planner:
             self._plans = {k: plan for k, plan in plans.items() if k in kept}
 
     def controllers(self) -> list[Controller]:
-        """The best plan; and once it is done, versions that stop checking before the end."""
+        """The best plan, in a few versions."""
         if not self._plans:
             return []
         best = min(self._plans.values(), key=lambda plan: plan.iteration.now.loss)
-        plans = [best.iteration.transfer.controller]
-        plans += _stopping_early(best.macros, plans[0]) if self.done else []
-        return [best.macros.controller(plan) for plan in plans]
+        return [best.macros.controller(plan) for plan in best.versions()]
 
     def state(self) -> dict[str, np.ndarray]:
         """All that a new planner with the same arguments needs, but for the random generator."""
