@@ -21,7 +21,7 @@ from ...simulation.engine import Engine, row_keys
 from ..controller import Controller, Program
 from ..scoring.exact import final_channels, on_exact_engine, recoverable_information
 from .backward_induction import induced_program, rotated_program
-from .handover import Handover
+from .handover import Ending, Handover
 from .lookup import lookup_program
 from .tuned import tuned_program
 
@@ -65,6 +65,8 @@ def recover(
 
     def job(engine: Engine) -> tuple[Program, float | None]:
         handover = Handover(engine, controller, total)
+        if not len(nothing := handover.possible[0]):
+            return Ending(handover).program(0, nothing, nothing), None
         return _best_ending(handover, quick) if search else rotated_program(handover)
 
     with monitoring.phase("recovery"):

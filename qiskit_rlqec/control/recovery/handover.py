@@ -34,12 +34,13 @@ class Handover:
     """The last part of a controller's run of ``steps`` steps.
 
     Its states are those of the controller's expanded view, with a copy for each sector. Those that
-    discard the run are left out wherever states are listed, since they need no recovery.
+    are lost are left out wherever states are listed, since they need no recovery.
 
     Attributes:
         tables, sectors: The controller of these states, and the sector of each.
         origins: For each, the expanded state of which it is a copy.
         busy: For each, the steps until every action that has started is done.
+        is_lost: For each, whether it and all that may follow it discard the run.
         allowed: (slots, actions) what an ending may do.
     """
 
@@ -49,6 +50,10 @@ class Handover:
         self.tables, self.sectors = self._transfer.controller, self._transfer.sectors
         self.busy = still_running(engine.problem, self.tables)
         self.allowed = actions_beside(self._transfer)
+        self.is_lost, before = self.tables.discards, ~self.tables.discards
+        while self.is_lost.any() and not np.array_equal(self.is_lost, before):
+            before, ahead = self.is_lost, np.append(self.is_lost, True)[self.tables.successors]
+            self.is_lost = before & ahead.all(axis=1)
 
     @cached_property
     def unencoder(self) -> Unencoder:
@@ -76,21 +81,21 @@ class Handover:
             reached = np.zeros(self.tables.num_states + 1, dtype=bool)
             reached[self.tables.successors[found[-1]]] = True
             found.append(np.flatnonzero(reached[:-1]))
-        return [states[~self.tables.discards[states]] for states in reversed(found)]
+        return [states[~self.is_lost[states]] for states in reversed(found)]
 
     def at(self, left: int) -> tuple[np.ndarray, Maps]:
         """The possible states with ``left`` steps to go, and their maps."""
         occupied, maps = self._transfer.at(self.steps - left)
         states = self.possible[left]
         vectors = np.zeros((len(states), self.engine.size, 4))
-        kept = ~self.tables.discards[occupied]
+        kept = ~self.is_lost[occupied]
         vectors[np.searchsorted(states, occupied[kept])] = maps.vectors[kept]
         return states, Maps(self.sectors[states], vectors)
 
     def after(self, states: np.ndarray, maps: Maps) -> tuple[np.ndarray, Maps]:
         """The same a step later."""
         tables, ahead = self.tables, self.tables.successors[states]
-        rows, outcomes = np.nonzero((ahead != NO_EDGE) & ~tables.discards[ahead])
+        rows, outcomes = np.nonzero((ahead != NO_EDGE) & ~self.is_lost[ahead])
         edges = sources, _ = states[rows], outcomes
         fixes = tables.paulis[edges], tables.angles[edges]
         step = self.engine.transitions(

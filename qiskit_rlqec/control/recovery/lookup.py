@@ -93,7 +93,7 @@ def _choose_exits(
         lengths = np.array([*(way.length for way in ways), np.inf])[exits] + _least_waits(handover)
         needed = np.full(len(labels), np.inf)
         for _ in range(handover.span(_LONGEST_CHECK)):
-            ahead = np.where(tables.discards, 0, np.where(exits == NO_EDGE, needed, lengths))
+            ahead = np.where(handover.is_lost, 0, np.where(exits == NO_EDGE, needed, lengths))
             before, needed = needed, 1 + np.append(ahead, 0)[tables.successors.T].max(axis=0)
             if np.array_equal(before, needed):
                 break
@@ -176,7 +176,7 @@ def _write_last_checks(
         for edge in ending.exits(copies[state, left]):
             own = state, edge[1]
             ending.correct([edge], tables.paulis[own], tables.angles[own])
-            if tables.discards[target := int(tables.successors[own])]:
+            if handover.is_lost[target := int(tables.successors[own])]:
                 ending.link([edge], discarded(handover.sectors[target, 0]))
             elif target in exits:
                 fix, first, steps = exits[target]

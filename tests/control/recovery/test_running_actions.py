@@ -128,3 +128,14 @@ def test_discarded_runs_stay_discarded_and_do_not_steer_the_ending(noise):
     program = recover(problem, builder.controller(), quick=True)
     score = exact.score(problem, replace(program, kept=~program.ending.discards[:, None]))
     assert 0.98 < score.acceptance < 0.99 and score.overlap > 0.993
+
+
+@pytest.mark.parametrize("search", [False, True])
+@pytest.mark.parametrize("for_good", [False, True])
+def test_a_run_that_is_marked_is_lost_only_if_the_mark_stays(search, for_good):
+    problem = slow_readout(3, gate=1, readout=1, steps=30)
+    builder, edges = encoded(problem)
+    builder.stop(builder.exits(builder.add(edges, 0, 9, discards=True)), discards=for_good)
+    program = recover(problem, builder.controller(), search=search, quick=True)
+    score = exact.score(problem, replace(program, kept=~program.ending.discards[:, None]))
+    assert score.acceptance == pytest.approx(0 if for_good else 1)
