@@ -75,7 +75,7 @@ def _score(problem: Problem, program: Program, score: Score) -> list[str]:
     ]
     if problem.has_levels or program.may_discard:
         lines.append(
-            f"  mean fidelity  {near_one(score.average_fidelity):<9} of {runs}, averaged over the "
+            f"  avg. fidelity  {near_one(score.average_fidelity):<9} of {runs}, averaged over the "
             "input states"
         )
     if program.may_discard:
@@ -84,11 +84,9 @@ def _score(problem: Problem, program: Program, score: Score) -> list[str]:
             "input; the others are discarded"
         )
     # The dense engine would have to follow a run of unknown length.
-    if problem.steps >= _LONG_RUN and problem.is_clifford and not controller.angles.any():
+    elif problem.steps >= _LONG_RUN and problem.is_clifford and not controller.angles.any():
         own, bare = (error_rate(problem, each) for each in (controller, idle_controller(problem)))
-        lines.append(
-            f"  error rate     {own:<9.3g} a step, in a long run; {bare:.3g} when idle{every}"
-        )
+        lines.append(f"  error rate     {own:<9.3g} a step, in a long run; {bare:.3g} when idle")
     return lines
 
 

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
-
-import numpy as np
 
 from ...problem.problem import Problem
 from ...simulation import bloch
@@ -27,6 +26,9 @@ def own_program(problem: Problem, controller: Controller, steps: int) -> Program
     for search in (False, True):
         program = recover(problem, controller, steps, search=search)
         programs.append(program := replace(program, kept=~program.ending.discards[:, None]))
-        errors.append(np.nan_to_num(1 - bloch.worst_fidelity(channel(problem, program)), nan=1))
+        errors.append(1 - bloch.worst_fidelity(channel(problem, program)))
+        if math.isnan(errors[-1]):
+            # No run is kept, so there is nothing to recover.
+            return programs[0]
     is_needed = errors[1] < errors[0] / 2 or errors[1] < _CLASSICAL < errors[0]
     return programs[bool(is_needed)]

@@ -144,3 +144,11 @@ def test_a_protocol_that_returns_the_state_keeps_the_runs_that_its_herald_passes
     score = Policy.from_circuit(problem, cycle).evaluate()
     assert score.acceptance == pytest.approx(right + wrong)
     assert score.overlap == pytest.approx((right * (1 - two) + wrong * two) / (right + wrong))
+
+
+def test_a_herald_that_keeps_nothing_has_no_fidelity():
+    cycle = heralded(1)
+    cycle.store(cycle.cregs[0], 1), cycle.cx(0, 1), cycle.delay(3)
+    policy = Policy.from_circuit(PROBLEM.variant(steps=10), cycle)
+    assert policy.acceptance == 0 and np.isnan(policy.evaluate().overlap)
+    assert "acceptance     0%" in str(policy)

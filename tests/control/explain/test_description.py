@@ -153,6 +153,6 @@ def test_a_cavity_is_told_by_its_subsystems():
     policy = Policy(problem, binomial(problem).controller)
     text = flat(policy)
     assert "Subsystems of [5, 2] levels, with the state on subsystem 0" in text
-    assert f"mean fidelity {policy.evaluate().average_fidelity:.6f}" in text
+    assert f"avg. fidelity {policy.evaluate().average_fidelity:.6f}" in text
     assert "parity gives 0" in text and "qubit" not in text
     assert {"0: 5 levels", "qubit 1"} <= set(labels := drawn(policy)) and "qubit 2" not in labels
