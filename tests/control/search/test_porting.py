@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
-from qiskit.circuit import Measure
-from qiskit.circuit.library import CXGate, CZGate, HGate, UnitaryGate
+from qiskit.circuit import Measure, Parameter
+from qiskit.circuit.library import CXGate, CZGate, HGate, RYGate, UnitaryGate
 from qiskit_aer.noise import depolarizing_error
 from random_problems import dense_problem, random_controller, scripted_controller
 
 from qiskit_rlqec import Action, Noise, Problem, Slot
+from qiskit_rlqec.control.builder import Builder
 from qiskit_rlqec.control.controller import Controller
 from qiskit_rlqec.control.scoring.exact import recoverable_information
 from qiskit_rlqec.control.search.porting import ported
@@ -60,3 +61,33 @@ def test_what_cannot_be_done_is_named(target, message):
     source = Problem(NOISE, [CX, READ])
     with pytest.raises(ValueError, match=message):
         ported(scripted_controller(source, ["CX 0→1", "measure 1"]), source, target)
+
+
+def side_by_side(readout, error=None, parallel=True):
+    actions = [Action(HGate(), 0, error=error), Action(Measure(), 1, duration=readout)]
+    return Problem(NOISE, actions, parallel=parallel)
+
+
+def test_waits_layers_and_discards_are_kept_and_a_slower_action_is_waited_for():
+    builder = Builder(source := side_by_side(3))
+    kept, discarded = builder.circuit([], [1, 2])
+    builder.link(builder.wait(kept, 40), 0)
+    builder.stop(discarded, discards=True)
+    target = side_by_side(5, depolarizing_error(0.1, 1))
+    result = ported(builder.controller(), source, target)
+    assert result.durations.tolist() == [5, 40, 1]
+    assert result.discards.tolist() == [False, False, True]
+    assert result.extra[0].parts == target.actions[1:]
+    with pytest.raises(ValueError, match="not parallel"):
+        ported(builder.controller(), source, side_by_side(3, parallel=False))
+
+
+def test_a_tuned_gate_keeps_its_angle_and_takes_the_new_error():
+    source, target = (
+        Problem(NOISE, [Action(RYGate(Parameter("a")), 0, error=error)])
+        for error in (None, depolarizing_error(0.1, 1))
+    )
+    builder = Builder(source)
+    builder.stop(builder.exits(builder.add([], builder.index(source.actions[1].bound([0.3])))))
+    (tuned,) = ported(builder.controller(), source, target).extra
+    assert tuned.values.tolist() == [0.3] and tuned.errors
