@@ -26,9 +26,10 @@ from qiskit.circuit import Measure
 from qiskit.circuit.library import CCXGate, CXGate, HGate
 from threadpoolctl import threadpool_limits
 
-from qiskit_rlqec import Noise, Problem, baselines, scenarios, train_policy
+from qiskit_rlqec import Action, Noise, Problem, baselines, scenarios, train_policy
 from qiskit_rlqec.control.controller import outcome_counts
 from qiskit_rlqec.control.scoring.exact import edge_visits
+from qiskit_rlqec.learning.value import value_iteration
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "support"))
 from depolarizing_problem import depolarizing_problem  # noqa: E402
@@ -58,6 +59,29 @@ def unequal_qubits():
     return Problem(noise, actions, steps=20_000, data_qubit=3, readout_error=1e-3)
 
 
+def on_links(count, links, data_qubit=0):
+    """``circuit_noise(gate_error=1e-4)`` with two-qubit gates only on ``links``."""
+    full, links = scenarios.circuit_noise(count, gate_error=1e-4), set(map(frozenset, links))
+    actions = [a for a in full.actions[1:] if len(a.qubits) < 2 or frozenset(a.qubits) in links]
+    return Problem(full.noise, actions, steps=20_000, data_qubit=data_qubit, readout_error=1e-4)
+
+
+def relaxing():
+    """``circuit_noise(6, gate_error=1e-4)`` with T1 = T2 = 100,000 steps."""
+    actions = scenarios.circuit_noise(6, gate_error=1e-4).actions[1:]
+    noise = Noise.thermal_relaxation(1e5, 1e5, num_qubits=6)
+    return Problem(noise, actions, steps=20_000, readout_error=1e-4)
+
+
+def slow_readout():
+    """Three data qubits and two ancillas. A CX takes 2 steps and a readout 30, side by side."""
+    pairs = [(0, 1), (1, 2), (0, 3), (1, 3), (1, 4), (2, 4)]
+    actions = [Action(CXGate(), p, duration=2) for pair in pairs for p in (pair, pair[::-1])]
+    actions += [Action(Measure(), qubit, duration=30) for qubit in (3, 4)]
+    return Problem(Noise.bit_flip(2e-4, num_qubits=5), actions, steps=2000, parallel=True)
+
+
+GRID = [(k, k + 4) for k in range(4)] + [(k, k + 1) for k in (0, 1, 2, 4, 5, 6)]
 # The rows that start from ``baselines.stabilizer_code``, and those that train for O_Q.
 CODES = {"steane": STEANE, "surface": SURFACE}
 OVERLAP = {"decay-overlap", "decay-2000-overlap"}
@@ -122,6 +146,13 @@ TABLES = {
         "circuit-7-0.01": (partial(scenarios.circuit_noise, gate_error=1e-2), None),
         "circuit-unequal": (unequal_qubits, None),
     },
+    "hardware": {
+        "line-5": (partial(on_links, 5, [(k, k + 1) for k in range(4)], 2), None),
+        "ring-7": (partial(on_links, 7, [(k, (k + 1) % 7) for k in range(7)]), None),
+        "grid-2x4": (partial(on_links, 8, GRID), None),
+        "t1-t2-6": (relaxing, 7.5),
+        "slow-readout": (slow_readout, None),
+    },
     "given-codes": {
         "steane": (partial(scenarios.circuit_noise, 9), None),
         "surface": (partial(scenarios.circuit_noise, 11), None),
@@ -132,7 +163,9 @@ PROCESSES = resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN
 ROWS = {name: row for table in TABLES.values() for name, row in table.items()}
 
 
-def measure(name, seed, folder, **limits):
+def measure(name, seed, folder, networks=True, **limits):
+    if not networks:
+        value_iteration.STAGES = [s for s in value_iteration.STAGES if s.name != "network"]
     problem = ROWS[name][0]()
     # Load the compiled kernels before the clock starts.
     train_policy(scenarios.bit_flip(num_qubits=1, steps=2), progress=False)
@@ -148,16 +181,17 @@ def measure(name, seed, folder, **limits):
     if folder:
         policy.save(Path(folder) / f"{name}-{seed}.rlqec")
     rival = start or baselines.strongest(problem)
-    visits = edge_visits(problem, policy.controller).sum(axis=1)
-    measures = outcome_counts(problem)[policy.controller.actions] > 1
-    is_long = problem.steps >= 20_000
+    visits = edge_visits(problem, policy.timed).sum(axis=1)
+    measures = outcome_counts(policy.problem)[policy.timed.actions] > 1
+    is_long = problem.steps >= 2000 and problem.is_clifford
     return {
         "name": name,
         "seed": seed,
         "gain": score.lifetime_gain,
         "own_gain": policy.history[-1].lifetime_gain,
         "learned": policy.learned,
-        "states": policy.controller.num_states,
+        "found_by": policy.found_by,
+        "states": policy.timed.num_states,
         "error": 1 - score.overlap,
         "rate": policy.error_rate() if is_long else None,
         "rival": rival.name,
@@ -218,6 +252,7 @@ def main():
     parser.add_argument("--workers", type=int, default=1, help="runs at a time (default 1)")
     parser.add_argument("--time-budget", type=float, help="seconds for each run")
     parser.add_argument("--max-states", type=int, help="this rules out larger baselines too")
+    parser.add_argument("--no-networks", action="store_true", help="to see what they add")
     parser.add_argument("--save", metavar="FOLDER", help="keep the policies, and runs.jsonl")
     options = parser.parse_args()
     names = options.rows or list(TABLES[options.table])
@@ -229,7 +264,7 @@ def main():
     context.set_forkserver_preload(["qiskit_rlqec.training"])
     with ProcessPoolExecutor(options.workers, context, max_tasks_per_child=1) as pool:
         limits = {"time_budget": options.time_budget, "max_states": options.max_states}
-        task = partial(measure, folder=options.save, **limits)
+        task = partial(measure, folder=options.save, networks=not options.no_networks, **limits)
         seeds = range(options.first_seed, options.first_seed + options.seeds)
         rows = [[pool.submit(task, name, seed) for seed in seeds] for name in names]
         for futures in rows:

@@ -21,7 +21,7 @@ from ...problem.actions import Collapse
 from ...problem.channels import Channel
 from ...problem.limits import MAX_GATE_QUBITS
 from ...problem.problem import Problem
-from ..engine import Engine, Maps, Transitions, Wait
+from ..engine import Engine, Maps, Transitions, Wait, row_keys
 from . import kernels, tableau
 
 
@@ -59,9 +59,12 @@ class CliffordEngine(Engine):
 
     def _wait(self, sectors: np.ndarray, steps: np.ndarray) -> Wait:
         # After a Walsh transform, Pauli noise only scales each component.
+        keys = row_keys(np.column_stack([sectors, steps]))
+        _, firsts, groups = np.unique(keys, return_index=True, return_inverse=True)
+        sectors, steps = sectors[firsts], steps[firsts]
         factors = self.slot_shrinkages(self._pauli_basis(sectors)[0])
         counts = self.slot_counts(sectors[:, kernels.SLOT], steps).T[:, :, None, None]
-        scales = (factors**counts).prod(axis=0) / self.size
+        scales = ((factors**counts).prod(axis=0) / self.size)[groups]
         return lambda vectors, _: self._to_pauli_basis(scales * self._to_pauli_basis(vectors))
 
     def slot_shrinkages(self, strings: np.ndarray) -> np.ndarray:
