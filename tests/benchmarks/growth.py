@@ -16,7 +16,7 @@ from pathlib import Path
 
 from qiskit_rlqec import Policy, baselines, scenarios
 from qiskit_rlqec.circuits.export import STYLES, build
-from qiskit_rlqec.control.recovery.endings import decode
+from qiskit_rlqec.control.recovery.endings import recover
 from qiskit_rlqec.control.scoring.exact import score
 
 
@@ -61,7 +61,7 @@ def main():
     print(f"{policy!r}\n{'':16}" + "".join(f"{steps:>16,} steps" for steps in options.steps))
     programs = [policy.program(steps) for steps in options.steps]
     jobs = {
-        "decoding": lambda program: decode(problem, policy.controller, program.steps),
+        "decoding": lambda program: recover(problem, policy.controller, program.steps),
         "scoring": partial(score, problem),
         **{f"export {style}": partial(build, problem, style=style) for style in STYLES},
     }

@@ -9,7 +9,7 @@ from random_problems import (
 
 from qiskit_rlqec import scenarios
 from qiskit_rlqec.control.controller import idle_controller
-from qiskit_rlqec.control.recovery.endings import decode
+from qiskit_rlqec.control.recovery.endings import recover
 from qiskit_rlqec.control.scoring import exact
 from qiskit_rlqec.control.scoring.transfer_map import ignoring_impossible, unfold
 from qiskit_rlqec.simulation.dense.engine import DenseEngine
@@ -96,7 +96,7 @@ def test_lifetime_gain_at_the_edges(information, idle, gain):
 
 def test_idle_overlap_is_the_bare_qubit():
     problem = scenarios.bit_flip()
-    score = exact.score(problem, decode(problem, idle_controller(problem), search=False))
+    score = exact.score(problem, recover(problem, idle_controller(problem), search=False))
     assert 2 * score.overlap - 1 == pytest.approx(np.exp(-1 / 3))
     assert score.lifetime_gain == 1
 
