@@ -13,20 +13,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from ... import monitoring
 from ...problem.limits import MAX_STATES
 from ...problem.problem import Problem
 from ...simulation import bloch
 from ...simulation.engine import Engine, Maps
 from .. import graph
 from ..controller import Controller, concatenate, outcome_counts
-from ..scoring.exact import on_exact_engine
+from ..scoring.exact import edge_visits, on_exact_engine
 from ..scoring.transfer_map import unfold
 
 # The loss after an edge is that of about this many states, by when its doubt is resolved.
 _LOOK_AHEAD = 24
+# The maps in a state are those of this many states from the start, however long they last.
+_SAMPLED = 300
 # The shares of what may be discarded to spend in mid-run. The herald can use the rest.
-_SHARES = (1.0, 0.5)
+_SPENT = (1.0, 0.5)
+# Each guess of how many edges that allows takes an exact score, and aims a little short.
+_GUESSES, _MARGIN = 3, 0.99
 
 
 def search_discards(
@@ -37,32 +40,35 @@ def search_discards(
     if controller.discards.any():
         unmarked = replace(controller, discards=np.zeros_like(controller.discards))
         controller = graph.minimise(unmarked, np.zeros(controller.num_states, dtype=np.int64))[0]
+    controller = controller.compressed()
     measures = outcome_counts(problem)[controller.actions].max() > 1
     if not measures or acceptance >= 1 or 2 * controller.num_states > MAX_STATES:
         return
     ranked = on_exact_engine(problem, lambda engine: _worst_edges(engine, controller))
-    high = len(ranked)
-    for share in _SHARES:
-        low = 0
-        while low < high:
-            middle = (low + high + 1) // 2
-            kept = _acceptance(problem, _discarding(controller, ranked[:middle]))
-            low, high = (
-                (middle, high) if 1 - kept <= share * (1 - acceptance) else (low, middle - 1)
-            )
-            yield None
-        if low:
-            yield _discarding(controller, ranked[:low])
+    visits = edge_visits(problem, controller).ravel()[ranked].cumsum()
+    # -ln of the share that is kept grows about in proportion to the visits of the edges.
+    slope, shares = 1.0, {0: 1.0}
+    for spent in _SPENT:
+        least = 1 - spent * (1 - acceptance)
+        for _ in range(_GUESSES):
+            count = int(np.searchsorted(slope * visits, -_MARGIN * np.log(least), side="right"))
+            if count not in shares:
+                shares[count] = _acceptance(problem, _discarding(controller, ranked[:count]))
+                slope = -np.log(max(shares[count], 1e-300)) / visits[count - 1]
+                yield None
+        if count := max(count for count, kept in shares.items() if kept >= least):
+            yield _discarding(controller, ranked[:count])
 
 
 def _worst_edges(engine: Engine, controller: Controller) -> np.ndarray:
     """The flat indices of the edges that lose more than their state's best one, worst first."""
     transfer, origins, _ = unfold(engine, controller)
-    total = transfer.occupation(engine.problem.steps - 1)
+    vectors, total = transfer.start(), 0 * transfer.start()
+    for _ in range(min(engine.problem.steps, _SAMPLED)):
+        vectors, total = transfer.forward(vectors), total + vectors
     arrivals = Maps(transfer.step.sectors, transfer.step.apply(total, transfer.sources))
     forms = engine.norm_gradients(Maps(transfer.sectors, total))
     for _ in range(_LOOK_AHEAD):
-        monitoring.raise_if_stopped()
         forms = transfer.backward(forms)
     chances, values = np.zeros((2, *controller.successors.shape))
     edges = origins[transfer.sources], transfer.outcomes
