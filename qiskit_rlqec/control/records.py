@@ -18,25 +18,32 @@ from .scheduling import Instruction, schedule
 
 
 class Records(NamedTuple):
-    """Records of outcomes in one slot: the edges on which each ends, and its unnormalised map."""
+    """Records of outcomes that end in the same slot.
+
+    Attributes:
+        edges, maps: The edges on which each ends, and its unnormalised map.
+        elapsed: The steps that the longest has taken.
+    """
 
     edges: list[Edges]
     maps: Maps
+    elapsed: int = 0
 
     def take(self, rows: Sequence[int]) -> Records:
         """Only these records."""
-        return Records([self.edges[row] for row in rows], self.maps[np.array(rows, dtype=int)])
+        maps = self.maps[np.array(rows, dtype=int)]
+        return Records([self.edges[row] for row in rows], maps, self.elapsed)
 
     def merged(self) -> Records:
         """One record, which forgets what told these apart."""
         total = Maps(self.maps.sectors[:1], self.maps.vectors.sum(axis=0, keepdims=True))
-        return Records([[edge for edges in self.edges for edge in edges]], total)
+        return Records([[edge for edges in self.edges for edge in edges]], total, self.elapsed)
 
     @staticmethod
     def join(parts: Sequence[Records]) -> Records:
         """All the records of ``parts``."""
-        edges = [entry for part in parts for entry in part.edges]
-        return Records(edges, Maps.join([part.maps for part in parts]))
+        edges, maps, elapsed = zip(*parts, strict=True)
+        return Records([entry for each in edges for entry in each], Maps.join(maps), max(elapsed))
 
 
 class Period(NamedTuple):
@@ -101,7 +108,8 @@ class RecordBuilder(Builder):
             maps, parents, outcomes = self.engine.branch(maps, self.layer(actions), durations=steps)
             maps = self.engine.correct(maps, string) if string else maps
             rows = rows[parents] + sum((outcomes >> k & 1) << bit for k, bit in enumerate(bits))
-        return Records([leaving for each in edges for leaving in each], maps[np.argsort(rows)])
+        leaving = [entry for each in edges for entry in each]
+        return Records(leaving, maps[np.argsort(rows)], records.elapsed + timetable.steps)
 
     def idle(self, records: Records, steps: int = 0) -> Records:
         """Wait for ``steps``, and on until the first slot."""
@@ -109,17 +117,19 @@ class RecordBuilder(Builder):
             return records
         self.steps += steps * self.engine.probabilities(records.maps).sum()
         maps = self.engine.branch(records.maps, IDLE, durations=steps).maps
-        return Records([self.wait(edges, steps) for edges in records.edges], maps)
+        return Records(
+            [self.wait(edges, steps) for edges in records.edges], maps, records.elapsed + steps
+        )
 
     def apply(self, records: Records, strings: ArrayLike, angles: ArrayLike = 0.0) -> Records:
         """Correct each record by RZ on the data qubit, and then by a Pauli string."""
         fixes = (np.broadcast_to(fix, len(records.edges)).tolist() for fix in (strings, angles))
         for edges, string, angle in zip(records.edges, *fixes, strict=True):
             self.correct(edges, string, angle)
-        return Records(records.edges, self.engine.correct(records.maps, strings, angles))
+        return records._replace(maps=self.engine.correct(records.maps, strings, angles))
 
     def close(self, records: Records, target: int) -> Maps:
         """Lead every record to the state ``target``, and return the sum of their maps."""
-        (edges,), total = records.merged()
+        (edges,), total, _ = records.merged()
         self.link(edges, target)
         return total

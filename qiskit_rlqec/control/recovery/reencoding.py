@@ -12,6 +12,7 @@ faults of the gates included, and each record gets the correction that suits it 
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import product
@@ -39,6 +40,8 @@ _EXPOSED_STEPS = 6
 _THOROUGH_SIZE = 256
 # A record that is less likely than this is not worth any action.
 _IMPOSSIBLE = 1e-12
+# A smaller angle is none. It is also the price of one, which settles ties with Paulis.
+_ROUNDING = 1e-6
 # What I, X, Y and Z do to a Bloch vector.
 _PAULI_SIGNS = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
 
@@ -53,7 +56,7 @@ class Reencoding:
         engine: It follows the records. Its problem's data qubit is where the state is un-encoded.
         compiler: That of the problem.
         encoder: Gates and Pauli strings.
-        unencoding: By default the encoder in reverse, with which every record takes equally long.
+        unencoding: By default the encoder in reverse.
     """
 
     def __init__(
@@ -69,48 +72,60 @@ class Reencoding:
         self._others = sorted({q for k in gates for q in problem.actions[k].qubits} - {self.root})
         self._unencoding = unencoding or partial(_in_reverse, compiler.gates.inverse(gates))
         self._exposure = _bare_loss(engine)
-        circuits = cheapest_circuits(compiler.gates, [self.root], compiler.costs.tolist()).values()
-        self._turns = {circuit: _rotation(problem, circuit) for circuit in circuits}
+        self._turns = _turns(compiler, self.root, has_rz=engine.has_rz)
 
-    def best_period(self, guess: int) -> Period:
-        """The period with the lowest rate, its table allowing for what earlier periods leave.
+    def cycles(self, guess: int, *, alternate: bool = False) -> Iterator[Controller]:
+        """Those that fill the run with about the best number of periods; none if that is one.
+
+        With ``alternate``, each is followed by one that flips the state in every other period, so
+        that 0 and 1 share the decay.
+        """
+        steps, settled = self._engine.problem.steps, self._settled(guess)
+        longest, busy = min(steps, LONGEST_WAIT), 2 * len(self._encoder)
+        best = settled(
+            best_wait(lambda wait: settled(wait).rate, guess, longest=longest, busy=busy)
+        )
+        for count in dict.fromkeys(round(steps / best.steps * f) for f in (1, 0.85, 1.18)):
+            wait = filling_wait(steps - len(self._encoder), max(count, 1), best.steps - best.wait)
+            if count > 1 and 0 < wait <= LONGEST_WAIT:
+                yield settled(wait).controller
+                if alternate:
+                    yield _twice(self._engine.problem, settled(wait, flip=True).controller)
+
+    def _settled(self, wait: int) -> partial[Period]:
+        """``period``, with a prior that holds what an earlier period leaves.
 
         A misread qubit is flipped the wrong way. A code may undo that in the next period, so
         resetting the qubits after their measurement need not be better.
         """
         options = []
         for resets in {False, bool(self._compiler.resets)}:
-            prior = self.period(guess, self._engine.start(), resets=resets).left
-            options.append((self.period(guess, prior, resets=resets).rate, resets, prior))
-        _, resets, prior = min(options, key=lambda option: option[0])
-        self._settled = partial(self.period, prior=prior, resets=resets)
-        longest = min(self._engine.problem.steps, LONGEST_WAIT)
-        busy = 2 * len(self._encoder)
-        return self._settled(
-            best_wait(lambda wait: self._settled(wait).rate, guess, longest=longest, busy=busy)
-        )
+            prior = self.period(wait, self._engine.start(), resets=resets).left
+            options.append(partial(self.period, prior=prior, resets=resets))
+        return min(options, key=lambda period: period(wait).rate)
 
-    def fitted(self, guess: int) -> Iterator[Controller]:
-        """Cycles that fill the run with about the best number of periods; none if that is one."""
-        best, steps = self.best_period(guess), self._engine.problem.steps
-        for count in dict.fromkeys(round(steps / best.steps * f) for f in (1, 0.85, 1.18)):
-            wait = filling_wait(steps - len(self._encoder), max(count, 1), best.steps - best.wait)
-            if count > 1 and 0 < wait <= LONGEST_WAIT:
-                yield self._settled(wait).controller
-
-    def period(self, wait: int, prior: Maps, *, resets: bool = False) -> Period:
-        """Encode ``prior``, wait, un-encode, measure and correct."""
+    def period(self, wait: int, prior: Maps, *, resets: bool = False, flip: bool = False) -> Period:
+        """Encode ``prior``, wait, un-encode, measure and correct; ``flip`` then adds an X."""
         builder = RecordBuilder(self._engine)
-        waited = builder.idle(builder.run(Records([[]], prior), self._encoder), wait)
-        corrected = []
-        for unencoded in self._unencoding(builder, waited):
+        encoded = builder.run(Records([[]], prior), self._encoder)
+        waiting, by_length = len(builder), defaultdict(list)
+        for unencoded in self._unencoding(builder, builder.idle(encoded, wait)):
             measured = self._measured(builder, unencoded, resets)
             for row in range(len(measured.edges)):
-                corrected.append(builder.idle(self._corrected(builder, measured.take([row]))))
-        left, self._engine = builder.close(Records.join(corrected), 0), builder.engine
+                corrected = builder.idle(self._corrected(builder, measured.take([row]), flip))
+                by_length[corrected.elapsed].append(corrected)
+        *early, last = (Records.join(by_length[steps]).merged() for steps in sorted(by_length))
+        left = Records.join([last, *early]).merged().maps
+        builder.close(last, 0)
+        # Exact scores are quick only if all periods are equally long. A record that ends early is
+        # encoded at once, and spends the difference in the code.
+        for record in early:
+            (edges,) = builder.run(record, self._encoder).edges
+            builder.link(builder.wait(edges, last.elapsed - record.elapsed), waiting)
+        self._engine = builder.engine
         before, after = (self._engine.axis_norms(maps).min() + 1e-300 for maps in (prior, left))
-        rate = math.log(before / after) / builder.steps
-        return Period(builder.controller(), rate, wait, builder.steps, left)
+        rate = math.log(before / after) / last.elapsed
+        return Period(builder.controller(), rate, wait, last.elapsed, left)
 
     def _measured(self, builder: RecordBuilder, record: Records, resets: bool) -> Records:
         """Measure the other qubits whose values are in doubt; perhaps reset any that still are."""
@@ -130,53 +145,55 @@ class Reencoding:
         wrong = (chance - np.abs(_expected_z(engine, maps)).sum(axis=0)) / 2
         return [q for q in self._others if wrong[q] > max(2 * self._exposure * chance, _IMPOSSIBLE)]
 
-    def _corrected(self, builder: RecordBuilder, record: Records) -> Records:
+    def _corrected(self, builder: RecordBuilder, record: Records, flip: bool) -> Records:
         """Turn the state back, by gates, a Pauli and RZ; and flip the other qubits to 0."""
-        engine = builder.engine
-        matrix = engine.bloch_maps(record.maps)[0, :, 1:]
-        price = self._exposure * engine.probabilities(record.maps)[0] + _IMPOSSIBLE
-
-        def worth(choice: tuple[Circuit, int]) -> float:
-            turn, letter = choice
-            return float(
-                _PAULI_SIGNS[letter] @ np.diag(self._turns[turn] @ matrix) - price * len(turn)
-            )
-
-        turn, letter = max(product(self._turns, range(4)), key=worth)
-        record = builder.run(record, turn) if turn else record
-        rest = _PAULI_SIGNS[letter] * (self._turns[turn] @ matrix)
-        angle = np.arctan2(rest[0, 1] - rest[1, 0], rest[0, 0] + rest[1, 1])
-        angle *= engine.has_rz and 1e-6 < abs(angle) < np.pi / 2
+        engine, options = builder.engine, []
+        matrix, chance = (
+            engine.bloch_maps(record.maps)[0, :, 1:],
+            engine.probabilities(record.maps)[0],
+        )
+        for (first, gates, rotation), letter in product(self._turns, range(4)):
+            rest = rotation @ matrix * _PAULI_SIGNS[letter]
+            along, across = rest[0, 0] + rest[1, 1], rest[0, 1] - rest[1, 0]
+            angle = math.atan2(across, along) * (engine.has_rz and abs(across) > _ROUNDING * chance)
+            trace = along * math.cos(angle) + across * math.sin(angle) + rest[2, 2]
+            price = self._exposure * len(gates) + _ROUNDING * (first + abs(angle))
+            options.append((chance * price - trace, first, gates, letter, angle))
+        _, first, gates, letter, angle = min(options)
+        record = builder.run(builder.apply(record, 0, first), gates)
         flips = _flips_to_zero(engine, record.maps, self.root)
-        return builder.apply(record, on(letter, self.root) | flips, angle)
+        return builder.apply(record, on(letter ^ X * flip, self.root) | flips, angle)
 
 
 def search_reencoding(
-    problem: Problem, controller: Controller, *, alternate: bool = True
+    problem: Problem, controller: Controller, *, alternate: bool = True, bar: float = math.inf
 ) -> Iterator[Controller | None]:
     """Propose cycles for the code of ``controller``, with None between pieces of work.
 
     It proposes nothing unless ``controller`` takes a fixed list of gates and then waits, and the
-    run is long enough for a cycle to pay. ``alternate`` adds cycles that flip the state each time.
+    run is long enough for a cycle to pay.
+
+    Args:
+        alternate: Whether to add cycles that flip the state in every other period.
+        bar: A fall of ln R_Q in a step. A code that promises no less is not worth a search.
     """
     encoder, compiler = _encoder_of(problem, controller), CheckCompiler(Gates(problem))
     engine = exact_engine(problem)
     if not engine.is_universal:
         yield from stabilizer_cycles(compiler, encoder, problem.data_qubit)
         return
-    if (guess := _first_guess(engine, compiler, encoder)) is None:
+    if (guess := _first_guess(engine, compiler, encoder, bar)) is None:
         return
     yield None
     # After a decay, the way out of a code depends on which qubit decayed. So search for one.
     steps = guess + controller.num_expanded_states + 8 * len(problem.slots)
-    program = recover(problem, controller.expanded(), steps, quick=engine.size > _THOROUGH_SIZE)
+    program = recover(problem, controller, steps, quick=engine.size > _THOROUGH_SIZE)
     if (entry := int(program.entry[-1])) == NO_EDGE:
         return
     yield None
     engine = exact_engine(problem.with_actions(program.extra))
     unencoding = partial(_as_recovered, program.ending, entry, program.ending_steps)
-    for cycle in Reencoding(engine, compiler, encoder, unencoding).fitted(guess):
-        yield from [cycle, _alternating(problem, cycle)] if alternate else [cycle]
+    yield from Reencoding(engine, compiler, encoder, unencoding).cycles(guess, alternate=alternate)
 
 
 def stabilizer_cycles(
@@ -190,7 +207,7 @@ def stabilizer_cycles(
     engine = CliffordEngine(problem.variant(data_qubit=root))
     if (guess := _first_guess(engine, compiler, encoder)) is None:
         return
-    for cycle in Reencoding(engine, compiler, encoder).fitted(guess):
+    for cycle in Reencoding(engine, compiler, encoder).cycles(guess):
         builder = RecordBuilder(CliffordEngine(problem))
         moved = builder.run(builder.start(), compiler.moving(problem.data_qubit, root) or ())
         moved = builder.apply(moved, _flips_to_zero(builder.engine, moved.maps, root))
@@ -199,7 +216,7 @@ def stabilizer_cycles(
 
 
 def _first_guess(
-    engine: Engine, compiler: CheckCompiler, encoder: Sequence[Instruction]
+    engine: Engine, compiler: CheckCompiler, encoder: Sequence[Instruction], bar: float = math.inf
 ) -> int | None:
     """About the best wait; None if it is most of the run, or if the bare state loses less."""
     if not encoder or not (compiler.measurements or compiler.resets):
@@ -217,7 +234,7 @@ def _first_guess(
         return None
     longest = min(steps, LONGEST_WAIT)
     wait = best_wait(rate, math.sqrt(overhead) / bare / 2, shortest=1, longest=longest)
-    return wait if wait < 0.9 * steps and rate(wait) < bare else None
+    return wait if wait < 0.9 * steps and rate(wait) < min(bare, bar) else None
 
 
 def _in_reverse(circuit: Circuit, builder: RecordBuilder, record: Records) -> list[Records]:
@@ -260,15 +277,14 @@ def _values(
     return stopping, going_on
 
 
-def _alternating(problem: Problem, cycle: Controller) -> Controller:
-    """The cycle with the state flipped in every other period, so that 0 and 1 share the decay."""
-    builder = Builder(problem)
+def _twice(problem: Problem, cycle: Controller) -> Controller:
+    """Two copies of a cycle that take turns, so that a state knows whether its period is odd."""
+    builder, closing = Builder(problem), []
+    for state, outcome in zip(*cycle.edges(), strict=True):
+        closing += [(state, outcome)] * int(cycle.successors[state, outcome] <= state)
     firsts = [builder.splice([], cycle) for _ in range(2)]
-    for first, following in zip(firsts, reversed(firsts), strict=True):
-        closing = [
-            (first + s, outcome) for s, outcome in np.argwhere(cycle.successors == 0).tolist()
-        ]
-        builder.link(builder.correct(closing, on(X, problem.data_qubit)), following)
+    for (first, other), (state, outcome) in product([firsts, firsts[::-1]], closing):
+        builder.link([(first + state, outcome)], other + cycle.successors[state, outcome])
     return builder.controller()
 
 
@@ -307,9 +323,16 @@ def _flips_to_zero(engine: Engine, maps: Maps, root: int) -> int:
     return on(X, *(qubit for qubit in ones if qubit != root))
 
 
-def _rotation(problem: Problem, circuit: Circuit) -> np.ndarray:
-    """What gates on one qubit do to its Bloch vector."""
-    matrix = np.eye(3)
-    for stage in (stage for action in circuit for stage in problem.actions[action].stages):
-        matrix = stage.ptm[1:, 1:] @ matrix
-    return matrix
+def _turns(
+    compiler: CheckCompiler, qubit: int, *, has_rz: bool
+) -> list[tuple[float, Circuit, np.ndarray]]:
+    """Ways to turn a qubit: an angle of RZ, then gates; and what they do to its Bloch vector."""
+    actions, found = compiler.gates.problem.actions, []
+    for gates in cheapest_circuits(compiler.gates, [qubit], compiler.costs.tolist()).values():
+        rotation = np.eye(3)
+        for stage in (stage for action in gates for stage in actions[action].stages):
+            rotation = stage.ptm[1:, 1:] @ rotation
+        found.append((0.0, gates, rotation))
+        if has_rz and gates:
+            found.append((math.pi / 2, gates, rotation @ [[0, -1, 0], [1, 0, 0], [0, 0, 1]]))
+    return found

@@ -21,7 +21,7 @@ def test_leungs_code_is_renewed_without_a_reset():
     problem = scenarios.decay(steps=2000)
     code = scripted_controller(problem, ["H 2", "CX 2→0", "CX 0→1", "CX 2→3"])
     renewed = proposals(problem, code)[0]
-    assert exact.score(problem, recover(problem, renewed.expanded(), quick=True)).overlap > 0.97
+    assert exact.score(problem, recover(problem, renewed, quick=True)).overlap > 0.97
 
 
 @pytest.mark.parametrize("slots", [1, 3])
@@ -54,6 +54,6 @@ def test_a_run_may_end_at_any_point_of_a_renewal():
     while state:
         state, period = renewed.successors[state, 0], period + renewed.durations[state]
     for steps in range(2 * period - 9, 2 * period + 30, 6):
-        score = exact.score(problem, recover(problem, renewed.expanded(), steps, quick=True))
+        score = exact.score(problem, recover(problem, renewed, steps, quick=True))
         # A perfect decoder loses half as much as R_Q, and the last steps are unprotected.
         assert (1 + score.recoverable_information) / 2 - score.overlap < 20 * 1e-4

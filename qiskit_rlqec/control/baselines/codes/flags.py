@@ -103,31 +103,27 @@ class _Cycles:
         edges = self._encoded(builder).edges
         restart, builder.steps = len(builder), 0.0
         wait -= wait % len(self._engine.problem.slots)
-        quiet, raised, ends = builder.idle(Records(edges, self._prior), wait), [], [0]
+        quiet, raised = builder.idle(Records(edges, self._prior), wait), []
         for circuit, usual in zip(self._flagged, self._quiet, strict=True):
             after = self._checked(builder, quiet, circuit)
             raised.append(after.take([row for row in range(len(after.edges)) if row != usual]))
             quiet = after.take([usual])
-            ends.append(ends[-1] + self._steps(circuit))
-        # The dense engine scores each state once for each time at which it can be reached. So for
-        # that engine, a short record is padded with idling to the length of the longest.
-        if not self._engine.problem.is_clifford:
-            raised = [
-                builder.idle(r, ends[-1] - end) for r, end in zip(raised, ends[1:], strict=True)
-            ]
-            quiet = builder.idle(quiet, sum(map(self._steps, self._plain)))
-        records = Records.join(raised)
+        records = Records.join([self._padded(builder, each, quiet) for each in raised])
         for level, circuit in enumerate(self._plain):
             records = self._checked(builder, self._merged(records, level), circuit)
+        quiet = self._padded(builder, quiet, records)
         left, self._engine = builder.close(Records.join([quiet, records]), restart), builder.engine
         before, after_cycle = (self._engine.axis_norms(m) + 1e-300 for m in (self._prior, left))
         loss = max(float(np.log(before / after_cycle).mean()), 0.0)
         return Period(builder.controller(), loss / builder.steps, wait, builder.steps, left)
 
-    def _steps(self, circuit: Circuit) -> int:
-        builder = RecordBuilder(self._engine)
-        builder.idle(builder.run(builder.start(), circuit))
-        return round(builder.steps)
+    def _padded(self, builder: RecordBuilder, records: Records, longest: Records) -> Records:
+        """Idle until ``longest`` ends, if the dense engine is to score the protocol.
+
+        That visits a state once for each time at which it can be reached.
+        """
+        is_dense = not self._engine.problem.is_clifford
+        return builder.idle(records, longest.elapsed - records.elapsed) if is_dense else records
 
     def _encoded(self, builder: RecordBuilder) -> Records:
         gates = [action for action in self._encoder.circuit if action != IDLE] or [IDLE]
@@ -172,4 +168,4 @@ class _Cycles:
         for row, group in enumerate(groups.tolist()):
             edges[group] += records.edges[row]
             sums[group] += vectors[row]
-        return Records(edges, Maps(records.maps.sectors[kept], sums))
+        return Records(edges, Maps(records.maps.sectors[kept], sums), records.elapsed)
