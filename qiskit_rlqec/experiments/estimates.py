@@ -14,7 +14,7 @@ from .report import (
     Estimate,
     Interval,
     StateEstimate,
-    microseconds,
+    time_in_words,
     why_no_fidelity,
 )
 from .statistics import Bounded, Tails, corrected, is_resolved, least, proportion, shots_to_resolve
@@ -102,7 +102,7 @@ def _interval(figure: Bounded) -> Interval:
 def _report_missing(estimates: list[Estimate]) -> None:
     """Refuse a result that says nothing of any policy, and warn of other missing fidelities."""
     messages = [
-        printable(f"{e.name} at {microseconds(e.duration)} has no fidelity: {why_no_fidelity(e)}")
+        printable(f"{e.name} at {time_in_words(e.duration)} has no fidelity: {why_no_fidelity(e)}")
         for e in estimates
         if math.isnan(e.overlap)
     ]

@@ -27,7 +27,7 @@ from .circuits import DataQubit, fingerprint, strategy_circuits
 from .counts import read_counts
 from .design import MAX_STRATEGIES, TAG, Design
 from .estimates import analyze_counts
-from .report import Analysis, microseconds
+from .report import Analysis, time_in_words
 from .statistics import shots_to_resolve
 
 _KIND = "memory experiment"
@@ -178,7 +178,7 @@ class MemoryExperiment:
                 shots = "a tie" if needed is None else f"{needed:,}"
             error, kept = f"{1 - s.fidelities.min():.2%}", f"{s.acceptances.min():.1%}"
             qubits = " ".join(map(str, s.qubits))
-            rows.append((microseconds(s.duration), s.name, qubits, error, kept, shots))
+            rows.append((time_in_words(s.duration), s.name, qubits, error, kept, shots))
         heading = f"Memory experiment for {design.backend}, of {design.num_circuits} circuits"
         return as_text([[heading], Table(rows)])
 
@@ -214,7 +214,7 @@ def _entries(
     for rival in listed:
         if not any(match(rival, policy) for policy in policies):
             raise ValueError(
-                f"rivals holds a policy of {microseconds(rival.problem.duration)}, but no policy "
+                f"rivals holds a policy of {time_in_words(rival.problem.duration)}, but no policy "
                 "to compare it with lasts that long"
             )
     for policy in policies:

@@ -150,7 +150,7 @@ class Analysis:
         """What the table means, in sentences."""
         notes = [_compared(comparison) for comparison in self.comparisons]
         for estimate in self.estimates:
-            where = f"At {microseconds(estimate.duration)}, {estimate.name}"
+            where = f"At {time_in_words(estimate.duration)}, {estimate.name}"
             notes += [f"{where} {miss}." for miss in _misses(estimate)]
             if math.isnan(estimate.overlap):
                 notes.append(f"{where} has no fidelity: {why_no_fidelity(estimate)}.")
@@ -182,7 +182,7 @@ class Analysis:
         for e in self.estimates:
             rows.append(
                 (
-                    microseconds(e.duration),
+                    time_in_words(e.duration),
                     e.name,
                     _error(e.overlap, e.interval),
                     f"{1 - e.predicted_overlap:.2%}",
@@ -201,9 +201,9 @@ class Analysis:
         return as_html([[self._heading()], self._rows(), list(self.notes)])
 
 
-def microseconds(seconds: float) -> str:
+def time_in_words(seconds: float) -> str:
     """A time in words."""
-    return f"{seconds * 1e6:.4g} µs"
+    return f"{seconds * 1e6:.4g} µs" if seconds < 1e-3 else f"{seconds * 1e3:.4g} ms"
 
 
 def why_no_fidelity(estimate: Estimate) -> str:
@@ -252,7 +252,7 @@ def _misses(e: Estimate) -> list[str]:
 
 
 def _compared(comparison: Comparison) -> str:
-    where = f"At {microseconds(comparison.duration)}, against {comparison.rival}"
+    where = f"At {time_in_words(comparison.duration)}, against {comparison.rival}"
     if comparison.resolved:
         how = "better" if comparison.difference > 0 else "worse"
         return f"{where}: resolved. The policy is {how}, by {abs(comparison.difference):.2%}."

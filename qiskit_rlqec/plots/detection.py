@@ -56,7 +56,7 @@ def acceptance_curve(curve: AcceptanceCurve) -> Figure:
     axes.set(xlabel="share of the runs that is kept", ylabel=_ERROR)
     if device := (problem := curve.points[0].problem).device:
         qubits = ", ".join(map(str, device.qubits))
-        title = f"Model of {device.name}, qubits {qubits}, for {problem.duration * 1e6:.4g} µs"
+        title = f"Model of {device.name}, qubits {qubits}, for {problem.duration * 1e6:.6g} µs"
         axes.set_title(shortened(title, 90), loc="left", fontsize=10, **PLAIN)
     tidy(axes)
     add_legend(figure, entries)
