@@ -64,7 +64,9 @@ def _estimate(
     states = (
         StateEstimate(
             state,
-            *counts[k].tolist(),
+            shots=int(shots[k]),
+            kept=int(kept[k]),
+            successes=int(zeros[k]),
             fidelity=float(each.value[k]),
             interval=(float(each.low[k]), float(each.high[k])),
             predicted_fidelity=float(strategy.fidelities[k]),

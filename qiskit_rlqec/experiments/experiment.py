@@ -25,7 +25,7 @@ from ..validation.pages import Table, as_text
 from ..validation.rivals import rival_codes
 from .circuits import DataQubit, fingerprint, strategy_circuits
 from .counts import read_counts
-from .design import MAX_STRATEGIES, TAG, Design
+from .design import MAX_STRATEGIES, TAG, Design, Strategy
 from .estimates import analyze_counts
 from .report import Analysis, time_in_words
 from .statistics import shots_to_resolve
@@ -68,7 +68,7 @@ class MemoryExperiment:
             raise ValueError("policy must be a Policy or a list of them, got an empty list")
         others = rivals if isinstance(rivals, bool) else _device_policies("rivals", rivals)
         data_qubit = cache(partial(DataQubit, backend))
-        strategies, circuits = [], []
+        strategies, circuits = list[Strategy](), list[QuantumCircuit]()
         with monitoring.phase("writing the experiment's circuits"):
             for name, entry, is_rival in _entries(policies, others):
                 checks.integer(

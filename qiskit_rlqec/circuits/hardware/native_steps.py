@@ -134,6 +134,7 @@ class NativeWriter:
         for time, index in starts:
             action = self.problem.actions[index]
             if time:
+                # With every wait written out, a qubit's operations add up to its clock.
                 operations = self.gates.padded(operations, self.everyone, 0)
                 for qubit in action.qubits:
                     busy = sum(self.gates.duration(op) for op in operations if qubit in op.qubits)
