@@ -74,7 +74,8 @@ def best_unencoding(
     likeliest error undone. If there are none, it is the map that reaches ``state``.
     """
     engine, unencoder, slots = handover.engine, handover.unencoder, len(handover.allowed)
-    slot, wait = int(handover.sectors[state, 0]), np.full(handover.span(2 * _CHECK), IDLE)
+    check = max(handover.span(_CHECK) // slots, 1) * slots
+    slot, wait = int(handover.sectors[state, 0]), np.full(2 * check, IDLE)
     if not usual.vectors.any():
         usual = _likeliest_map(engine, np.append(handover.path(state), wait))
     total = engine.correct(usual, engine.frames(usual)[0]).vectors.sum(axis=0, keepdims=True)
@@ -93,7 +94,7 @@ def best_unencoding(
         if (way := _with_forms(handover, maps.sectors[:1], steps)) is None:
             return np.inf, None, steps
         # A way that saves less time than a check takes only waits for longer.
-        spare = max(handover.span(_CHECK) - way.length, 0) // slots * slots
+        spare = max(check - way.length, 0) // slots * slots
         waited = engine.branch(maps, IDLE, durations=spare).maps if spare else maps
         matrices = way.bloch_matrices(waited.vectors)[0]
         matrix = (_rotations(matrices) @ matrices).sum(axis=0)

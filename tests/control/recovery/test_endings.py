@@ -2,12 +2,13 @@ from itertools import permutations
 
 import numpy as np
 import pytest
+from devices import make_target
 from flag_controller import ENCODER
 from qiskit.circuit import Measure
 from qiskit.circuit.library import CXGate, CZGate, HGate, SGate, SwapGate
 from random_problems import clifford_problem, dense_problem, random_controller, scripted_controller
 
-from qiskit_rlqec import Action, Noise, Problem, Slot, monitoring, scenarios
+from qiskit_rlqec import Action, Noise, Problem, Slot, baselines, monitoring, scenarios
 from qiskit_rlqec.control.controller import NO_EDGE, Controller, outcome_counts
 from qiskit_rlqec.control.recovery.endings import recover
 from qiskit_rlqec.control.recovery.handover import Handover
@@ -149,3 +150,9 @@ def test_a_code_that_waits_through_the_slots_is_un_encoded_in_the_right_ones(ste
     controller = scripted_controller(problem, ["CX 0→1", "CX 0→2"])
     program = lookup_program(Handover(exact_engine(problem), controller, steps))
     assert exact.score(problem, program).overlap > 0.99
+
+
+def test_a_run_of_few_rounds_keeps_to_a_devices_slots():
+    target = make_target(3, t1=1e-3, t2=6e-5)
+    problem = Problem.from_backend(target, [0, 1, 2], 15e-6, measured=[1], rounds=2)
+    assert baselines.repetition(problem).evaluate().overlap > 0.6
