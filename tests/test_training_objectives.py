@@ -73,7 +73,7 @@ def test_pulses_are_sought_only_if_they_could_matter(no_networks, t1, searched):
 
 @pytest.mark.parametrize("large", [False, True])
 def test_a_large_controller_is_improved_at_length(no_networks, monkeypatch, large):
-    leave_out(monkeypatch, "improve the start", "search encoders", "polish")
+    leave_out(monkeypatch, "improve the start", "search encoders", "polish", "polish for the end")
     monkeypatch.setattr(costs, "is_large", lambda engine, num_states: large)
     problem = scenarios.bit_flip(t_dec=300, steps=60)
     start = baselines.repetition(problem, parities=2)

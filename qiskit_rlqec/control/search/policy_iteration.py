@@ -167,15 +167,6 @@ class PolicyIteration:
             gaining = len(costs) <= patience or costs[0] - costs[-1] > tolerance
             self._next = _Next.GROWTH if gaining else _Next.NOTHING
 
-    def rounds(
-        self, patience: int = SETTINGS.patience, tolerance: float = SETTINGS.tolerance
-    ) -> Iterator[None]:
-        """Improve until little is gained, pausing after each ``advance``."""
-        self._next = _Next.FIRST_GROWTH
-        while not self.converged:
-            self.advance(patience, tolerance)
-            yield
-
     def shrink(self) -> Iterator[None]:
         """Drop the states that are not worth their price, and more if ``max_states`` asks it."""
         while self._shrink_once():

@@ -9,9 +9,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -243,58 +241,43 @@ class ImprovingJob(Job):
             self._offer(opening, lead=1e-9)
 
 
-class Pass(NamedTuple):
-    """One run of policy iteration; the fields are those of ``PolicyIteration``."""
-
-    smooth: bool
-    patience: int
-    tolerance: float
-
-
 class Improvement(ImprovingJob):
-    """Policy iteration from a result, in one or more passes."""
+    """Policy iteration from a result. The options are those of ``FixedEnd`` and ``advance``."""
 
     def __init__(
-        self, found: Findings, origin: Result, engine: Engine, passes: Sequence[Pass]
+        self,
+        found: Findings,
+        origin: Result,
+        engine: Engine,
+        patience: int = SETTINGS.patience,
+        tolerance: float = SETTINGS.least_gain,
+        *,
+        smooth: bool = True,
     ) -> None:
         controller, problem = origin.candidate.controller, found.problem
-        self._passes, self._finished = passes, 0
-        seconds = sum(2 + each.patience for each in passes) * costs.iteration(engine, controller)
+        self._patience, self._tolerance, self._smooth = patience, tolerance, smooth
+        seconds = (5 + patience) * costs.iteration(engine, controller)
         super().__init__(found, seconds, origin=origin, engine=engine)
         # Where every action takes one step, any step of a wait can be changed.
         self._controller = controller.expanded() if problem.durations.max() == 1 else controller
         # It follows R_Q, one whole action at a time, and the twirl has only the Clifford gates.
-        suits = not controller.extra and not controller.discards.any()
-        suits = suits and engine.allowed[:, controller.actions].any(axis=0).all()
-        suits = suits and (controller.durations >= problem.durations[controller.actions]).all()
+        suits = (
+            not controller.extra
+            and not controller.discards.any()
+            and engine.allowed[:, controller.actions].any(axis=0).all()
+            and (controller.durations >= problem.durations[controller.actions]).all()
+        )
         self.promise = costs.share_seen(problem) if suits else 0.0
 
     def advance(self) -> None:
-        if self._finished == len(self._passes):
-            if self.best is not None:
-                self._offer_openings(self.best.controller)
-            self.done = True
-        elif self._improver is None:
-            self.done = True
-            with suppress(NeedsDenseEngine):
-                self._begin(unfold(self.engine, self._controller)[0], smooth=self._passes[0].smooth)
-                self.done = False
+        if self._improver is None:
+            try:
+                self._begin(unfold(self.engine, self._controller)[0], smooth=self._smooth)
+            except NeedsDenseEngine:
+                self.done = True
+        elif not self._improver.converged:
+            self._improver.advance(self._patience, self._tolerance)
         else:
-            self._iterate(self._improver)
-
-    def _iterate(self, improver: PolicyIteration) -> None:
-        _, patience, tolerance = self._passes[self._finished]
-        if not improver.converged:
-            improver.advance(patience, tolerance)
-            return
-        self._offer_transfer(improver.transfer)
-        self._improver, self._finished = None, self._finished + 1
-        if self._finished < len(self._passes):
-            self._begin(improver.transfer, smooth=self._passes[self._finished].smooth)
-
-    def state(self) -> State:
-        return super().state() | {"finished": np.array(self._finished)}
-
-    def restore(self, state: Mapping[str, np.ndarray]) -> None:
-        super().restore(state)
-        self._finished = range(len(self._passes) + 1)[int(state["finished"])]
+            if improved := self._offer_transfer(self._improver.transfer):
+                self._offer_openings(improved.controller)
+            self._improver, self.done = None, True

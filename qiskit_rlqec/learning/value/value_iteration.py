@@ -43,20 +43,14 @@ from ...control.search.pulses import pulses_can_help, search_pulses
 from ...control.search.settings import SETTINGS
 from ...problem.limits import MAX_EXPANDED_STATES
 from ...problem.problem import Problem
-from ...simulation.engine import Engine
 from ..objective import Candidate, Objective, digest
 from ..tuning.search import search_tuned
 from . import costs
 from .findings import Findings, Result, Trait
 from .fitting import NetworkTraining, start_next_round
-from .jobs import Improvement, Job, Pass, Planning, Proposals, Search
+from .jobs import Improvement, Job, Planning, Proposals, Search
 from .stages import Stage, StagedLearner
 from .subproblems import twirl_is_close, without_schedule
-
-_USUAL = [Pass(True, SETTINGS.patience, SETTINGS.least_gain)]
-_LONG = [Pass(True, SETTINGS.polish_patience[0], SETTINGS.tolerance)]
-_LONG_TO_THE_END = [*_LONG, Pass(False, SETTINGS.polish_patience[1], SETTINGS.tolerance)]
-_BRIEF_TO_THE_END = [Pass(smooth, 2, SETTINGS.least_gain) for smooth in (True, False)]
 
 
 def _search_mirrored(found: Findings) -> Iterator[Job]:
@@ -118,7 +112,7 @@ def _search_cycles(found: Findings) -> Iterator[Job]:
 def _improve_start(found: Findings) -> Iterator[Job]:
     """Policy iteration from the policy that the user gave."""
     for start in found.having(Trait.GIVEN):
-        yield Improvement(found, start, found.exact, _USUAL)
+        yield Improvement(found, start, found.exact)
 
 
 def _search_encoders(found: Findings) -> Iterator[Job]:
@@ -150,7 +144,8 @@ def _renew_encoders(found: Findings) -> Iterator[Job]:
 def _improve_encoders(found: Findings) -> Iterator[Job]:
     """Policy iteration from each encoder, which can add the first checks."""
     for encoder in found.having(Trait.ENCODER):
-        yield Improvement(found, encoder, _engine_of(found, encoder), _USUAL)
+        engine = found.twirl if Trait.TWIRLED in encoder.traits else found.exact
+        yield Improvement(found, encoder, engine)
 
 
 def _pulses_matter(found: Findings) -> bool:
@@ -210,16 +205,17 @@ def _improve_large(found: Findings) -> Iterator[Job]:
         results = found.having(drafts, without=Trait.PULSED)
     for result in results[: SETTINGS.improved]:
         if costs.is_large(found.exact, result.candidate.controller.num_expanded_states):
-            yield Improvement(found, result, engine, _LONG)
+            yield Improvement(
+                found, result, engine, SETTINGS.polish_patience[0], SETTINGS.tolerance
+            )
 
 
-def _polish(found: Findings) -> Iterator[Job]:
-    """Longer policy iteration on the true problem, at last for the very end of the run."""
-    result = found.most_informative
-    is_large = costs.is_large(found.exact, result.candidate.controller.num_expanded_states)
-    yield Improvement(
-        found, result, found.exact, _BRIEF_TO_THE_END if is_large else _LONG_TO_THE_END
-    )
+def _polish(found: Findings, *, smooth: bool) -> Iterator[Job]:
+    """Policy iteration on the true problem; without ``smooth``, for the very end of the run."""
+    result, limits = found.most_informative, (2, SETTINGS.least_gain)
+    if not costs.is_large(found.exact, result.candidate.controller.num_expanded_states):
+        limits = SETTINGS.polish_patience[not smooth], SETTINGS.tolerance
+    yield Improvement(found, result, found.exact, *limits, smooth=smooth)
 
 
 def _choose_discards(found: Findings) -> Iterator[Job]:
@@ -239,7 +235,7 @@ def _tune(found: Findings) -> Iterator[Job]:
     """Tune free gates by the gradient of the exact score, in turn with a search over graphs."""
 
     def learn(problem: Problem, start: Controller | None) -> Proposals:
-        """The other stages, on a problem whose gates are fixed; from a start, only the polish."""
+        """The other stages, on a problem whose gates are fixed; from a start, only its own."""
         objective = Objective(problem, found.objective.name, found.objective.acceptance)
         inner = Findings(objective, found.max_states, found.device, found.seed)
         if start is not None:
@@ -261,14 +257,11 @@ def _measures(controller: Controller) -> bool:
     return bool((controller.successors[:, 1:] != NO_EDGE).any())
 
 
-def _engine_of(found: Findings, result: Result) -> Engine:
-    return found.twirl if Trait.TWIRLED in result.traits else found.exact
-
-
 def _always(found: Findings) -> bool:
     return True
 
 
+_improving = partial(Stage, activity="controller", method="policy iteration")
 _PULSES = Stage(
     "add pulses",
     activity="pulses",
@@ -312,12 +305,8 @@ STAGES = (
         jobs=_search_cycles,
         gives=Trait.STRUCTURED,
     ),
-    Stage(
-        "improve the start",
-        activity="controller",
-        method="policy iteration",
-        needs=lambda found: found.having(Trait.GIVEN),
-        jobs=_improve_start,
+    _improving(
+        "improve the start", needs=lambda found: found.having(Trait.GIVEN), jobs=_improve_start
     ),
     Stage(
         "search encoders",
@@ -334,12 +323,8 @@ STAGES = (
         needs=lambda found: found.having(Trait.ENCODER) and not found.problem.has_levels,
         jobs=_renew_encoders,
     ),
-    Stage(
-        "improve encoders",
-        activity="controller",
-        method="policy iteration",
-        needs=lambda found: found.having(Trait.ENCODER),
-        jobs=_improve_encoders,
+    _improving(
+        "improve encoders", needs=lambda found: found.having(Trait.ENCODER), jobs=_improve_encoders
     ),
     _PULSES,
     Stage(
@@ -351,14 +336,11 @@ STAGES = (
         again=start_next_round,
     ),
     _PULSES._replace(name="add pulses after the networks"),
-    Stage(
-        "improve large controllers",
-        activity="controller",
-        method="policy iteration",
-        needs=lambda found: not found.is_settled,
-        jobs=_improve_large,
+    _improving(
+        "improve large controllers", needs=lambda found: not found.is_settled, jobs=_improve_large
     ),
-    Stage("polish", activity="controller", method="policy iteration", needs=_always, jobs=_polish),
+    _improving("polish", needs=_always, jobs=partial(_polish, smooth=True)),
+    _improving("polish for the end", needs=_always, jobs=partial(_polish, smooth=False)),
     # Policy iteration changes a controller too little for pulses to begin to pay.
     _PULSES._replace(name="add pulses last", needs=lambda found: found.having(Trait.PULSED)),
     Stage(

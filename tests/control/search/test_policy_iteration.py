@@ -21,7 +21,10 @@ def transfer_of(problem, controller):
 def improved(problem, controller, smooth=True, **options):
     start = FixedEnd(transfer_of(problem, controller), smooth=smooth)
     improver = PolicyIteration(start, np.random.default_rng(0), **options)
-    costs = [improver.cost for _ in improver.rounds()]
+    costs = []
+    while not improver.converged:
+        improver.advance()
+        costs.append(improver.cost)
     return tidied(improver.transfer).controller, costs
 
 
