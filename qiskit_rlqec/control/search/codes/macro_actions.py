@@ -28,12 +28,13 @@ from ...controller import Controller
 from ...scheduling import schedule
 from ...scoring.transfer_map import unfold
 from ...waiting import balanced_wait
+from .periodic import needs_period
 from .stabilizer_checks import check_sets
 
 # The waits, in units of the one that brings as many faults as a check's gates. With perfect gates
 # that is none, so the unit has a least length.
 _WAITS, _SHORTEST_UNIT, _LONGEST_WAIT = (0.4, 0.8, 1.5, 2.5, 4, 7), 2, 2000
-# A plan on the twirl has one long wait, since it will be fitted to a period.
+# A plan that will be fitted to a period has one long wait.
 _ONLY_WAIT = 10
 # A run is planned as if it lasted at most this many lifetimes of a qubit, on average. A longer one
 # would be judged mostly by what is left when nearly all is lost.
@@ -84,7 +85,7 @@ class MacroActions:
         faults = np.median([self._gate_faults(checks) for checks in sets] or 0)
         unit = max(balanced_wait(float(faults), idle_faults), _SHORTEST_UNIT)
         longest = max(1, min(self.problem.steps // 4, _LONGEST_WAIT))
-        waits = np.array(_WAITS if self.problem.is_clifford else [_ONLY_WAIT])
+        waits = np.array([_ONLY_WAIT] if needs_period(self.problem) else _WAITS)
         self.waits = np.unique(np.clip(np.round(unit * waits), 1, longest)).astype(int)
         self._gap = min(2 * unit, longest)
         self._checks = self._with_preparation(sets)

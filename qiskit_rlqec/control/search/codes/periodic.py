@@ -12,22 +12,42 @@ from dataclasses import replace
 
 import numpy as np
 
+from ....problem.problem import Problem
 from ...controller import NO_EDGE, Controller
 from ...scoring.evaluation import Evaluation
 
+# The components that may go through a step when a plan is scored on the dense engine: some seconds.
+_MOST_WORK = 2.5e8
+# A plan needs no period if it may have so many states without one.
+_ENOUGH_STATES = 400
+# A period holds a wait and at most so many checks. A check gets so many copies, on average.
+_MOST_CHECKS, _COPIES = 8, 4
 
-def periodic(now: Evaluation, most_copies: int) -> Controller:
+
+def most_states(problem: Problem, period: float) -> int:
+    """The states that the dense engine can follow through the run, each once a period."""
+    return int(_MOST_WORK * period / (problem.steps * 4**problem.num_qubits))
+
+
+def needs_period(problem: Problem) -> bool:
+    """Whether a plan must be scored on the dense engine, in too long a run for single steps."""
+    return not problem.is_clifford and most_states(problem, 1) < _ENOUGH_STATES
+
+
+def periodic(now: Evaluation, size: int) -> Controller:
     """The plan with every wait stretched or cut to end with a period. Action 0 must be a wait.
 
-    A check gets a copy for each phase in which it is reached, likeliest first. Past
-    ``most_copies``, an edge waits for the phase of a copy that exists.
+    A check gets a copy for each phase in which it is reached, likeliest first. Once there is no
+    room for more, each of about ``size`` states, an edge waits for the phase of a copy that exists.
     """
     transfer, plan = now.transfer, now.transfer.controller
     chances = np.zeros(plan.successors.shape)
     chances[transfer.sources, transfer.outcomes] = now.engine.probabilities(now.arrivals)
     waits = now.engine.outcome_counts[plan.actions] == 1
     flows = chances.sum(axis=1) * plan.durations
-    period = round(flows.sum() / max(chances[waits].sum(), 1e-3 * chances.sum()))
+    longest = now.durations[0] + _MOST_CHECKS * now.durations[1:].max()
+    period = round(min(flows.sum() / max(chances[waits].sum(), 1e-300), longest))
+    most_copies = min(_COPIES * plan.num_states, most_states(now.engine.problem, period) // size)
     chances /= np.maximum(chances.sum(axis=1, keepdims=True), 1e-300)
 
     # Each row is the state that it copies, or NO_EDGE for a padding wait.

@@ -23,7 +23,7 @@ from ...scoring.evaluation import RandomEnd
 from ...scoring.transfer_map import TransferMap
 from ..policy_iteration import PolicyIteration, reverse_postorder
 from .macro_actions import MacroActions
-from .periodic import periodic
+from .periodic import most_states, needs_period, periodic
 from .targets import CHECKED_WAIT
 
 # A full code is needed if the second commonest kind of Pauli error has this share. Long waits are,
@@ -46,9 +46,8 @@ _SCREENINGS = {25: 0.3, 40: 0.06, 55: 0.0}
 _STOPS, _SHORT_RUN = 10, 100
 # The numbers in the vectors of all the finished controller's steps (300 MB).
 _MOST_NUMBERS = 40_000_000
-# On the dense engine: the components that may go through a step when the plan is scored, and the
-# share of its states that the plan may have before it is fitted to a period.
-_MOST_DENSE_WORK, _BEFORE_COPIES = 2.5e8, 0.7
+# A plan that will be fitted to a period may take this share of the room; its copies take the rest.
+_BEFORE_COPIES = 0.7
 
 
 def needs_planning(compiler: CheckCompiler) -> bool:
@@ -89,12 +88,13 @@ class _Plan:
 
     def __init__(self, macros: MacroActions, rng: np.random.Generator, max_states: int) -> None:
         self.macros, self.rng, self.costs = macros, rng, list[float]()
-        if not (problem := macros.problem).is_clifford:
+        if needs_period(problem := macros.problem):
             # What counts here is the states that the dense engine visits, and a wait is one visit.
             period = macros.waits[0] + 4 * macros.engine.durations[-1]
-            self._room = _MOST_DENSE_WORK * period / (problem.steps * 4**problem.num_qubits)
-            self._room = min(self._room, max_states / (1 + macros.waits[0] / 4))
-            macros.engine.sizes[0], max_states = 1, int(_BEFORE_COPIES * self._room)
+            room = min(most_states(problem, period), max_states / (1 + macros.waits[0] / 4))
+            macros.engine.sizes[0], max_states = 1, int(_BEFORE_COPIES * room)
+        elif not problem.is_clifford:
+            max_states = min(max_states, most_states(problem, 1))
         # It starts by waiting for ever, on the longest wait that leaves it room to grow.
         wait = max(np.count_nonzero(macros.waits <= max_states // 8) - 1, 0)
         loop = np.where(np.arange(macros.engine.outcome_counts.max()), NO_EDGE, 0)
@@ -129,10 +129,11 @@ class _Plan:
     def versions(self) -> list[Controller]:
         """The plans worth scoring."""
         now = self.iteration.now
-        if not self.macros.problem.is_clifford:
-            return [periodic(now, int(self._room / self.macros.engine.sizes[-1]))]
-        stops = _stopping_early(self.macros, now.transfer.controller) if self.converged else []
-        return [now.transfer.controller, *stops]
+        problem, plan = self.macros.problem, now.transfer.controller
+        if needs_period(problem):
+            return [periodic(now, int(self.macros.engine.sizes[-1]))]
+        stops = self.converged and problem.is_clifford
+        return [plan, *(_stopping_early(self.macros, plan) if stops else [])]
 
     @property
     def converged(self) -> bool:

@@ -1,5 +1,7 @@
 """Macro-actions and the planning over them, against the engine and known codes."""
 
+import math
+
 import numpy as np
 import pytest
 from qiskit.circuit import Measure
@@ -16,6 +18,7 @@ from qiskit_rlqec.control.controller import NO_EDGE, Controller
 from qiskit_rlqec.control.scheduling import still_running
 from qiskit_rlqec.control.scoring.error_rate import error_rate
 from qiskit_rlqec.control.scoring.evaluation import RandomEnd
+from qiskit_rlqec.control.scoring.exact import recoverable_information
 from qiskit_rlqec.control.scoring.transfer_map import TransferMap, unfold
 from qiskit_rlqec.control.search.codes.macro_actions import MacroActions
 from qiskit_rlqec.control.search.codes.planning import Planner, needs_planning
@@ -136,6 +139,27 @@ def test_checks_side_by_side_share_their_readout():
     problem = Problem(Noise.bit_flip(2e-4, num_qubits=5), actions, steps=2000, parallel=True)
     engine = MacroActions(compiler_of(problem), [7, 8], np.random.default_rng(0)).engine
     assert engine.durations[engine.outcome_counts == 4].min() == 2 + 2 + 30
+
+
+def test_a_plan_on_the_twirl_gets_a_period_and_keeps_its_worth():
+    base = scenarios.bit_flip()
+    noise = Noise.bit_flip(1e-4, num_qubits=4) + Noise.amplitude_damping([1e-9] * 4)
+    problem = Problem(noise, base.actions[1:], steps=3000, readout_error=1e-3)
+    labels = [action.label for action in problem.actions]
+    encoder = [labels.index("CX 0→1"), labels.index("CX 0→2")]
+    planner = Planner(compiler_of(problem), [encoder], np.random.default_rng(0), max_states=10**5)
+    for _ in range(15):
+        planner.advance()
+    (controller,) = planner.controllers()
+    # Each state begins at one phase of the period, so the lengths of all loops share that factor.
+    times, period = {0: 0}, 0
+    for state in graph.reachable(controller).tolist():
+        for successor in set(controller.successors[state].tolist()) - {NO_EDGE}:
+            arrival = times[state] + int(controller.durations[state])
+            period = math.gcd(period, arrival - times.setdefault(successor, arrival))
+    assert period > 10
+    # A bare qubit loses 0.45.
+    assert recoverable_information(problem, controller) > 0.97
 
 
 def test_which_problems_need_planning():
