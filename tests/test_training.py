@@ -3,20 +3,36 @@ import random
 import signal
 import subprocess
 import sys
+from unittest import mock
 
 import numpy as np
 import pytest
 import qutip
 import torch
+from brief_training import briefly
 from qiskit.circuit import Measure
 from qiskit.circuit.library import CXGate, HGate, RXXGate, SwapGate, TGate
 
-from qiskit_rlqec import Noise, Policy, Problem, Slot, baselines, scenarios, train_policy, validate
+from qiskit_rlqec import (
+    Action,
+    Noise,
+    Policy,
+    Problem,
+    Slot,
+    baselines,
+    scenarios,
+    train_policy,
+    validate,
+)
+from qiskit_rlqec.control.search.codes import planning
 from qiskit_rlqec.learning import cores, run
+from qiskit_rlqec.learning.objective import Objective
+from qiskit_rlqec.learning.value.value_iteration import ValueIteration
 
 
 def train(problem, **options):
-    return train_policy(problem, progress=False, **options)
+    with briefly():
+        return train_policy(problem, progress=False, **options)
 
 
 def all_cx(count):
@@ -40,8 +56,9 @@ def test_the_main_job_from_training_to_aer(tmp_path):
             passed.append(progress)
             signal.raise_signal(signal.SIGINT)
 
-    policy = train(problem, callback=stop_once_ahead)
+    policy = train_policy(problem, callback=stop_once_ahead, progress=False)
     assert policy.learned and policy.evaluate().lifetime_gain > bar
+    assert policy.found_by.startswith("a value network")
     assert policy.was_interrupted and "interrupted" in policy.notes[0]
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     policy.save(tmp_path / "policy.rlqec")
@@ -78,9 +95,10 @@ def test_the_state_moves_to_a_quiet_qubit_at_any_rate(rate, dt):
 
 def test_it_waits_where_measuring_changes_nothing():
     actions = [*all_cx(3), *((Measure(), qubit) for qubit in range(3))]
-    policy = train(Problem(Noise.bit_flip([1e-2, 1e-2, 1e-5]), actions))
+    policy = train(Problem(Noise.bit_flip([1e-2, 1e-2, 1e-5]), actions, steps=40))
     labels = [policy.problem.actions[action].label for action in policy.controller.actions]
     assert policy.learned and labels == ["CX 0→2", "idle"]
+    assert policy.found_by == "a beam search for an encoder"
 
 
 @pytest.mark.parametrize("coupling", [0, 0.02])
@@ -97,6 +115,22 @@ def test_a_non_clifford_gate_is_used_when_nothing_else_helps():
     actions = [(RXXGate(np.pi / 4), (0, 1))]
     policy = train(Problem(Noise.phase_flip([0.01, 0]), actions, steps=30))
     assert policy.learned and policy.evaluate().lifetime_gain > 1.1
+
+
+def test_slow_readouts_are_waited_for_and_taken_side_by_side():
+    pairs = [(0, 1), (1, 2), (0, 3), (1, 3), (1, 4), (2, 4)]
+    actions = [Action(CXGate(), pair, duration=2) for pair in pairs]
+    actions += [Action(Measure(), qubit, duration=30) for qubit in (3, 4)]
+    problem = Problem(Noise.bit_flip(2e-4, num_qubits=5), actions, steps=4000, parallel=True)
+    learner = ValueIteration(Objective(problem, "information"), seed=0)
+    with mock.patch.object(planning, "_MOST_ITERATIONS", 20):
+        while "checks" not in learner.best.found_by:
+            assert not learner.done
+            learner.advance()
+    controller = learner.best.controller
+    assert any(len(layer.measured_qubits) == 2 for layer in controller.extra)
+    # That of two layers of CX, both readouts and a lookup table.
+    assert Policy(problem, controller).error_rate() < 2.7452e-5
 
 
 def test_phase_flips_need_hadamards():

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from brief_training import briefly
 from devices import make_target
 from qiskit.circuit import Measure
 
@@ -24,6 +25,8 @@ VICTIM = f"""
 import itertools, os, signal, sys
 from qiskit_rlqec import scenarios, train_policy
 from qiskit_rlqec.learning import cores, run
+sys.path.append({str(FIXTURES.parent / "support")!r})
+__import__("brief_training").briefly().start()
 cores.available_cores = lambda: 1
 run.CHECKPOINT_SECONDS, count = 0, itertools.count(1)
 def callback(progress):
@@ -33,13 +36,19 @@ train_policy({PROBLEM}, seed=1, checkpoint=sys.argv[1], callback=callback, progr
 """
 
 
+@pytest.fixture(scope="module", autouse=True)
+def brief():
+    with briefly():
+        yield
+
+
 def train(**options):
     problem = scenarios.correlated_dephasing((1, 4), steps=30)
     return train_policy(problem, **{"seed": 1, "progress": False} | options)
 
 
 @pytest.fixture(scope="module")
-def undisturbed():
+def undisturbed(brief):
     reports = []
     with cores.one_core():
         return train(callback=reports.append), reports

@@ -9,6 +9,7 @@ from qiskit_aer.noise import depolarizing_error
 from qiskit_rlqec import Action, Noise, Policy, Problem, baselines, scenarios, train_policy
 from qiskit_rlqec.control.controller import chain
 from qiskit_rlqec.learning import run
+from qiskit_rlqec.learning.objective import Objective
 from qiskit_rlqec.learning.value import costs, value_iteration
 
 
@@ -89,6 +90,24 @@ def test_a_controller_with_a_gate_that_the_twirl_lacks_is_kept(no_networks, monk
     start = Policy(problem, chain(problem, [2, 2]))
     kept = train(problem, start=start).evaluate().recoverable_information
     assert kept >= start.evaluate().recoverable_information > 0.98
+
+
+def test_a_stage_is_skipped_by_its_cost_and_not_by_a_count_of_steps():
+    def runs(steps, stage):
+        problem = scenarios.bit_flip(t_dec=6 * steps, steps=steps)
+        start = baselines.encode_only(problem).timed
+        objective = Objective(problem, "information")
+        found = value_iteration.ValueIteration(
+            objective, seed=0, start=objective.scored(start)
+        ).found
+        return [job.is_worthwhile() for job in stage(found)]
+
+    assert runs(400, value_iteration._improve_start) == runs(401, value_iteration._improve_start)
+    assert runs(401, value_iteration._improve_start) == [True]
+    for count, affordable in [(8, True), (9, False)]:
+        objective = Objective(scenarios.bit_flip(num_qubits=count), "information")
+        found = value_iteration.ValueIteration(objective, seed=0).found
+        assert bool(list(value_iteration._train_networks(found))) == affordable
 
 
 def test_a_start_from_other_noise_is_improved(no_networks):
