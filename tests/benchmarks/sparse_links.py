@@ -14,7 +14,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
-from qiskit_rlqec import Noise, baselines, train_policy
+from qiskit_rlqec import Noise, baselines, monitoring, train_policy
 
 sys.path.append(str(Path(__file__).parents[1] / "support"))
 from sparse_problems import GRID, LINE, RING, sparse_problem
@@ -37,8 +37,9 @@ def trained(row, seed):
     problem, start = ROWS[row](), time.process_time()
     policy = train_policy(problem, seed=seed, progress=False)
     seconds, peak = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    best, score = baselines.strongest(problem), policy.evaluate()
-    figures = 1e6 * policy.error_rate(), 1e6 * best.error_rate(), score.lifetime_gain
+    with monitoring.shown(False):
+        best, score = baselines.strongest(problem), policy.evaluate()
+        figures = 1e6 * policy.error_rate(), 1e6 * best.error_rate(), score.lifetime_gain
     return (*figures, 100 * (1 - score.overlap), seconds, peak / 1024), policy.found_by
 
 

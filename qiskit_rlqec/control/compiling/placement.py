@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import shortest_path
+from scipy.sparse.csgraph import minimum_spanning_tree, shortest_path
+from scipy.spatial.distance import squareform
 
 from ...problem.problem import Problem
 from .checks import CheckCompiler
@@ -20,20 +22,24 @@ _MOST_SETS = 100
 _PAIRS = 0.4
 # The share of the faults in a round of checks that defeat it.
 _HARMFUL = 0.1
+# SciPy takes a cost near 0 for a missing link.
+_SCALE = 1e15
 
 
 class Place(NamedTuple):
-    """Linked qubits for a code, and the one of them that the state is first moved to.
+    """Qubits for a code, and the one of them that the state is first moved to.
 
     Attributes:
         wait: About the best number of steps between two cleanings; the whole run if none can pay.
         loss: About the chance of a logical error in the run. It serves only to rank places.
+        is_linked: Whether their own links connect them.
     """
 
     qubits: tuple[int, ...]
     root: int
     wait: float
     loss: float
+    is_linked: bool
 
 
 def error_chances(problem: Problem) -> np.ndarray:
@@ -46,51 +52,69 @@ def find_places(compiler: CheckCompiler, size: int, *, reencoded: bool) -> list[
     """The places for a code of ``size`` qubits, best first. Of those that look alike, the nearest.
 
     Args:
-        reencoded: Whether the code is un-encoded onto its root and measured there. Otherwise it is
-            checked by ancillas outside it.
+        reencoded: Whether the code is un-encoded onto its root and measured there, for which its
+            qubits must be linked. Otherwise ancillas check it, and may lie between its qubits.
     """
-    problem = compiler.gates.problem
-    everyone, noise = range(problem.num_qubits), error_chances(problem).sum(axis=0)
+    problem, chances = compiler.gates.problem, error_chances(compiler.gates.problem)
+    everyone, noise = range(problem.num_qubits), chances.sum(axis=0)
     moves = 2 * _distances(compiler.link_costs)[problem.data_qubit]
     spanning = spanning_sets(compiler.gates, everyone)
-    sets = [
-        list(qubits)
-        for qubits in combinations(everyone, size)
-        if spanning[mask := sum(1 << qubit for qubit in qubits)] == mask
-        and math.isfinite(moves[qubits[0]])
-    ]
-    sets.sort(key=lambda qubits: (_rounded(noise[qubits].sum()), _rounded(moves[qubits].min())))
+    sets = []
+    for qubits in map(list, combinations(np.flatnonzero(np.isfinite(moves)).tolist(), size)):
+        between = int(spanning[sum(1 << qubit for qubit in qubits)]).bit_count() - size
+        if not (reencoded and between):
+            readable = len(compiler.measurements.keys() & qubits)
+            sets.append(
+                (_rounded(noise[qubits].sum()), readable, between, moves[qubits].min(), qubits)
+            )
     found = []
-    for qubits in sets[:_MOST_SETS]:
+    for total, _, between, _, qubits in sorted(sets)[:_MOST_SETS]:
         links = compiler.link_costs[np.ix_(qubits, qubits)]
         degrees = np.isfinite(links).sum(axis=1).tolist()
         if reencoded:
             options = _reencoding_faults(compiler, qubits, _distances(links), noise)
         else:
-            options = {min(qubits, key=moves.__getitem__): _check_faults(compiler, qubits)}
-        meeting = max(_PAIRS * noise[qubits].sum() ** 2, 1e-300)
+            options = {min(qubits, key=moves.__getitem__): _check_faults(compiler, qubits, chances)}
+        meeting = max(_PAIRS * total**2, 1e-300)
+        # Passing through a qubit costs the encoder about as much as two moves.
+        crossing = between * 4 * compiler.link_costs.min()
         for root, faults in options.items():
             wait = float(np.clip(math.sqrt(faults / meeting), 1, problem.steps))
             cleanings = problem.steps / wait - 1
             loss = meeting * wait * problem.steps + (faults * cleanings if cleanings else 0)
             look = _rounded(loss), math.isinf(faults), degrees[qubits.index(root)], *sorted(degrees)
-            place = Place(tuple(qubits), root, wait, _rounded(loss + moves[root]))
-            found.append((place.loss, _rounded(faults), place, look))
+            loss = _rounded(loss + moves[root] + crossing)
+            found.append(
+                (loss, _rounded(faults), Place(tuple(qubits), root, wait, loss, not between), look)
+            )
     distinct: dict[tuple[float, ...], Place] = {}
     for *_, place, look in sorted(found):
         distinct.setdefault(look, place)
     return list(distinct.values())
 
 
-def _check_faults(compiler: CheckCompiler, qubits: list[int]) -> float:
-    """The harmful faults in a round of checks on the best ancilla."""
+def _check_faults(compiler: CheckCompiler, qubits: list[int], chances: np.ndarray) -> float:
+    """The harmful faults in a round of checks, each on its best ancilla.
+
+    Against one kind of error the checks are of pairs, and against all kinds of nearly all qubits.
+    """
     spare = [qubit for qubit in range(len(compiler.link_costs)) if qubit not in qubits]
-    costs = [
-        route.cost + compiler.costs[compiler.measurements[ancilla]]
-        for ancilla in compiler.measurements.keys() - qubits
-        if (route := compiler.route(qubits, [ancilla], spare))
-    ]
-    return _HARMFUL * (len(qubits) - 1) * min(costs, default=math.inf)
+
+    def cost(support: Sequence[int]) -> float:
+        costs = [
+            route.cost + compiler.costs[compiler.measurements[ancilla]]
+            for ancilla in compiler.measurements.keys() - qubits
+            if (route := compiler.route(support, [ancilla], spare))
+        ]
+        return min(costs, default=math.inf)
+
+    faults, kinds = (len(qubits) - 1) * cost(qubits), chances.sum(axis=1)
+    # It is 1 for one kind of error alone, and 0 once the others make up half.
+    bias = max(2 * kinds.max() / max(kinds.sum(), 1e-300) - 1, 0)
+    if bias and math.isfinite(faults):
+        pairs = squareform([cost(pair) for pair in combinations(qubits, 2)])
+        faults += bias * (minimum_spanning_tree(_SCALE * pairs).sum() / _SCALE - faults)
+    return float(_HARMFUL * faults)
 
 
 def _reencoding_faults(
@@ -109,8 +133,7 @@ def _reencoding_faults(
 
 
 def _distances(link_costs: np.ndarray) -> np.ndarray:
-    # SciPy takes entries near 0 for missing links.
-    return np.asarray(shortest_path(1e15 * link_costs) / 1e15)
+    return np.asarray(shortest_path(_SCALE * link_costs) / _SCALE)
 
 
 def _rounded(value: float) -> float:

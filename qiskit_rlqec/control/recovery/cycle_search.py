@@ -58,7 +58,7 @@ def search_cycles(
     bare = 4 / 3 * error_chances(problem)[:, problem.data_qubit].sum()
     bar, found = min(rival / problem.steps, bare), list[_Found]()
     for size in _SIZES:
-        for qubits, root, wait, _ in find_places(compiler, size, reencoded=True)[:_PLACES]:
+        for qubits, root, wait, *_ in find_places(compiler, size, reencoded=True)[:_PLACES]:
             if wait < problem.steps and compiler.moving(problem.data_qubit, root) is not None:
                 target = Target(qubits, wait, root, reencoded=True)
                 found.append((yield from _searched(compiler, target, _NARROW, rng)))

@@ -11,6 +11,7 @@ falls whenever one of them gets heavier.
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,9 @@ from ....simulation.clifford.kernels import walsh
 from ....simulation.clifford.walsh import shrinkage
 from ....simulation.compilation import kernel
 from ...beam import BeamSearch, Extensions
-from ...compiling.gates import Circuit, Gates, Z, on
+from ...compiling.codes import Code
+from ...compiling.encoders import NoEncoder, find_encoder
+from ...compiling.gates import Circuit, Gates, Z, gathered, on
 
 # The beam's width, and the components that one of its levels may work through. An encoder's first
 # gates gain nothing, so a narrow beam drops the good ones.
@@ -37,6 +40,8 @@ class Target(NamedTuple):
         root: The qubit from which the state is spread.
         opening: The gates that first take it there.
         reencoded: Whether each cleaning undoes the encoder and repeats it.
+        home: The qubits that are to hold the code. If they are others, which no links of their own
+            connect, the code that is found is then compiled for them.
     """
 
     qubits: tuple[int, ...]
@@ -44,6 +49,7 @@ class Target(NamedTuple):
     root: int
     opening: Circuit = ()
     reencoded: bool = False
+    home: tuple[int, ...] = ()
 
 
 class EncoderSearch(BeamSearch):
@@ -56,7 +62,7 @@ class EncoderSearch(BeamSearch):
         effort = np.clip(space.share, 0.4, 1)
         width = int(effort * np.clip(_MOST_WORK // work, 100, widest))
         super().__init__(space, space.start, width=width, per_group=width // 12 + 1, margin=1e-5)
-        self._actions, self._opening = space.actions, target.opening
+        self._gates, self._target, self._actions = gates, target, space.actions
         self._depth = min(gates.problem.steps, 3 * len(target.qubits) + 2)
 
     @property
@@ -67,7 +73,17 @@ class EncoderSearch(BeamSearch):
     @property
     def encoder(self) -> list[int]:
         """The problem's actions along the best sequence, after the target's opening."""
-        return [*self._opening, *(self._actions[k] for k in self.best if self._actions[k] != IDLE)]
+        circuit = [self._actions[k] for k in self.best if self._actions[k] != IDLE]
+        qubits, _, root, opening, _, home = self._target
+        if self.done and home not in ((), qubits):
+            after = (
+                self._gates.through(circuit, on(Z, qubit)) for qubit in qubits if qubit != root
+            )
+            strings = tuple(gathered(string, qubits) for string in after)
+            code = Code(tuple(range(len(qubits))), strings, (1,) * len(strings))
+            with suppress(NoEncoder):
+                return list(find_encoder(self._gates, code.placed(home)).circuit)
+        return [*opening, *circuit]
 
 
 class _Sequences:

@@ -41,16 +41,19 @@ def targets(compiler: CheckCompiler) -> list[Target]:
     noise = error_chances(problem).sum(axis=0)
     for size in range(3, min(problem.num_qubits, _MOST_QUBITS) + 1):
         places = find_places(compiler, size, reencoded=False)
-        if not (places := [p for p in places if p.loss <= _RIVAL_PLACE * places[0].loss]):
+        if (linked := next((place for place in places if place.is_linked), None)) is None:
             continue
+        rivals = [place for place in places if place.loss <= _RIVAL_PLACE * places[0].loss]
+        # The estimates are rough, so the best linked place has a start whatever its own is.
+        rivals = list(dict.fromkeys([places[0], linked, *rivals]))
         checked = bool(compiler.measurements.keys() - places[0].qubits)
-        for qubits, root, *_ in islice(cycle(places), starts_for(size) if checked else 1):
-            lifetime = 1 / max(np.median(noise[list(qubits)]), 1e-15)
+        for place in islice(cycle(rivals), starts_for(size) if checked else 1):
+            lifetime = 1 / max(np.median(noise[list(place.qubits)]), 1e-15)
             wait = np.clip(CHECKED_WAIT * lifetime, 1, problem.steps) if checked else problem.steps
-            if not checked and wait > _UNCHECKED_WAIT * lifetime:
-                continue
-            if (opening := compiler.moving(problem.data_qubit, root)) is not None:
-                found.append(Target(qubits, float(wait), root, opening))
+            qubits, root, *_ = place if place.is_linked else linked
+            opening = compiler.moving(problem.data_qubit, root)
+            if opening is not None and (checked or wait <= _UNCHECKED_WAIT * lifetime):
+                found.append(Target(qubits, float(wait), root, opening, home=place.qubits))
     return found
 
 
