@@ -8,6 +8,7 @@ they differ in where the code comes from, and in whether the unitaries are tuned
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -47,22 +48,26 @@ class Cycle(NamedTuple):
         taken = [self.check, self.pulse, *[self.pulse] * self.unencodes]
         return int(problem.durations[taken].sum())
 
+    def fitted(self, problem: Problem) -> Cycle:
+        """With a period that its actions fit in, and no more rounds than the run has."""
+        period = max(self.period, self.least_period(problem))
+        return self._replace(
+            period=period, rounds=max(min(self.rounds, problem.steps // period), 1)
+        )
+
     def neighbours(self, problem: Problem, factor: float) -> Iterator[Cycle]:
-        """Those with a period or a number of rounds that differs by about ``factor``."""
-        for scale in (factor, 1 / factor):
-            period, rounds = (_scaled(n, scale) for n in (self.period, self.rounds))
-            if self.rounds and self.least_period(problem) <= period < problem.steps:
-                yield self._replace(period=period)
-            if self.rounds and not self.unencodes and 0 < rounds <= problem.steps // self.period:
-                yield self._replace(rounds=rounds)
+        """Those whose period or rounds differ by about ``factor``, or both and in opposite ways."""
+        for slower, longer in ((0, 1), (-1, 1), (1, 0), (-1, 0), (0, -1), (1, -1)):
+            period = _scaled(self.period, factor, slower)
+            rounds = _scaled(self.rounds, factor, 0 if self.unencodes else longer)
+            fits = period >= self.least_period(problem) and 0 < rounds * period <= problem.steps
+            if self.rounds and fits and (period, rounds) != (self.period, self.rounds):
+                yield self._replace(period=period, rounds=rounds)
 
 
-def _scaled(number: int, scale: float) -> int:
-    return (
-        max(round(number * scale), number + 1)
-        if scale > 1
-        else min(round(number * scale), number - 1)
-    )
+def _scaled(number: int, factor: float, power: int) -> int:
+    """It changes by at least 1, unless ``power`` is 0."""
+    return number + power * max(1, abs(round(number * factor**power) - number))
 
 
 def first_period(model: MatrixModel) -> int:
@@ -103,8 +108,10 @@ def keeping(model: MatrixModel, cycle: Cycle, code: np.ndarray) -> Controller:
     # From the end of a check to the start of what comes next, with a pulse or without.
     gap = max(cycle.period - cycle.least_period(problem), 0) + pulsing
 
+    numbers = count(1)
+
     def add_pulse(edges: Edges, unitary: np.ndarray, steps: int) -> Edges:
-        action = builder.index(pulse.bound(unitary, len(builder)))
+        action = builder.index(pulse.bound(unitary, next(numbers)))
         return builder.exits(builder.add(edges, action, steps))
 
     def turned(belief: np.ndarray, unitary: np.ndarray, steps: int) -> np.ndarray:

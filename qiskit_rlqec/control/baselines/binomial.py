@@ -42,8 +42,7 @@ def binomial(problem: Problem) -> Baseline:
         program = tuned_program(problem, keeping(model, cycle, code), problem.steps)
         return bloch.average_fidelity(channel(problem, program))
 
-    best = Cycle(pulses[0], check, first_period(model), 4)
-    best = best._replace(period=max(best.period, best.least_period(problem)))
+    best = Cycle(pulses[0], check, first_period(model), 4).fitted(problem)
     for factor in (2, 1.2):
         while (better := max([best, *best.neighbours(problem, factor)], key=fidelity)) != best:
             best = better

@@ -25,12 +25,12 @@ Proposals = Iterator[Controller | None]
 # controller it runs only policy iteration.
 Learn = Callable[[Problem, Controller | None], Proposals]
 
-# Iterations of L-BFGS: to compare two shapes, to compare two starts, and for the best of them.
-_BARELY, _BRIEFLY, _FULLY = 10, 30, 300
+# Iterations of L-BFGS: to compare two starts or shapes, and for the best of them.
+_BRIEFLY, _FULLY = 20, 300
 # Random codes for each kind of cycle, and the most kinds.
 _STARTS, _KINDS = 3, 6
 # The factors by which period and rounds change, and the share of the loss that a change must gain.
-_FACTORS, _WORTH = (2, 1.3), 2e-3
+_FACTORS, _WORTH = (2, 1.25), 1e-3
 # How often policy iteration follows tuning, and the most tuned gates that it gets as actions.
 _TURNS, _MOST_OFFERED = 2, 24
 
@@ -95,15 +95,17 @@ class _CodeSearch:
         yield min(trials, key=lambda trial: trial.loss).controller
         # Left alone may lead at first, and still lose to a cycle of the right shape.
         best = min(trials, key=lambda trial: (not trial.cycle.rounds, trial.loss))
-        # A pulse that un-encodes has no good first guess, so those cycles need as much as a start.
-        effort = _BRIEFLY if best.cycle.unencodes else _BARELY
-        best = yield from self._tuned(best.cycle, self._code(best), effort)
-        tried = {best.cycle}
+        best = yield from self._continued(best.controller, best.cycle, _BRIEFLY)
         for factor in _FACTORS:
-            while untried := sorted({*best.cycle.neighbours(self._problem, factor)} - tried):
-                # Longer periods first, since they are cheaper to try.
-                tried.add(untried[-1])
-                trial = yield from self._tuned(untried[-1], self._code(best), effort)
+            # Each shape gets the same code and the same effort, or a later one would always win.
+            code = self._code(best)
+            best = yield from self._tuned(best.cycle, code, _BRIEFLY)
+            tried = {best.cycle}
+            while untried := [
+                c for c in best.cycle.neighbours(self._problem, factor) if c not in tried
+            ]:
+                tried.add(untried[0])
+                trial = yield from self._tuned(untried[0], code, _BRIEFLY)
                 best = trial if trial.loss < best.loss * (1 - _WORTH) else best
             yield best.controller
         best = min([best, *trials], key=lambda trial: trial.loss)
@@ -134,7 +136,7 @@ class _CodeSearch:
                     subsystems
                 ):
                     cycle, roomy = cycle._replace(rounds=1, unencodes=True), [whole]
-                cycle = cycle._replace(period=max(cycle.period, cycle.least_period(problem)))
+                cycle = cycle.fitted(problem)
                 yield from ((cycle, space @ space.conj().T) for space in roomy)
 
     def _random_code(self, cycle: Cycle, projector: np.ndarray, strength: float) -> np.ndarray:
