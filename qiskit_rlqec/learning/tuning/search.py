@@ -55,10 +55,8 @@ def search_tuned(
         yield (yield from tune(problem, start, objective, _FULLY, rng)).controller
     if pulses := unitaries_on_data(problem) * (len(problem.slots) == 1):
         yield from _CodeSearch(problem, objective, rng).run(pulses)
-    if pulses and sum(action.is_gate or action.is_tunable for action in problem.actions) == len(
-        pulses
-    ):
-        return
+        if sum(action.is_gate or action.is_tunable for action in problem.actions) == len(pulses):
+            return
     controller, steps, loss = None, None, np.inf
     for _ in range(1 + _TURNS):
         choices, found = offered(problem, controller), None
@@ -69,10 +67,8 @@ def search_tuned(
         if found is None or not found.actions.any():
             return
         steps = steps or horizon(problem, found.durations.mean())
-        before, (loss, controller) = (
-            loss,
-            (yield from tune(problem, found, objective, _FULLY, rng, steps)),
-        )
+        before = loss
+        loss, controller = yield from tune(problem, found, objective, _FULLY, rng, steps)
         yield controller
         if loss > before * (1 - _WORTH) or len(controller.extra) > _MOST_OFFERED:
             return
@@ -132,9 +128,7 @@ class _CodeSearch:
                 # A check of the data itself must leave room for a code, and tell it from the rest.
                 roomy = [space for space in spaces if 2 <= space.shape[1] < len(whole)]
                 cycle = Cycle(pulse, check, self._period, 4)
-                if problem.data_qubit not in action.qubits and set(action.qubits) <= set(
-                    subsystems
-                ):
+                if set(action.qubits) <= set(subsystems) - {problem.data_qubit}:
                     cycle, roomy = cycle._replace(rounds=1, unencodes=True), [whole]
                 cycle = cycle.fitted(problem)
                 yield from ((cycle, space @ space.conj().T) for space in roomy)
@@ -151,9 +145,8 @@ class _CodeSearch:
 
     def _code(self, trial: _Trial) -> np.ndarray:
         """Where the trial's first pulse puts the state."""
-        encoding = self._problem.with_actions(trial.controller.extra).actions[
-            trial.controller.actions[0]
-        ]
+        problem = self._problem.with_actions(trial.controller.extra)
+        encoding = problem.actions[trial.controller.actions[0]]
         home = likeliest_image(self._model, encoding.qubits, self._model.start)
         return encoding.values @ home
 
