@@ -64,10 +64,14 @@ def _search_mirrored(found: Findings) -> Iterator[Job]:
 
 def _wants_a_code(found: Findings) -> bool:
     """Whether checks can be planned, and single actions would not find them or are too dear."""
-    problem = found.problem
-    if problem.noise.hidden or problem.has_levels or not can_plan(found.compiler):
-        return False
-    return needs_planning(found.compiler) or not any(_train_networks(found))
+    return can_plan(found.compiler) and (
+        needs_planning(found.compiler) or not any(_train_networks(found))
+    )
+
+
+def _twirl_may_mislead(found: Findings) -> bool:
+    """Whether no cycle has been sought yet, though the true noise may favour one."""
+    return can_plan(found.compiler) and not found.problem.is_clifford and not _wants_a_code(found)
 
 
 def _given_encoder(found: Findings) -> list[int]:
@@ -270,6 +274,14 @@ _PULSES = Stage(
     jobs=_add_pulses,
     gives=Trait.PULSED,
 )
+_CYCLES = Stage(
+    "search cycles",
+    activity="re-encoding",
+    method="a search for a code and its place, un-encoded and encoded again at the best period",
+    needs=_wants_a_code,
+    jobs=_search_cycles,
+    gives=Trait.STRUCTURED,
+)
 STAGES = (
     Stage(
         "detect errors",
@@ -297,14 +309,7 @@ STAGES = (
         jobs=_plan_checks,
         gives=Trait.STRUCTURED,
     ),
-    Stage(
-        "search cycles",
-        activity="re-encoding",
-        method="a search for a code and its place, un-encoded and encoded again at the best period",
-        needs=_wants_a_code,
-        jobs=_search_cycles,
-        gives=Trait.STRUCTURED,
-    ),
+    _CYCLES,
     _improving(
         "improve the start", needs=lambda found: found.having(Trait.GIVEN), jobs=_improve_start
     ),
@@ -335,6 +340,8 @@ STAGES = (
         jobs=_train_networks,
         again=start_next_round,
     ),
+    # Last here, since a cycle that led for a while would price the networks out.
+    _CYCLES._replace(name="search cycles against decay", needs=_twirl_may_mislead),
     _PULSES._replace(name="add pulses after the networks"),
     _improving(
         "improve large controllers", needs=lambda found: not found.is_settled, jobs=_improve_large

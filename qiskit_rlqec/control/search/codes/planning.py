@@ -62,10 +62,13 @@ def needs_planning(compiler: CheckCompiler) -> bool:
 
 
 def can_plan(compiler: CheckCompiler) -> bool:
-    """Whether there are errors, Clifford gates that join qubits, and one adaptive slot."""
+    """Whether there are fast errors on qubits, Clifford gates that join them, and one free slot."""
     problem = compiler.gates.problem
-    adaptive = len(problem.slots) == 1 and problem.slots[0].adaptive
-    return bool(adaptive and compiler.gates.links() and error_chances(problem).sum() > 0)
+    if problem.noise.hidden or problem.has_levels or len(problem.slots) > 1:
+        return False
+    return bool(
+        problem.slots[0].adaptive and compiler.gates.links() and error_chances(problem).any()
+    )
 
 
 def waiting_loss(compiler: CheckCompiler, encoder: Sequence[int]) -> float:
