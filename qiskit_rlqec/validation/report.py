@@ -37,7 +37,7 @@ class Tally:
 
     @property
     def fidelity(self) -> float:
-        """The unbiased estimate; NaN if no shot was kept."""
+        """The unbiased estimate; NaN with no shots."""
         return self.successes / self.shots if self.shots else math.nan
 
     @property
@@ -214,8 +214,11 @@ class Report:
         ]
         if any(e.kept for e in self.estimates):
             notes.append("Fidelities are those of the kept runs; R_Q and the gain count every run.")
-        notes += [f"Aer kept no shot of {e.label}." for e in self.estimates if not e.shots]
         own, *others = self.estimates
+        if _shots_run(own):
+            notes += [f"Aer kept no shot of {e.label}." for e in self.estimates if not e.shots]
+        else:
+            notes.append("The run is too long for a useful number of shots; give shots= for some.")
         if not own.learned:
             notes.append(f"The policy is a baseline, not learned: {own.name}.")
         notes += map(self._compared, others, self.comparisons)
@@ -286,7 +289,10 @@ class Report:
         table = Table([["strategy", f"exact {name}", "Aer exact", "Aer sampled", span]])
         for estimate in self.estimates:
             *values, ends = figures(estimate)
-            cells = ["-" if value is None else self._number(value) for value in values]
+            cells = [
+                "-" if value is None or math.isnan(value) else self._number(value)
+                for value in values
+            ]
             table.append([estimate.label, *cells, self._range(ends)])
         return table
 

@@ -25,9 +25,10 @@ from .report import Estimate, Tally
 # The default shots of all strategies together take about this much of ``sampled.work_per_shot``.
 _DEFAULT_WORK = 1.5e6
 _MOST_DEFAULT_SHOTS = 20_000
-# Fewer shots than this show little. So a long run may take more work, if that reaches them or if
-# there is no exact check.
+# Fewer shots than this show little, so a long run may take more work to reach them.
 _ENOUGH_SHOTS, _LONG_WORK = 100, 10e6
+# Fewer than this add nothing to an exact check, and Aer may take many seconds to compile for them.
+_FEWEST_SHOTS = 50
 # The test of a Bell pair is a cross-check, and gets this share of the shots on top.
 _BELL_SHARE = 0.25
 
@@ -62,15 +63,20 @@ def prepare(policy: Policy, steps: int, style: str) -> Trial:
 def estimate(trial: Trial, shots: int, seeds: Sequence[int], confidence: float) -> Estimate:
     """Sample the circuit, with one seed for each of three tests."""
     policy, problem, noisy, score, may_discard, expected, found = trial
-    noisy = sampled.compiled(noisy)
+    noisy = sampled.compiled(noisy) if shots else noisy
 
-    def on_input(direction: np.ndarray, seed: int) -> tuple[int, int]:
-        test = sampled.state_test(problem, noisy, direction)
-        return sampled.count_passes(problem, test, shots, seed)
+    def count(direction: np.ndarray | None, number: int, seed: int) -> tuple[int, int]:
+        """On the input with this Bloch vector, or else on half a Bell pair."""
+        if not number:
+            return 0, 0
+        if direction is None:
+            test = sampled.bell_test(problem, noisy)
+        else:
+            test = sampled.state_test(problem, noisy, direction)
+        return sampled.count_passes(problem, test, number, seed)
 
-    worst_case = on_input(sampled.worst_kept_input(expected), seeds[0])
-    pair = sampled.bell_test(problem, noisy)
-    bell = sampled.count_passes(problem, pair, math.ceil(shots * _BELL_SHARE), seeds[1])
+    worst_case = count(sampled.worst_kept_input(expected), shots, seeds[0])
+    bell = count(None, math.ceil(shots * _BELL_SHARE), seeds[1])
     result = Estimate(
         policy.name,
         policy.learned,
@@ -80,7 +86,7 @@ def estimate(trial: Trial, shots: int, seeds: Sequence[int], confidence: float) 
         required_acceptance=policy.acceptance,
     )
     if may_discard:
-        kept, _ = on_input(sampled.least_kept_input(expected), seeds[2])
+        kept, _ = count(sampled.least_kept_input(expected), shots, seeds[2])
         result = replace(result, kept=Tally(score.acceptance, shots, kept, confidence))
     if isinstance(found, str):
         return replace(result, why_no_aer_overlap=found)
@@ -112,7 +118,8 @@ def default_shots(trials: list[Trial], steps: int) -> int:
         (1 + _BELL_SHARE + trial.may_discard) * sampled.work_per_shot(trial.noisy, steps)
         for trial in trials
     )
-    usual, most = _DEFAULT_WORK / work, _LONG_WORK / work
-    if most >= _ENOUGH_SHOTS or any(isinstance(trial.aer_channel, str) for trial in trials):
-        usual = max(usual, min(_ENOUGH_SHOTS, most))
+    most = _LONG_WORK / work
+    if most < _FEWEST_SHOTS and not any(isinstance(trial.aer_channel, str) for trial in trials):
+        return 0
+    usual = max(_DEFAULT_WORK / work, min(_ENOUGH_SHOTS, most))
     return two_digits(float(np.clip(usual, 1, _MOST_DEFAULT_SHOTS)), math.floor)

@@ -48,7 +48,8 @@ def validate(
 
     Args:
         policy: The strategy to check.
-        shots: For each strategy. By default as many as suit the circuits' size, up to 20,000.
+        shots: For each strategy. By default as many as suit the circuits' size, up to 20,000;
+            and none if only a handful would, and every strategy has its exact check.
         seed: One seed gives one report.
         style: As in ``Policy.to_circuit``. Aer is the fastest on ``"loop"``.
         steps: The number of steps. By default the problem's.

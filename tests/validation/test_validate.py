@@ -8,7 +8,7 @@ import pytest
 from qiskit_aer import AerSimulator
 from random_problems import dense_problem, random_controller
 
-from qiskit_rlqec import Noise, Policy, Problem, baselines, scenarios, validate
+from qiskit_rlqec import Noise, Policy, Problem, baselines, plots, scenarios, validate
 from qiskit_rlqec.control.controller import idle_controller
 from qiskit_rlqec.validation import exact, sampled, trials
 
@@ -114,6 +114,17 @@ def test_default_shots_follow_the_size_of_the_circuits(policy, monkeypatch):
     )
     assert short == 20_000
     assert long / longest == pytest.approx(4, rel=0.15)
+
+
+def test_a_handful_of_shots_is_taken_only_without_an_exact_check(policy, monkeypatch):
+    monkeypatch.setattr(trials, "_LONG_WORK", 1.0)
+    monkeypatch.setattr(trials, "_DEFAULT_WORK", 1.0)
+    report = validate(policy, baselines=[baselines.idle(policy.problem)])
+    assert report.agrees and report.comparisons[0].resolved and report.estimates[0].shots == 0
+    assert "give shots=" in str(report) and "nan" not in str(report)
+    assert plots.validation(report).axes
+    monkeypatch.setattr(exact, "MAX_EXACT_WORK", 0)
+    assert validate(policy, baselines=False).estimates[0].shots == 1
 
 
 def test_names_stay_text():
