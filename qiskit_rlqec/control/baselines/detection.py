@@ -14,8 +14,8 @@ from ..detection.mirrored import search_mirrored
 from ..recovery.discarding import overlap_of
 from .baseline import Baseline, DoesNotFit, Kind, scored
 
-# A family has few members, so a narrow beam holds them.
-_WIDTH = 60
+# A family has few members, so a narrower beam holds them.
+_WIDTH = 240
 
 
 def _pairs(strings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -89,11 +89,11 @@ def rivals(problem: Problem, acceptance: float) -> list[Baseline]:
 
 
 def best_of_family(
-    problem: Problem, family: Family, acceptance: float, kind: Kind, name: str
+    problem: Problem, family: Family, acceptance: float, kind: Kind, name: str, width: int = _WIDTH
 ) -> Baseline | None:
     """The best memory whose code is in ``family``, if there is one."""
     rng = np.random.default_rng(0)
-    found = [*filter(None, search_mirrored(problem, acceptance, rng, family=family, width=_WIDTH))]
+    found = [*filter(None, search_mirrored(problem, acceptance, rng, family=family, width=width))]
     if len(found) > 1:
         found = [max(found, key=lambda controller: overlap_of(problem, controller, acceptance))]
     return scored(problem, kind, name, found[0]) if found else None

@@ -18,6 +18,8 @@ from .single_qubit import alone, best_echo
 
 # On a device, the way to this many of the quietest qubits is sought in native gates.
 _MOVES = 2
+# The width of that search.
+_WIDTH = 60
 
 
 def best_qubit(gates: Gates) -> Baseline:
@@ -59,7 +61,7 @@ def _scheduled_moves(problem: Problem) -> Iterator[Baseline]:
         if qubit == problem.data_qubit:
             return
         if move := best_of_family(
-            problem, held_by(qubit), 1.0, Kind.MOVE, f"move to qubit {qubit}"
+            problem, held_by(qubit), 1.0, Kind.MOVE, f"move to qubit {qubit}", _WIDTH
         ):
             yield move
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from ...problem import paulis
 from ...problem.actions import Action, Collapse
+from ...problem.channels import Channel
 from ...problem.limits import MAX_STATES
 from ...problem.problem import Problem
 from .. import graph
@@ -184,8 +185,8 @@ class Frames:
 def _passage(action: Action, frame: int) -> tuple[int, int, int]:
     """The frame before an action and after it, and the bits of its outcome that are flipped.
 
-    Where a gate would turn the frame into something that is no Pauli string, the action's qubits
-    leave the frame beforehand.
+    Where a gate or a weak measurement would turn the frame into something that is no Pauli string,
+    the action's qubits leave the frame beforehand.
     """
     after, flips, bit = frame, 0, 0
     for stage in action.stages:
@@ -196,7 +197,7 @@ def _passage(action: Action, frame: int) -> tuple[int, int, int]:
             flips, bit = flips | flipped << bit, bit + stage.recorded
             continue
         local = sum((after >> 2 * qubit & 3) << 2 * k for k, qubit in enumerate(stage.qubits))
-        image = np.abs(stage.ptm[:, local])
+        image = np.abs(stage.ptm[:, local]) if isinstance(stage, Channel) else np.zeros(1)
         if image.max() < 1 - 1e-12:
             outside = frame & ~_mask(action.qubits)
             return outside, outside, 0

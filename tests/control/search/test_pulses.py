@@ -6,7 +6,7 @@ from random_problems import clifford_problem, dense_problem, random_controller
 
 from qiskit_rlqec import Noise, Problem, Slot, baselines, scenarios
 from qiskit_rlqec.control.controller import chain, idle_controller
-from qiskit_rlqec.control.scoring.exact import recoverable_information
+from qiskit_rlqec.control.scoring.exact import edge_visits, recoverable_information
 from qiskit_rlqec.control.scoring.transfer_map import unfold
 from qiskit_rlqec.control.search.pulse_trains import Frames, Timing, Train, even_timings
 from qiskit_rlqec.control.search.pulses import PulseSearch, pulses_can_help, search_pulses
@@ -113,3 +113,12 @@ def test_pulses_over_a_code_beat_either_alone():
     (both,) = found(problem, code)
     loss = 1 - recoverable_information(problem, both)
     assert all(1 - recoverable_information(problem, rival) > 2 * loss for rival in rivals)
+
+
+def test_a_weak_measurement_is_made_outside_the_frame():
+    weak = [qutip.qdiags(np.sqrt(p), 0) for p in ([0.9, 0.1], [0.1, 0.9])]
+    problem = Problem(Noise.phase_flip([0.01, 0.02]), [(weak, 1)], steps=4)
+    controller = chain(problem, [0, 1, 0, 1])
+    pulsed = Frames(problem).overlaid(controller, Train(Timing((1,), 2), frozenset([1])), 100)
+    plain, framed = (edge_visits(problem, each) for each in (controller, pulsed))
+    assert framed[:, 1].sum() == pytest.approx(0.2) == plain[:, 1].sum()
