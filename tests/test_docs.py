@@ -104,5 +104,8 @@ def test_every_limit_is_stated():
         for path in PACKAGE.rglob("*.py")
         for name in re.findall(r"^(MAX_\w+) =", path.read_text(encoding="utf-8"), re.MULTILINE)
     }
-    # That one is IBM's, and stands with its other rules.
-    assert constants - set(stated_limits()) == {"circuits.hardware.rules.MAX_OPERAND_BITS"}
+    # The first is IBM's, and stands with its other rules. The second is a table, given in words.
+    assert constants - set(stated_limits()) == {
+        "circuits.hardware.rules.MAX_OPERAND_BITS",
+        "validation.paths.MAX_SUPEROPERATOR_QUBITS",
+    }
