@@ -115,7 +115,9 @@ def syndrome_routes(
         if code is None or (code, slot) in seen:
             return
         seen.add((code, slot))
-        ways = unencoder.ways(code, slot, reads=count, count=1 if taken else 3)
+        # Where errors can leave the code, the order of the checks matters.
+        circuits = 1 if taken or engine.problem.is_clifford else 3
+        ways = unencoder.ways(code, slot, reads=count, count=circuits)
         ways += unencoder.ways(code, slot, reads=0)
         if encoder and not taken:
             ways += unencoder.ways(code, slot, reads=count, encoder=encoder)
