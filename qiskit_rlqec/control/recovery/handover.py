@@ -10,7 +10,6 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
-from ...problem.actions import Collapse
 from ...problem.layers import parts_of
 from ...problem.problem import IDLE
 from ...simulation import bloch
@@ -152,8 +151,7 @@ class Handover:
         indices = {action.key: k for k, action in enumerate(problem.base.actions)}
         path = self.path(int((labels == labels[state]).argmax()))
         parts = (part for k in path[path != IDLE] for part in parts_of(problem.actions[k]))
-        gates = (part for part in parts if not any(isinstance(s, Collapse) for s in part.stages))
-        return tuple(indices[gate.key] for gate in gates if gate.key in indices)
+        return tuple(indices[part.key] for part in parts if part.is_gate and part.key in indices)
 
 
 class Ending(Builder):
