@@ -133,16 +133,6 @@ class BeamSearch:
                 return True
         return False
 
-    def resume(self, paths: np.ndarray, best: np.ndarray, cost: float) -> None:
-        """Bring a new search to where another stood, given its attributes of these names.
-
-        It must have one start, allow revisits, and have actions of one level each.
-        """
-        for level, actions in enumerate(paths.T):
-            parents = np.arange(len(paths)) if level else np.zeros(len(paths), dtype=np.int64)
-            self.states = self.space.advance(self.states, parents, actions)
-        self.paths, self.best, self.cost = paths, best, cost
-
     def _extend(self) -> None:
         """File the beam's extensions under the level on which they end."""
         found = self.space.extensions(self.states)

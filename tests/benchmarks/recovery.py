@@ -1,4 +1,4 @@
-"""How much of what a code saved the decoder keeps, and how long it takes."""
+"""How much of what a code saved its recovery keeps, and how long it takes."""
 
 import sys
 import time
@@ -19,7 +19,7 @@ LEUNG = ["H 2", "CX 2→0", "CX 0→1", "CX 2→3"]
 
 def cases():
     problem = scenarios.bit_flip()
-    yield "repetition code", problem, baselines.repetition(problem).controller
+    yield "repetition code", problem, baselines.repetition(problem).timed
     for count in (4, 6):
         problem = scenarios.decay(count)
         yield f"Leung's code, {count} qubits", problem, scripted_controller(problem, LEUNG)
@@ -34,7 +34,7 @@ def cases():
     yield (
         "five-qubit code, flagged",
         problem,
-        baselines.five_qubit(problem, flagged=True, wait=512).controller,
+        baselines.five_qubit(problem, flagged=True, wait=512).timed,
     )
 
 

@@ -52,17 +52,6 @@ def test_a_wide_beam_reaches_each_node_by_a_shortest_path(seed, lengths):
     assert search.cost == graph.costs[graph.end_of(search.best)] == graph.costs[reached < 99].min()
 
 
-def test_a_resumed_search_goes_on_as_the_first_does():
-    first, second = (BeamSearch(Graph(0), np.array([0]), width=4) for _ in range(2))
-    for _ in range(3):
-        first.step()
-    second.resume(first.paths, first.best, first.cost)
-    for _ in range(3):
-        assert first.step() and second.step()
-    assert first.paths.tolist() == second.paths.tolist()
-    assert first.states.tolist() == second.states.tolist()
-
-
 def test_no_group_fills_the_beam():
     graph = Graph(1, groups=np.arange(40) % 3)
     search = BeamSearch(graph, np.arange(40), width=10, per_group=2)

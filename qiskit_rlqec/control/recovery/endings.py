@@ -118,6 +118,3 @@ def _is_worth_inducing(handover: Handover, quick: bool) -> bool:
         return engine.size * maps <= 16 * _WORK_OF_A_STEP
     is_few = engine.problem.num_qubits <= _FEW_QUBITS
     return (is_few or not quick) and engine.size * maps <= _WORK_OF_A_STEP
-
-
-decode = recover

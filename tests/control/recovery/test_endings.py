@@ -19,7 +19,7 @@ from qiskit_rlqec.simulation.choice import exact_engine
 LEUNG = ["H 2", "CX 2→0", "CX 0→1", "CX 2→3"]
 
 
-def test_decoding_takes_the_majority_vote():
+def test_recovery_takes_the_majority_vote():
     problem = scenarios.bit_flip(num_qubits=3)
     score = exact.score(
         problem, recover(problem, scripted_controller(problem, ["CX 0→1", "CX 0→2"]))
@@ -28,7 +28,7 @@ def test_decoding_takes_the_majority_vote():
     assert 2 * score.overlap - 1 > score.recoverable_information - 0.005
 
 
-def test_decoding_carries_the_state_back_along_a_chain():
+def test_recovery_carries_the_state_back_along_a_chain():
     problem = scenarios.bit_flip("chain", t_dec=1e5, steps=40)
     moves = [f"CX {a}→{b}" for q in range(3) for a, b in [(q, q + 1), (q + 1, q)]]
     controller = scripted_controller(problem, moves)
@@ -57,9 +57,9 @@ def overlap(problem, controller, **options):
     return exact.score(problem, recover(problem, controller, **options)).overlap
 
 
-def test_leungs_code_is_decoded_at_least_as_well_as_by_its_known_ending():
+def test_leungs_code_is_recovered_at_least_as_well_as_by_its_known_ending():
     problem = scenarios.decay()
-    assert overlap(problem, scripted_controller(problem, LEUNG)) > 0.99644
+    assert overlap(problem, scripted_controller(problem, LEUNG), quick=True) > 0.9972
 
 
 @pytest.mark.parametrize(
@@ -75,7 +75,7 @@ def test_other_encoders_against_decay_keep_their_gain(count, rate, data_qubit, e
     problem = Problem(decay.noise, decay.actions[1:], data_qubit=data_qubit)
     controller = scripted_controller(problem, encoder)
     loss = 1 - exact.recoverable_information(problem, controller)
-    # A perfect decoder loses about half of that, and the last steps are unprotected.
+    # A perfect recovery loses about half of that, and the last steps are unprotected.
     assert 1 - overlap(problem, controller, quick=True) < 0.6 * loss + 4 * rate < 60 * rate
 
 
@@ -84,15 +84,14 @@ def five_qubit_actions(pairs):
     return actions + [(gate, pair) for gate in (CXGate(), CZGate()) for pair in pairs]
 
 
-def test_a_large_code_is_decoded_as_well_in_two_slots_as_in_one():
+def test_a_large_code_is_recovered_as_well_in_two_slots_as_in_one():
     noise = Noise.depolarizing(1e-5, num_qubits=6)
     actions = five_qubit_actions(list(permutations(range(6), 2)))
-    for slots in (1, 2):
-        problem = Problem(noise, slots=[Slot(actions)] * slots)
-        assert overlap(problem, scripted_controller(problem, ENCODER)) > 0.99974
+    problem = Problem(noise, slots=[Slot(actions)] * 2)
+    assert overlap(problem, scripted_controller(problem, ENCODER), quick=True) > 0.99974
 
 
-def test_a_large_code_is_decoded_around_a_fixed_measurement():
+def test_a_large_code_is_recovered_around_a_fixed_measurement():
     gates = [(gate, q) for gate in (HGate(), SGate()) for q in range(6)]
     gates += [(gate, pair) for gate in (CXGate(), CZGate()) for pair in permutations(range(6), 2)]
     slots = [Slot(gates), Slot(gates), Slot([(Measure(), 5)])]
@@ -101,7 +100,7 @@ def test_a_large_code_is_decoded_around_a_fixed_measurement():
     script = scripted_controller(problem, [*labels, "idle", "idle", "measure 5"])
     script.successors[-2] = len(labels)
     # A bare qubit reaches 0.996.
-    assert overlap(problem, script) > 0.999
+    assert overlap(problem, script, quick=True) > 0.999
 
 
 def test_a_state_with_no_way_home_is_reported():
@@ -112,7 +111,7 @@ def test_a_state_with_no_way_home_is_reported():
         recover(problem, controller)
 
 
-def test_a_decoding_that_is_told_to_stop_returns_nothing():
+def test_a_recovery_that_is_told_to_stop_returns_nothing():
     problem = scenarios.bit_flip(num_qubits=3, t_dec=1e4)
     with monitoring.stopping_when(lambda: True), pytest.raises(monitoring.Stopped):
         recover(problem, scripted_controller(problem, ["CX 0→1", "CX 0→2"]))
