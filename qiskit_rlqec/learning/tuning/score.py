@@ -10,7 +10,6 @@ from __future__ import annotations
 
 from collections import defaultdict
 from dataclasses import replace
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -22,7 +21,7 @@ from ...problem.actions import Action
 from ...problem.parts import Part
 from ...problem.problem import IDLE, Problem
 from ...simulation import bloch
-from ...simulation.dense.matrices import MatrixModel
+from ...simulation.dense.matrices import MatrixModel, kept
 from ...simulation.dense.trace_norms import hemisphere_grid
 from .gates import Values, part_matrices
 
@@ -119,8 +118,6 @@ class TunableScore:
         shape = program.controller.angles.shape
         self._turns = torch.zeros(shape, dtype=torch.float64, requires_grad=True)
         self.variables = [self._turns, *(values.change for values in self._values.values())]
-        self._fixed = cache(self._fixed_maps)
-        self._pauli = cache(lambda string: _Fixed(self._model.pauli(string)))
         signs = self._model.observables[3].diagonal().real
         self._phases = torch.from_numpy(0.5j * (signs - signs[:, None]))
 
@@ -175,7 +172,12 @@ class TunableScore:
             found.append(local[:, own[:, None], own] * torch.tensor(others[:, None] == others))
         return found
 
-    def _fixed_maps(self, kind: int, slot: int, steps: int) -> list[_Fixed | None]:
+    @kept
+    def _pauli(self, string: int) -> _Fixed:
+        return _Fixed(self._model.pauli(string))
+
+    @kept
+    def _fixed(self, kind: int, slot: int, steps: int) -> list[_Fixed | None]:
         """What comes before each tunable part of an action, if anything does, and after the last.
 
         They act on the beliefs of all the outcomes so far, one after another. The last one ends

@@ -8,8 +8,9 @@ of the padding cost nothing. Gates are fitted and tuned in this form. A belief i
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from functools import cache, reduce
+from collections.abc import Callable, Sequence
+from functools import reduce, wraps
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -25,6 +26,20 @@ from . import operators
 
 # Entries below this are what the change of basis leaves of a zero.
 _ROUNDING = 1e-14
+T = TypeVar("T")
+
+
+def kept(method: Callable[..., T]) -> Callable[..., T]:
+    """Cache a method on its object, with no reference cycle that would keep the matrices alive."""
+
+    @wraps(method)
+    def cached(self: Any, *arguments: Any) -> T:
+        known: dict[Any, T] = vars(self).setdefault("_kept", {})
+        if (key := (method, *arguments)) not in known:
+            known[key] = method(self, *arguments)
+        return known[key]
+
+    return cached
 
 
 class MatrixModel:
@@ -50,10 +65,6 @@ class MatrixModel:
         ground = self.indices([data])[1] == 0
         self.start = (self.observables * ground / 2)[:, None] * chances[:, None, None]
         self.observables[0] = np.eye(self.side)
-        self.outcomes, self.noise, self.pauli = map(
-            cache, (self._outcomes, self._noise, self._pauli)
-        )
-        self._step = cache(self._one_step)
 
     def indices(self, subsystems: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         """For each basis state, that of ``subsystems`` and that of the others."""
@@ -87,11 +98,13 @@ class MatrixModel:
         """The map of each true outcome of some stages of an action."""
         return list(map(self._converted, operators.branches(stages, self.problem.num_qubits)))
 
-    def _outcomes(self, action: int) -> list[sparse.csr_array]:
+    @kept
+    def outcomes(self, action: int) -> list[sparse.csr_array]:
         """The map of each reported outcome of an action, with its error."""
         return list(map(self._converted, operators.outcome_operators(self.problem, action)))
 
-    def _noise(self, slot: int, steps: int, action: int = IDLE) -> sparse.csr_array:
+    @kept
+    def noise(self, slot: int, steps: int, action: int = IDLE) -> sparse.csr_array:
         """The noise of ``steps`` steps from ``slot`` on, of which the first has ``action``."""
         count = len(self.problem.slots)
         if count == 1 and not self.problem.device:
@@ -99,13 +112,14 @@ class MatrixModel:
         later = (self._step((slot + k) % count, IDLE) for k in range(1, steps))
         return reduce(lambda so_far, step: _tidy(step @ so_far), later, self._step(slot, action))
 
-    def _one_step(self, slot: int, action: int) -> sparse.csr_array:
+    @kept
+    def _step(self, slot: int, action: int) -> sparse.csr_array:
         total = sparse.eye_array(self._to_paulis.shape[1], dtype=complex, format="csr")
         for factor in operators.step_factors(self.problem.step_noise(slot, action), self.problem):
             total = _tidy(self._from_paulis @ repeated(*factor) @ self._to_paulis) @ total
         return total
 
-    def _pauli(self, string: int) -> sparse.csr_array:
+    def pauli(self, string: int) -> sparse.csr_array:
         """A correction's Pauli string, with the errors of its pulses."""
         gates = []
         for letter, qubit in paulis.unpack(string):
