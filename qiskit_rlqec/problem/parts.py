@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
@@ -68,7 +69,7 @@ class Part(NamedTuple):
         A qubit's gate leaves the higher levels alone, and a measurement reads them as 1.
         """
         own, instruction = tuple(dims[k] for k in self.qubits), self.instruction
-        units = np.eye(np.prod(own), dtype=complex)
+        units = np.eye(math.prod(own), dtype=complex)
         if isinstance(instruction, AnyUnitary):
             return KrausMap.from_unitary(own, units)
         if isinstance(instruction, FreeGate):

@@ -353,7 +353,7 @@ class Engine(ABC):
         places[others[:, None] | np.arange(4) << shift] = np.arange(4 * len(others)).reshape(-1, 4)
         rows = places[strings]
         batch, _, column = present = np.nonzero(rows >= 0)
-        found = np.zeros((len(maps), 4 * len(others), 4))
+        found: np.ndarray = np.zeros((len(maps), 4 * len(others), 4))
         found[batch, rows[present], column] = values[present]
         found = found.reshape(len(maps), -1, 4, 4)
         if self.problem.dims[self.problem.data_qubit] > 2:

@@ -177,7 +177,7 @@ class TunableScore:
         return _Fixed(self._model.pauli(string))
 
     @kept
-    def _fixed(self, kind: int, slot: int, steps: int) -> list[_Fixed | None]:
+    def _fixed(self, kind: int, slot: int, steps: int) -> tuple[list[_Fixed | None], _Fixed]:
         """What comes before each tunable part of an action, if anything does, and after the last.
 
         They act on the beliefs of all the outcomes so far, one after another. The last one ends
@@ -186,7 +186,7 @@ class TunableScore:
         model, problem, action = self._model, self._problem, self._problem.actions[kind]
         noise = model.noise(slot, steps, kind if problem.device else IDLE)
         if not action.is_tunable:
-            return [_Fixed(sparse.vstack([noise @ each for each in model.outcomes(kind)]))]
+            return [], _Fixed(sparse.vstack([noise @ each for each in model.outcomes(kind)]))
         runs: list[list[Part]] = [[]]
         for part in action.given:
             if part.is_tunable:
@@ -200,17 +200,14 @@ class TunableScore:
             maps.append(sparse.vstack([sparse.kron(np.eye(count), m) for m in branches], "csr"))
             count *= len(branches)
         last = _Fixed(sparse.kron(problem.confusion(kind).T, noise, "csr") @ maps.pop())
-        return [
-            *(_Fixed(each) if run else None for each, run in zip(maps, runs, strict=False)),
-            last,
-        ]
+        return [_Fixed(each) if run else None for each, run in zip(maps, runs, strict=False)], last
 
     def _take(
         self, gates: Gates, states: np.ndarray, beliefs: torch.Tensor, time: int, steps: int
     ) -> torch.Tensor:
         """The belief of each state and outcome, ``steps`` after the action that they all take."""
         kind, shape = int(self._kinds[states[0]]), beliefs.shape[2:]
-        *before, last = self._fixed(kind, time % len(self._problem.slots), steps)
+        before, last = self._fixed(kind, time % len(self._problem.slots), steps)
         for matrix, unitaries in zip(before, gates.get(kind, ()), strict=True):
             beliefs = beliefs if matrix is None else matrix(beliefs)
             own = unitaries[self._rows[states], None, None]

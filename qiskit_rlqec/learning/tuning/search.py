@@ -57,13 +57,16 @@ def search_tuned(
         yield from _CodeSearch(problem, objective, rng).run(pulses)
         if sum(action.is_gate or action.is_tunable for action in problem.actions) == len(pulses):
             return
-    controller, steps, loss = None, None, np.inf
+    controller: Controller | None = None
+    steps, loss = 0, np.inf
     for _ in range(1 + _TURNS):
         choices, found = offered(problem, controller), None
         given = controller and replace(controller, extra=())
         for proposal in learn(choices, given):
-            is_new = proposal is not None and proposal is not given
-            yield (found := usual_controller(problem, choices, proposal)) if is_new else None
+            if proposal is None or proposal is given:
+                yield None
+            else:
+                yield (found := usual_controller(problem, choices, proposal))
         if found is None or not found.actions.any():
             return
         steps = steps or horizon(problem, found.durations.mean())

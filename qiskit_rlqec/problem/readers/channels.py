@@ -34,7 +34,8 @@ def read_step_noise(name: str, channel: Any, dims: Dims | None) -> tuple[Dims, t
         changes = _choi(name, channel, stated).diagonal().real.reshape(stated * 2).T
         # One photon is lost from level n at n times the rate, if that level was not left before.
         dims = subsystems.resolve_flat(name, stated[0], [], changes / changes.diagonal().clip(1e-9))
-    if stated and levels.has_levels(dims := dims or subsystems.as_qubits(stated)):
+    dims = dims or (stated and subsystems.as_qubits(stated))
+    if stated and dims and levels.has_levels(dims):
         return dims, read_level_channel(name, channel, dims).channels(dims, range(len(dims)))
     size, parts = _read_qubit_noise(name, channel)
     if dims not in (None, (2,) * size):

@@ -83,7 +83,9 @@ def step_factors(step: JointStep, problem: Problem) -> list[Factor]:
 def wait_factors(problem: Problem, steps: int) -> list[Factor] | None:
     """The noise of ``steps`` idle steps as one power of each channel; None unless they commute."""
     step, count, variables = problem.step_noise(0, IDLE), problem.num_qubits, problem.noise.hidden
-    qubits = [qubit for part in (*step.channels, *step.hidden) for qubit in part.qubits]
+    qubits = [q for c in step.channels for q in c.qubits] + [
+        q for c in step.hidden for q in c.qubits
+    ]
     # A Lindbladian is cut into parts that commute. Other channels do if they share no qubit.
     from_rates = not problem.noise.step_channels and step.channels == problem.noise.channels(
         problem.step_duration(0)
