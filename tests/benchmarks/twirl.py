@@ -18,10 +18,10 @@ def with_twirl(problem, **options):
 
 
 def rows():
-    true, twirl = with_twirl(relaxing(6, 1e5))
+    true, twirl = with_twirl(relaxing(5, 1e5))
     yield "T1 = T2, bare", true, twirl, baselines.idle(twirl)
     yield "T1 = T2, five-qubit code", true, twirl, baselines.five_qubit(twirl)
-    true, twirl = with_twirl(relaxing(6, 2e5))
+    true, twirl = with_twirl(relaxing(5, 2e5))
     yield "T2 = 2 T1, five-qubit code", true, twirl, baselines.five_qubit(twirl)
     true, twirl = with_twirl(scenarios.decay())
     yield "decay(), Leung's code", true, twirl, baselines.leung(true)
