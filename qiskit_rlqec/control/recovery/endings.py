@@ -11,15 +11,18 @@ Two searches propose an ending, and the one with the higher exact fidelity is ta
 from __future__ import annotations
 
 import warnings
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
 from ... import monitoring
 from ...problem.problem import Problem
+from ...simulation.clifford.engine import CliffordEngine
 from ...simulation.engine import Engine, row_keys
-from ..controller import Controller, Program
+from ..controller import Controller, Program, idle_controller
 from ..scoring.exact import final_channels, on_exact_engine, recoverable_information
+from ..scoring.transfer_map import NeedsDenseEngine
 from .backward_induction import induced_program, rotated_program
 from .handover import Ending, Handover
 from .lookup import lookup_program
@@ -32,6 +35,8 @@ _FAILURE = 0.25
 _WORK_OF_A_MAP = 2**16
 # Beside a lookup ending, one step of the controller and of the sample may take this much.
 _WORK_OF_A_STEP = 2**16
+# From this length of a dense vector times the states times the steps, a run takes seconds.
+_WORK_OF_A_RUN = 2**32
 # Beside a lookup ending, a quick recovery tries induction on at most this many qubits.
 _FEW_QUBITS = 4
 
@@ -70,6 +75,8 @@ def recover(
         return _best_ending(handover, quick) if search else rotated_program(handover)
 
     with monitoring.phase("recovery"):
+        if search and (program := _on_the_twirl(problem, controller, total)):
+            return program
         program, fidelity = on_exact_engine(problem, job)
     if search and not quick and fidelity is not None and 2 * fidelity - 1 < 1 - _FAILURE:
         kept = recoverable_information(problem, controller, total)
@@ -82,6 +89,26 @@ def recover(
                 stacklevel=2,
             )
     return program
+
+
+def _on_the_twirl(problem: Problem, controller: Controller, steps: int) -> Program | None:
+    """A lookup ending chosen on the Pauli twirl, where a run on the true noise takes seconds.
+
+    The twirl guides well only if the controller works on it too, which a code against decay does
+    not. So it must lose less than half of what idling does.
+    """
+    work = 4**problem.num_qubits * controller.num_states * steps
+    if problem.is_clifford or problem.has_levels or work < _WORK_OF_A_RUN:
+        return None
+    if not all(problem.actions[action].is_clifford for action in np.unique(controller.actions)):
+        return None
+    engine = CliffordEngine(problem)
+    with suppress(NeedsDenseEngine):
+        own, idle = (Handover(engine, c, steps) for c in (controller, idle_controller(problem)))
+        loss, bare = (1 - engine.recoverable_information(h.at(0)[1]).sum() for h in (own, idle))
+        if loss < bare / 2:
+            return lookup_program(own)
+    return None
 
 
 def _best_ending(handover: Handover, quick: bool) -> tuple[Program, float | None]:

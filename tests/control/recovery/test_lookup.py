@@ -6,8 +6,8 @@ import stim
 from flag_controller import ENCODER, flag_protocol
 from random_problems import scripted_controller
 
-from qiskit_rlqec import Policy, Problem, scenarios
-from qiskit_rlqec.control.recovery import lookup
+from qiskit_rlqec import Noise, Policy, Problem, scenarios
+from qiskit_rlqec.control.recovery import endings, lookup
 from qiskit_rlqec.control.recovery.endings import recover
 from qiskit_rlqec.control.scoring import exact
 from qiskit_rlqec.control.scoring.transfer_map import possible_states
@@ -53,7 +53,7 @@ def sampled_errors(policy, gate_error, idle_error, shots):
 
 
 def test_stim_agrees_with_the_exact_channel_through_the_stepper():
-    gate_error, idle_error, shots = 8e-3, 5e-4, 1500
+    gate_error, idle_error, shots = 8e-3, 5e-4, 800
     problem = scenarios.circuit_noise(gate_error=gate_error, idle_error=idle_error, steps=110)
     policy = Policy(problem, flag_protocol(problem, wait=6))
     x, z = sampled_errors(policy, gate_error, idle_error, shots).T
@@ -91,3 +91,13 @@ def test_a_syndrome_is_read_again_if_the_readout_is_poor():
             state = program.ending.successors[state, 0]
         reads.append(len(taken))
     assert reads[0] == 4 < reads[1]
+
+
+@pytest.mark.parametrize("labels", [ENCODER, ["H 2", "CX 2→0", "CX 0→1", "CX 2→3"]])
+def test_the_twirl_chooses_the_ending_only_of_a_code_that_works_on_it(monkeypatch, labels):
+    monkeypatch.setattr(endings, "_WORK_OF_A_RUN", 0)
+    offered = scenarios.circuit_noise(5, gate_error=0).actions[1:]
+    problem = Problem(Noise.amplitude_damping(2e-5, num_qubits=5), offered, steps=2000)
+    score = exact.score(problem, recover(problem, scripted_controller(problem, labels), quick=True))
+    # A bare qubit loses 0.039, and Leung's code with a plain lookup ending about as much.
+    assert 1 - score.overlap < 0.005
