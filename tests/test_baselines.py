@@ -4,8 +4,18 @@ import math
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
-from qiskit.circuit import Measure
-from qiskit.circuit.library import CXGate, CZGate, ECRGate, HGate, SGate, SwapGate, SXGate, TGate
+from qiskit.circuit import Measure, Parameter
+from qiskit.circuit.library import (
+    CXGate,
+    CZGate,
+    ECRGate,
+    HGate,
+    RYGate,
+    SGate,
+    SwapGate,
+    SXGate,
+    TGate,
+)
 from qiskit.quantum_info import PTM
 from random_problems import clifford_problem, dense_problem
 
@@ -32,7 +42,7 @@ def circuit(num_qubits, *operations):
 
 
 def kept(policy):
-    return recoverable_information(policy.problem, policy.controller)
+    return recoverable_information(policy.problem, policy.timed)
 
 
 def gain(policy):
@@ -78,7 +88,7 @@ def test_known_values_of_the_main_scenario():
     assert three.controller.num_states <= 64
     assert baselines.strongest(problem).name == three.name == "repetition (3 parities)"
     assert not any(policy.learned for policy in (idle, encoded, two, three))
-    assert baselines.fitting(problem)[3].controller is three.controller
+    assert baselines.fitting(problem)[3].timed is three.timed
     assert gain(baselines.repetition(scenarios.bit_flip(), parities=3)) == gain(three)
 
 
@@ -277,3 +287,43 @@ def test_odd_problems_get_baselines_that_run(make):
 def test_a_baseline_that_does_not_fit_says_why(call, error, words):
     with pytest.raises(error, match=words):
         call(scenarios.bit_flip("chain"))
+
+
+def test_a_problem_with_more_levels_gets_only_the_binomial_code():
+    problem = scenarios.cavity(levels=5, steps=60)
+    idle, code = baselines.fitting(problem)
+    assert idle.name == "idle" and code.name.startswith("binomial code")
+    with pytest.raises(ValueError, match="it is for qubits"):
+        baselines.best_qubit(problem)
+    with pytest.raises(ValueError, match="needs the state in an oscillator"):
+        baselines.binomial(scenarios.bit_flip())
+
+
+def test_a_gate_with_a_free_angle_is_left_out_of_the_codes():
+    actions = [*CX, *each(Measure()), *each(RYGate(Parameter("angle")), [0])]
+    best = baselines.strongest(Problem(BIT_FLIPS, actions, steps=40))
+    assert "repetition" in best.name and gain(best) > 10
+
+
+def test_detecting_codes_keep_their_share_and_beat_the_bare_qubit():
+    problem = scenarios.decay(2, rate=2e-3, steps=40)
+    score = baselines.dual_rail(problem, acceptance=0.8).evaluate()
+    bare = baselines.idle(problem).evaluate()
+    assert 0.8 <= score.acceptance < 1 and 1 - score.overlap < (1 - bare.overlap) / 5
+    with pytest.raises(ValueError, match="needs 4 qubits"):
+        baselines.four_qubit_detection(problem, acceptance=0.8)
+    with pytest.raises(ValueError, match="acceptance"):
+        baselines.detecting_repetition(problem, acceptance=0)
+
+
+def test_the_phase_is_estimated_with_measurements_that_take_time():
+    plain = scenarios.correlated_dephasing((1, 4, 4), steps=96)
+    along = {"x": circuit(1, ("h", 0), ("measure", 0, 0), ("h", 0))}
+    along["y"] = circuit(1, ("sx", 0), ("measure", 0, 0), ("sxdg", 0))
+    actions = [Action(each, qubit, duration=2) for each in along.values() for qubit in (1, 2)]
+    problem = Problem(plain.noise, actions, steps=96)
+    same = gain(baselines.alternating(plain, interval=8))
+    assert gain(baselines.alternating(problem, interval=8)) == pytest.approx(same, rel=1e-6)
+    assert (
+        1.2 * same < gain(baselines.decision_tree(problem)) < gain(baselines.decision_tree(plain))
+    )

@@ -2,7 +2,9 @@
 
 from itertools import pairwise
 
-from qiskit_rlqec import Problem, scenarios
+from qiskit.quantum_info import PTM
+
+from qiskit_rlqec import Action, Problem, scenarios
 from qiskit_rlqec.problem.actions import Collapse
 
 LINE = list(pairwise(range(5)))
@@ -23,3 +25,14 @@ def sparse_problem(num_qubits, links, *, measured=None, noise=None, steps=20_000
 
     actions = list(filter(is_offered, whole.actions[1:]))
     return Problem(noise or whole.noise, actions, steps=steps, readout_error=1e-4, **options)
+
+
+def slowed(problem):
+    """Its actions, of which those on two qubits take 3 steps, and measurements and resets 20."""
+    actions = []
+    for action in problem.actions[1:]:
+        (gate, qubits), collapses = action.operations[0], isinstance(action.stages[0], Collapse)
+        error = PTM(action.errors[0].ptm) if action.errors else None
+        duration = 20 if collapses else 2 * len(qubits) - 1
+        actions.append(Action(gate, qubits, error=error, duration=duration))
+    return actions

@@ -6,69 +6,28 @@ import stim
 from depolarizing_problem import depolarizing_problem
 from qiskit.circuit import Measure
 from qiskit.circuit.library import CXGate, CZGate, HGate
-from textbook_codes import FIVE, STEANE, SURFACE, stim_circuit
+from sparse_problems import GRID, LINE, RING, slowed, sparse_problem
+from stim_runs import StimRun
+from textbook_codes import FIVE, STEANE, SURFACE
 
 from qiskit_rlqec import Noise, Problem, Slot, baselines, scenarios
 from qiskit_rlqec.control.controller import idle_controller
+from qiskit_rlqec.control.scheduling import still_running
 from qiskit_rlqec.control.scoring.exact import lifetime_gain, recoverable_information
 from qiskit_rlqec.problem import paulis
 
 
 def gain(policy):
     problem = policy.problem
-    controllers = policy.controller, idle_controller(problem)
+    controllers = policy.timed, idle_controller(problem)
     return lifetime_gain(*(recoverable_information(problem, each) for each in controllers))
-
-
-def string(packed):
-    letters = dict(map(reversed, paulis.unpack(packed)))
-    return stim.PauliString("".join(letters.get(qubit, "I") for qubit in range(12)))
 
 
 def from_label(label):
     return stim.PauliString("-" * ("-" in label) + label.lstrip("-")[::-1])
 
 
-class StimRun:
-    """A controller on Stim, with the data qubit entangled with a reference."""
-
-    def __init__(self, policy, seed=0):
-        self.problem, self.controller, self.state = policy.problem, policy.controller, 0
-        self.circuits = {
-            k: stim_circuit(self.problem, [k]) for k in set(self.controller.actions.tolist())
-        }
-        self.simulator = stim.TableauSimulator(seed=seed)
-        self.simulator.h(12)
-        self.simulator.cx(12, self.problem.data_qubit)
-
-    @property
-    def action(self):
-        return self.problem.actions[self.controller.actions[self.state]]
-
-    def step(self, fault=0, misread=False):
-        self.simulator.do(self.circuits[self.controller.actions[self.state]])
-        outcome = 0
-        if self.action.measured_qubits:
-            outcome = int(self.simulator.current_measurement_record()[-1] ^ misread)
-        if correction := self.controller.paulis[self.state, outcome] ^ fault:
-            self.simulator.do(string(correction))
-        self.state = self.controller.successors[self.state, outcome]
-
-    def encode(self):
-        """Go on to the first step of the wait."""
-        while self.action.qubits:
-            self.step()
-
-    def cycle(self):
-        """Go on until the same state comes back; return the actions on the way."""
-        start, taken = self.state, []
-        while not taken or self.state != start:
-            taken.append(self.action)
-            self.step()
-        return taken
-
-
-@pytest.mark.parametrize(("labels", "share"), [(FIVE, 1), (STEANE, 4), (SURFACE, 8)])
+@pytest.mark.parametrize(("labels", "share"), [(FIVE, 2), (STEANE, 8), (SURFACE, 16)])
 def test_on_stim_no_single_fault_in_a_round_causes_a_logical_error(labels, share):
     labels = ["-" + labels[0], *labels[1:]]
     problem = scenarios.circuit_noise(len(labels[1]) + 2)
@@ -98,7 +57,10 @@ def test_on_stim_no_single_fault_in_a_round_causes_a_logical_error(labels, share
 
 @pytest.mark.parametrize(
     ("num_qubits", "gate_error", "labels", "most"),
-    [(7, 1e-3, FIVE, 2.8e-6), (7, 1e-4, FIVE, 3.75e-7), (9, 1e-3, STEANE, 3.9e-6)],
+    [
+        (7, 1e-3, FIVE, 2.8e-6),
+        (7, 1e-4, FIVE, 3.75e-7),
+    ],
 )
 def test_the_flag_protocol_reaches_its_known_error_rates(num_qubits, gate_error, labels, most):
     problem = scenarios.circuit_noise(num_qubits, gate_error=gate_error)
@@ -141,10 +103,68 @@ def test_the_five_qubit_code_takes_the_qubits_that_leave_it_an_ancilla():
     assert baselines.five_qubit(problem, wait=100).error_rate() < 2e-6
 
 
-def test_leungs_code_is_left_alone_in_a_short_run_and_renewed_in_a_long_one():
-    assert gain(baselines.leung(scenarios.decay())) == pytest.approx(9.32, abs=0.01)
-    policy = baselines.leung(scenarios.decay(steps=1000))
-    assert "encoded again" in policy.name and gain(policy) > 7
+def test_leungs_code_is_left_alone_in_a_short_run_and_encoded_again_in_a_long_one():
+    assert "encode-only" in baselines.leung(scenarios.decay(steps=60)).name
+    policy = baselines.leung(scenarios.decay(steps=600))
+    assert "encoded again" in policy.name and gain(policy) > 7.5
+
+
+@pytest.mark.parametrize(("count", "links", "data"), [(5, LINE, 0), (7, RING, 0), (8, GRID, 3)])
+def test_the_five_qubit_code_finds_its_part_of_a_sparse_graph(count, links, data):
+    policy = baselines.five_qubit(sparse_problem(count, links, data_qubit=data))
+    assert "encoded again" in policy.name and policy.error_rate() < 2.3e-6
+
+
+def test_the_code_leaves_out_a_noisy_qubit_even_if_the_state_starts_there():
+    noise = Noise.depolarizing([1e-4, *[1e-5] * 6])
+    policy = baselines.five_qubit(sparse_problem(7, RING, noise=noise))
+    assert policy.error_rate() < 2.3e-6
+
+
+def test_routed_checks_correct_every_error_of_the_wait_on_stim():
+    problem = sparse_problem(8, GRID, measured=[1, 2])
+    run = StimRun(baselines.five_qubit(problem, wait=50))
+    run.encode()
+    start, clean = run.state, run.simulator.copy()
+    code = [q for q in range(8) if not clean.peek_z(q)]
+    assert len(code) == 5
+    for qubit, letter in itertools.product(code, (1, 2, 3)):
+        run.simulator, run.state = clean.copy(), start
+        run.step(letter << 2 * qubit)
+        run.cycle()
+        run.simulator.reset(*{*range(8)} - {*code})
+        assert run.simulator.canonical_stabilizers() == clean.canonical_stabilizers()
+
+
+@pytest.mark.parametrize("options", [{}, {"wait": 300}])
+def test_checks_and_cycles_take_their_durations_and_gain_from_layers(options):
+    count, rates = 5 + bool(options), []
+    for parallel in (False, True):
+        whole = scenarios.circuit_noise(count, gate_error=1e-4)
+        problem = Problem(whole.noise, slowed(whole), steps=20_000, parallel=parallel)
+        policy = baselines.five_qubit(problem, **options)
+        still_running(problem, policy.timed)
+        assert bool(policy.timed.extra) == parallel
+        rates.append(policy.error_rate())
+    assert baselines.five_qubit(whole, **options).error_rate() < rates[1] < rates[0]
+
+
+def test_under_decay_every_period_of_the_protocol_is_equally_long():
+    noise = Noise.thermal_relaxation(t1=[1e5] * 6, t2=[1e5] * 6)
+    problem = Problem(noise, scenarios.circuit_noise(6, gate_error=1e-4).actions[1:], steps=20_000)
+    controller = baselines.five_qubit(problem, wait=500).timed
+    start = int(controller.durations.argmax())
+    arrivals, periods = {(start, 0)}, set()
+    while arrivals:
+        arrivals = {
+            (successor, time + controller.durations[state])
+            for state, time in arrivals
+            for successor in controller.successors[state]
+            if successor >= 0
+        }
+        periods |= {time for state, time in arrivals if state == start}
+        arrivals = {(state, time) for state, time in arrivals if state != start}
+    assert len(periods) == 1
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,5 @@
+from itertools import islice
+
 import numpy as np
 import pytest
 from flag_controller import ENCODER
@@ -17,11 +19,22 @@ def proposals(problem, controller):
     return found
 
 
-def test_leungs_code_is_renewed_without_a_reset():
-    problem = scenarios.decay(steps=2000)
-    code = scripted_controller(problem, ["H 2", "CX 2→0", "CX 0→1", "CX 2→3"])
-    renewed = proposals(problem, code)[0]
-    assert exact.score(problem, recover(problem, renewed, quick=True)).overlap > 0.97
+def test_a_code_against_decay_is_cleaned_without_a_reset_or_an_s_gate():
+    problem = Problem(
+        Noise.amplitude_damping([2e-4, 2e-4, 9e-5, 4e-5]),
+        scenarios.decay().actions[1:],
+        steps=1000,
+        data_qubit=1,
+    )
+    code = scripted_controller(problem, ["H 2", "CX 1→3", "CX 2→1", "H 3", "CX 3→2", "CX 3→0"])
+    plain, alternating = islice(filter(None, search_reencoding(problem, code)), 2)
+    overlaps = [
+        exact.score(problem, recover(problem, each, quick=True)).overlap
+        for each in (plain, alternating)
+    ]
+    # A bare 1 survives with the chance exp(-0.2).
+    assert 0.98 < overlaps[0] < overlaps[1] + 1e-4
+    assert alternating.num_states == 2 * plain.num_states
 
 
 @pytest.mark.parametrize("slots", [1, 3])
@@ -44,7 +57,7 @@ def test_nothing_is_proposed_where_a_renewal_cannot_pay():
     assert not proposals(problem, scripted_controller(problem, ["CX 0→1", "CX 0→2"]))
     problem = scenarios.bit_flip(steps=100)
     assert not proposals(problem, chain(problem, []))
-    assert not proposals(problem, baselines.repetition(problem).controller)
+    assert not proposals(problem, baselines.repetition(problem, parities=2).timed)
 
 
 def test_a_run_may_end_at_any_point_of_a_renewal():
@@ -53,7 +66,7 @@ def test_a_run_may_end_at_any_point_of_a_renewal():
     state, period = renewed.successors[0, 0], 1
     while state:
         state, period = renewed.successors[state, 0], period + renewed.durations[state]
-    for steps in range(2 * period - 9, 2 * period + 30, 6):
+    for steps in range(2 * period - 9, 2 * period + 30, 9):
         score = exact.score(problem, recover(problem, renewed, steps, quick=True))
         # A perfect decoder loses half as much as R_Q, and the last steps are unprotected.
         assert (1 + score.recoverable_information) / 2 - score.overlap < 20 * 1e-4

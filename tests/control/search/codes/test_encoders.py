@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 import stim
+from qiskit.circuit import Measure
+from qiskit.circuit.library import CXGate
 from sparse_problems import GRID, RING, sparse_problem
 from textbook_codes import stim_circuit
 
@@ -63,5 +65,15 @@ def test_a_code_is_found_on_a_sparse_graph_and_leaves_a_measured_qubit_spare(
 ):
     problem = sparse_problem(count, links, measured=measured)
     target = targets_of_five(problem)[0]
-    assert {*measured} - {*target.qubits}
+    assert {*measured} - {*target.home}
     assert has_distance_three(problem, finished(problem, target).encoder)
+
+
+def test_a_code_is_placed_between_the_ancillas_of_a_line():
+    links = [way for link in [(0, 3), (3, 1), (1, 4), (4, 2)] for way in (link, link[::-1])]
+    actions = [(CXGate(), link) for link in links] + [(Measure(), (3,)), (Measure(), (4,))]
+    problem = Problem(Noise.bit_flip(2e-4, num_qubits=5), actions, steps=2000)
+    encoder = finished(problem, targets(CheckCompiler(Gates(problem)))[0]).encoder
+    assert stim.PauliString("X0*I4").after(stim_circuit(problem, encoder)) == stim.PauliString(
+        "XXXII"
+    )
