@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...problem.actions import Action, Collapse
+from ...problem.channels import Channel
 from ...problem.problem import Problem
 from ...simulation.dense.engine import DenseEngine
 from ..compiling.gates import X, Y, Z, adaptive_actions
@@ -124,8 +125,10 @@ def _measured_axis(action: Action) -> tuple[int, int] | None:
     for stage in action.stages:
         if isinstance(stage, Collapse):
             before, after = after, np.eye(4)
-        else:
+        elif isinstance(stage, Channel):
             after = stage.ptm @ after
+        else:
+            return None
     letter = int(np.abs(before[Z]).argmax())
     if abs(before[Z, letter]) < 1 - 1e-9 or not np.allclose(before[Z], after[:, Z]):
         return None

@@ -111,8 +111,8 @@ class CheckCompiler:
         # Each qubit of the cat state can wait along X or along Z.
         for axes in product((X, Z), repeat=len(route.cat)):
             along = dict(zip(route.cat, axes, strict=True))
-            before = [self.turn(qubit, Z, axis) for qubit, axis in along.items()]
-            after = [self.turn(qubit, axis, Z) for qubit, axis in along.items()]
+            before = [self._turn(qubit, Z, axis) for qubit, axis in along.items()]
+            after = [self._turn(qubit, axis, Z) for qubit, axis in along.items()]
             couplings = self._couplings(string, qubits, route, along, flag)
             found.append(_joined([resets, *before, *couplings, *after, readout]))
         circuit = self._cheapest(found)
@@ -146,7 +146,7 @@ class CheckCompiler:
             hops.append(next((circuits[e] for e in circuits if e[on(Z, 0)] == on(Z, 1)), None))
         return _joined(hops)
 
-    def turn(self, qubit: int, before: int, after: int) -> Circuit | None:
+    def _turn(self, qubit: int, before: int, after: int) -> Circuit | None:
         """The cheapest gates on ``qubit`` that turn the letter ``before`` into ``after``."""
         circuits = self._circuits((qubit,))
         return next((circuits[e] for e in circuits if e[after] == before), None)

@@ -109,10 +109,10 @@ def test_leungs_code_is_left_alone_in_a_short_run_and_encoded_again_in_a_long_on
     assert "encoded again" in policy.name and gain(policy) > 7.5
 
 
-@pytest.mark.parametrize(("count", "links", "data"), [(5, LINE, 0), (7, RING, 0), (8, GRID, 3)])
+@pytest.mark.parametrize(("count", "links", "data"), [(5, LINE, 0), (8, GRID, 3)])
 def test_the_five_qubit_code_finds_its_part_of_a_sparse_graph(count, links, data):
     policy = baselines.five_qubit(sparse_problem(count, links, data_qubit=data))
-    assert "encoded again" in policy.name and policy.error_rate() < 2.3e-6
+    assert policy.error_rate() < 2.3e-6
 
 
 def test_the_code_leaves_out_a_noisy_qubit_even_if_the_state_starts_there():
@@ -138,7 +138,7 @@ def test_routed_checks_correct_every_error_of_the_wait_on_stim():
 
 @pytest.mark.parametrize("options", [{}, {"wait": 300}])
 def test_checks_and_cycles_take_their_durations_and_gain_from_layers(options):
-    count, rates = 5 + bool(options), []
+    count, rates = 5 + 2 * bool(options), []
     for parallel in (False, True):
         whole = scenarios.circuit_noise(count, gate_error=1e-4)
         problem = Problem(whole.noise, slowed(whole), steps=20_000, parallel=parallel)

@@ -28,12 +28,9 @@ def test_a_code_against_decay_is_cleaned_without_a_reset_or_an_s_gate():
     )
     code = scripted_controller(problem, ["H 2", "CX 1→3", "CX 2→1", "H 3", "CX 3→2", "CX 3→0"])
     plain, alternating = islice(filter(None, search_reencoding(problem, code)), 2)
-    overlaps = [
-        exact.score(problem, recover(problem, each, quick=True)).overlap
-        for each in (plain, alternating)
-    ]
-    # A bare 1 survives with the chance exp(-0.2).
-    assert 0.98 < overlaps[0] < overlaps[1] + 1e-4
+    kept = [exact.recoverable_information(problem, each) for each in (plain, alternating)]
+    # The bare qubit keeps exp(-0.2).
+    assert kept[0] > 0.98 and kept[1] == pytest.approx(kept[0], abs=1e-3)
     assert alternating.num_states == 2 * plain.num_states
 
 
