@@ -10,7 +10,7 @@ from ... import monitoring
 from ...problem.devices.scheduled import Scheduled
 from ...problem.layers import Layer
 from ...problem.problem import IDLE, Problem
-from ..controller import Controller, Program, idle_controller
+from ..controller import NO_EDGE, Controller, Program, idle_controller
 from ..scoring.error_rate import error_rate
 from ..scoring.exact import Score
 from .course import Course
@@ -140,7 +140,10 @@ def _herald(program: Program, end: int) -> list[str]:
             f"  After the last step the qubits {list(program.herald)} are measured. On the usual "
             f"path the run is kept {passes}."
         )
-    if not program.kept.any(axis=1).all():
+    last = program.entry[program.entry != NO_EDGE]
+    for _ in range(program.ending_steps):
+        last = np.setdiff1d(program.ending.successors[last], NO_EDGE)
+    if not program.kept[last].any(axis=1).all():
         lines.append("  Some earlier outcomes discard the run, whatever follows.")
     return lines
 

@@ -93,8 +93,10 @@ def step_times(problem: Problem, program: Program) -> list[float]:
 def _maps_after(engine: Engine, program: Program, steps: Sequence[int]) -> Iterator[Maps]:
     """The maps after each of the ascending numbers of ``steps``, recovery included."""
     transfer, origins = unfold_steps(engine, program.controller)
-    yield from (transfer.at(step)[1] for step in steps if step <= program.handover)
-    ending, _, vectors = hand_over(program, transfer, origins)
+    early = [step for step in steps if step <= program.handover]
+    *before, (states, maps) = transfer.snapshots([*early, program.handover])
+    yield from (held for _, held in before)
+    ending, _, vectors = hand_over(engine, program, origins[states], maps)
     for step in (step for step in steps if step > program.handover):
         yield occupied(ending, ending.run(step - program.handover, vectors))[1]
 

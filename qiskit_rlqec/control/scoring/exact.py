@@ -64,9 +64,15 @@ def on_exact_engine(problem: Problem, job: Callable[[Engine], T]) -> T:
 
 def score(problem: Problem, program: Program) -> Score:
     """Score a program over its own number of steps."""
-    information = recoverable_information(problem, program.controller, program.steps)
+
+    def job(engine: Engine) -> tuple[float, np.ndarray]:
+        transfer, origins = unfold_steps(engine, program.controller)
+        (entering, handed), (states, maps) = transfer.snapshots([program.handover, program.steps])
+        channels = _final_channels(engine, program, origins[entering], handed)
+        return _information(engine, origins[states], maps), _kept(program, channels)
+
+    information, kept = on_exact_engine(problem.with_actions(program.extra), job)
     idle = recoverable_information(problem, idle_controller(problem), program.steps)
-    kept = channel(problem, program)
     overlap, average = np.clip([bloch.worst_fidelity(kept), bloch.average_fidelity(kept)], 0, 1)
     gain = lifetime_gain(information, idle)
     return Score(information, float(overlap), gain, float(average), bloch.acceptance(kept))
@@ -133,21 +139,31 @@ def final_channels(problem: Problem, program: Program) -> np.ndarray:
     """
 
     def job(engine: Engine) -> np.ndarray:
-        ending, origins, vectors = hand_over(program, *unfold_steps(engine, program.controller))
-        states, maps = occupied(ending, ending.run(program.ending_steps, vectors))
-        found = engine.channels(maps, program.herald)
-        rotations = bloch.to_rotations(program.rotations[origins[states]])
-        found[:, :, 1:] = rotations[:, None] @ found[:, :, 1:]
-        channels = np.zeros((program.ending.num_states, *found.shape[1:]))
-        np.add.at(channels, origins[states], found)
-        return channels
+        transfer, origins = unfold_steps(engine, program.controller)
+        states, maps = transfer.at(program.handover)
+        return _final_channels(engine, program, origins[states], maps)
 
     return on_exact_engine(problem.with_actions(program.extra), job)
 
 
+def _final_channels(engine: Engine, program: Program, states: np.ndarray, maps: Maps) -> np.ndarray:
+    """From the controller's expanded ``states`` and their maps at the hand-over."""
+    ending, origins, vectors = hand_over(engine, program, states, maps)
+    states, maps = occupied(ending, ending.run(program.ending_steps, vectors))
+    found = engine.channels(maps, program.herald)
+    rotations = bloch.to_rotations(program.rotations[origins[states]])
+    found[:, :, 1:] = rotations[:, None] @ found[:, :, 1:]
+    channels = np.zeros((program.ending.num_states, *found.shape[1:]))
+    np.add.at(channels, origins[states], found)
+    return channels
+
+
 def channel(problem: Problem, program: Program) -> np.ndarray:
     """(4, 4) the Pauli transfer matrix of the runs that are kept; row 0 is their chance."""
-    channels = final_channels(problem, program)
+    return _kept(program, final_channels(problem, program))
+
+
+def _kept(program: Program, channels: np.ndarray) -> np.ndarray:
     if program.kept is not None:
         return np.asarray(channels[program.kept].sum(axis=0))
     return np.vstack([np.eye(4)[0], channels.sum(axis=(0, 1))[1:]])

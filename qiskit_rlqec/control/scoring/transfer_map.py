@@ -263,18 +263,13 @@ def occupied(transfer: TransferMap, vectors: np.ndarray) -> tuple[np.ndarray, Ma
 
 
 def hand_over(
-    program: Program,
-    transfer: TransferMap,
-    origins: np.ndarray,
-    vectors: np.ndarray | None = None,
+    engine: Engine, program: Program, states: np.ndarray, maps: Maps
 ) -> tuple[TransferMap, np.ndarray, np.ndarray]:
-    """Move the controller's ``vectors``, by default those at the hand-over, into the ending.
+    """Move the ``maps`` of the controller's expanded ``states`` into the program's ending.
 
     Returns the ending's transfer map, the state behind each of its copies, and their vectors.
     """
-    states, maps = transfer.at(program.handover) if vectors is None else occupied(transfer, vectors)
-    entries = program.enter(origins[states])
-    ending, origins, roots = unfold(transfer.engine, program.ending, entries, maps.sectors)
+    ending, origins, roots = unfold(engine, program.ending, program.enter(states), maps.sectors)
     vectors = np.zeros((len(origins), *maps.vectors.shape[1:]))
     np.add.at(vectors, roots, maps.vectors)
     return ending, origins, vectors
