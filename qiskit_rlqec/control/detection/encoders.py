@@ -28,6 +28,7 @@ _KINDS = 8
 _PATIENCE = 1
 # The twirl misjudges the share that is discarded by up to about this much of it.
 _DOUBT = 0.05
+_SHORTLIST = 5
 
 # From (encoders, 4, 2^(n-1)) strings: which may lead to a wanted code, and about how far each is
 # from one, which is 0 if it is one.
@@ -77,8 +78,8 @@ def search_encoders(
 ) -> Generator[None, None, list[Found]]:
     """Pause after each level, and return the encoders that deserve an exact score, best first.
 
-    They are the best two at a slightly lower and a slightly higher acceptance too, and the best on
-    each number of qubits, since the twirl hides that a small code may detect every decay.
+    They are the best few; the best at a slightly lower and a slightly higher acceptance; and the
+    best on each number of qubits, since the twirl hides that a small code may detect every decay.
     """
     space, count = _Space(model, acceptance, family), len(model.rates)
     width = int(np.clip(_NUMBERS // (2 ** (count + 1) * max(len(model.options), 1)), 6, width))
@@ -100,13 +101,21 @@ def search_encoders(
             for sign in (0, -1, 1)
         }
         rankings |= {size: np.where(sizes == size, exact, np.inf) for size in set(sizes.tolist())}
+        if family is not any_code:
+            # The code that detects most also corrects most, which a recovery may use.
+            fully = _least(errors, kept, 0)[0]
+            rankings |= {
+                -size: np.where(sizes == size, fully, np.inf) for size in set(sizes.tolist())
+            }
         for name, values in rankings.items():
             listed = shortlists.setdefault(name, [])
-            for row in (row for row in np.argsort(values)[:2] if np.isfinite(values[row])):
+            # Ties are mostly one encoder in other bases, so only the best has a second.
+            firsts = np.unique(np.log(values.clip(1e-15)).round(4), return_index=True)[1]
+            for row in {*np.argsort(values)[:2], *firsts[:_SHORTLIST]}:
                 path, group = search.paths[members[row]], encoders.strings[members[row], 0]
                 found = Found(exact[row], tuple(path.tolist()), frozenset(group.tolist()))
-                listed.append((values[row], found))
-            listed[:] = sorted(listed)[: 2 if isinstance(name, tuple) else 1]
+                listed += [(values[row], found)] * bool(np.isfinite(values[row]))
+            listed[:] = sorted(listed)[: _SHORTLIST if name == ("share", 0) else 1]
         yield
     # The bare qubit competes too.
     start = space.start()

@@ -76,6 +76,11 @@ def search_mirrored(
     if search.best is not None:
         yield from search.improve()
         yield from search.results()
+    if family is not any_code and problem.device is None:
+        # With a recovery that corrects, another size may be best. The learner finds those itself.
+        longest_first = sorted(found, key=lambda encoder: len(encoder.path))[::-1]
+        sizes = {len(search.active(encoder)): encoder for encoder in longest_first}
+        yield from (search.controller(Memory(encoder)) for encoder in sizes.values())
 
 
 class MirrorSearch:
@@ -123,7 +128,7 @@ class MirrorSearch:
         for _ in range(2):
             if (before := self.best) is None:
                 return
-            for qubit in self._active(before.encoder) * (not self.problem.is_clifford):
+            for qubit in self.active(before.encoder) * (not self.problem.is_clifford):
                 yield from self._vary(flipped=cast(Memory, self.best).flipped ^ {qubit})
             for echo in echoes:
                 yield from self._vary(echo=echo)
@@ -173,11 +178,12 @@ class MirrorSearch:
         except timetable.TooLong:
             return None
 
-    def _active(self, encoder: Found) -> list[int]:
+    def active(self, encoder: Found) -> list[int]:
+        """The qubits that it does not leave in 0."""
         return [q for q in range(self.problem.num_qubits) if on(Z, q) not in encoder.stabilizers]
 
     def _pairs(self, encoder: Found) -> list[tuple[int, int]]:
-        pairs = itertools.combinations(self._active(encoder), 2)
+        pairs = itertools.combinations(self.active(encoder), 2)
         return [pair for pair in pairs if on(Z, *pair) in encoder.stabilizers]
 
     def _colours(self, memory: Memory) -> dict[int, int]:
@@ -185,7 +191,7 @@ class MirrorSearch:
         assert self.problem.device is not None
         pairs, colours = self._pairs(memory.encoder) * memory.paired, dict[int, int]()
         links = [{a, b} for a, b in self.problem.device.links]
-        waiting = self._active(memory.encoder)
+        waiting = self.active(memory.encoder)
         while waiting:
             # Next to one that has its colour, if possible: a tree then needs only two.
             first = max(waiting, key=lambda q: any({q, other} in links for other in colours))
@@ -197,7 +203,7 @@ class MirrorSearch:
 
     def _stepped(self, memory: Memory, gates: list[int]) -> Controller | None:
         problem, builder = self.problem, Builder(self.problem)
-        signs, active = on(X, *memory.flipped), on(X, *self._active(memory.encoder))
+        signs, active = on(X, *memory.flipped), on(X, *self.active(memory.encoder))
         inverse = list(self._gates.inverse(gates))
         checks = readings(problem, memory.checked) if memory.checked else []
         if checks is None:

@@ -10,6 +10,7 @@ from static_circuits import error_and_acceptance, kept_runs
 
 from qiskit_rlqec import Action, Noise, Policy, Problem, scenarios
 from qiskit_rlqec.control.baselines import detection
+from qiskit_rlqec.control.controller import chain
 from qiskit_rlqec.control.detection.encoders import search_encoders
 from qiskit_rlqec.control.detection.mirrored import search_mirrored
 from qiskit_rlqec.control.detection.model import problem_model
@@ -149,3 +150,12 @@ def test_each_rival_keeps_the_share_and_has_its_own_code():
         "dual-rail code",
         "repetition code",
     ]
+
+
+def test_the_repetition_rival_may_correct_as_well_as_discard():
+    problem = scenarios.bit_flip(steps=40, t_dec=300)
+    labels = [action.label for action in problem.actions]
+    four = chain(problem, [labels.index(label) for label in ("CX 0→1", "CX 1→3", "CX 0→2")])
+    rival = detection.rival(problem, "repetition code", 0.8).controller
+    ours, plain = (1 - Policy(problem, c, acceptance=0.8).evaluate().overlap for c in (rival, four))
+    assert ours < 1.05 * plain
