@@ -96,7 +96,10 @@ def likeliest_image(
 
 
 def _mapping(image: np.ndarray, code: np.ndarray) -> np.ndarray:
-    """The unitary that best maps ``image`` onto ``code``, and otherwise changes little."""
+    """The unitary that best maps ``image`` onto ``code``, and otherwise changes little.
+
+    That exchanges the two spaces, so after a false alarm the next check and pulse undo the harm.
+    """
     return nearest_unitaries(code @ image.conj().T + 1e-6 * np.eye(len(code)))
 
 
