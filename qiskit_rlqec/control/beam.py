@@ -136,25 +136,20 @@ class BeamSearch:
     def _extend(self) -> None:
         """File the beam's extensions under the level on which they end."""
         found = self.space.extensions(self.states)
-        if found.lengths is None:
-            parts = {1: found} if len(found.keys) else {}
-        else:
-            parts = {
-                length: Extensions(
-                    *(c if c is None else c[..., found.lengths == length] for c in found)
-                )
-                for length in np.unique(found.lengths).tolist()
-            }
-        for length, part in parts.items():
+        lengths = found.lengths
+        for length in [1] if lengths is None else np.unique(lengths).tolist():
+            rows = slice(None) if lengths is None else lengths == length
+            part: list[Any] = [column if column is None else column[..., rows] for column in found]
             waiting = self._arrivals.setdefault(self.level + length, [])
-            waiting.append(_Arrivals(self.states, self.paths, part))
+            waiting.append(_Arrivals(self.states, self.paths, Extensions(*part)))
 
     def _settle(
         self, level: int, sources: list[_Arrivals], rng: np.random.Generator | None
     ) -> bool:
         """Make the best of the extensions that end on ``level`` the beam, if any is left."""
         columns = zip(*(source.extensions for source in sources), strict=True)
-        found = Extensions(*(c[0] if c[0] is None else np.concatenate(c, axis=-1) for c in columns))
+        joined: list[Any] = [c[0] if c[0] is None else np.concatenate(c, axis=-1) for c in columns]
+        found = Extensions(*joined)
         kept = self._survivors(found, rng)
         if not len(kept):
             return False

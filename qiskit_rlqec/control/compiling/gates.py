@@ -115,7 +115,8 @@ class Gates:
 
     def _inverse(self, action: int) -> Circuit:
         """Most gates undo themselves. The others take the fewest gates, or their own repeats."""
-        qubits, repeats = self.problem.actions[action].qubits, (action,)
+        qubits = self.problem.actions[action].qubits
+        repeats: Circuit = (action,)
         letters = tuple(on(letter, qubit) for qubit in qubits for letter in (X, Z))
         images = tuple(self.through(repeats, string) for string in letters)
         while tuple(self.through(repeats, string) for string in images) != letters:

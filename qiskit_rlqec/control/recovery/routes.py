@@ -48,7 +48,7 @@ def direct_route(engine: Engine, start: Maps, allowed: np.ndarray, limit: int, w
     ):
         if not search.step():
             break
-    return _followed(engine, start, [Step(action, False) for action in search.best], 1)[0]
+    return _followed(engine, start, [Step(action, False) for action in search.best.tolist()], 1)[0]
 
 
 class _Simulated:
@@ -135,7 +135,7 @@ def _followed(
     engine: Engine, maps: Maps, steps: Sequence[Step], width: int
 ) -> tuple[Route, list[tuple[int, Maps, Maps]]]:
     """The likeliest maps along ``steps``; and (time, usual map, rare map) for each outcome."""
-    found, following, surprises, time = [maps], [], [], 0
+    found, following, surprises, time = [maps], list[int](), [], 0
     for action, reads in steps:
         duration = int(engine.problem.durations[action])
         after, parents, _ = engine.branch(maps, action, durations=duration)

@@ -44,7 +44,7 @@ def routes_home(
 ) -> tuple[list[Route], int]:
     """Routes from the maps that ``states`` usually hold, and how many steps an ending may need."""
     engine, slots = handover.engine, len(handover.allowed)
-    starts, reading = heaviest(engine, usual, 8, sectors=24), []
+    starts, reading = heaviest(engine, usual, 8, sectors=24), list[Route]()
     if not engine.problem.has_levels:
         encoder = handover.encoder(states[engine.probabilities(usual).argmax()])[-LONGEST_ROUTE:]
         width = int(np.clip(2**11 // engine.size, 2, 24))

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....problem.actions import Collapse
+from ....problem.channels import Channel
 from ....problem.problem import IDLE
 from ...compiling.gates import Circuit, Gates, X, Y, Z, anticommutes, flip_chances, on
 
@@ -133,10 +134,11 @@ class BitModel:
         errors = [on(self.basis[qubit] ^ Y, qubit) for qubit in qubits]
         reads, collapses = [], []
         for stage in (s for action in circuit for s in self.problem.actions[action].stages):
-            if not isinstance(stage, Collapse):
+            if isinstance(stage, Channel):
                 checks = [self.gates.through_gate(stage, string) for string in checks]
                 errors = [self.gates.through_gate(stage, string) for string in errors]
                 continue
+            assert isinstance(stage, Collapse)
             if any(anticommutes(string, Z, stage.qubit) for string in checks):
                 return None
             collapses.append(sum(anticommutes(errors[q], Z, stage.qubit) << q for q in qubits))

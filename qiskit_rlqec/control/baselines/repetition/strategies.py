@@ -354,9 +354,9 @@ def _entered(layout: Layout, cycle: Cycle, anywhere: bool = False) -> list[Sched
     """The cycle behind its safest opening, which may lead into the middle if ``anywhere``."""
     needed, word, slot = 0, cycle.word, cycle.slot
     entries: dict[tuple[int, int], int] = {}
-    for position, op in enumerate(cycle.operations):
-        if anywhere or not position:
-            entries.setdefault((word, slot), position)
+    for index, op in enumerate(cycle.operations):
+        if anywhere or not index:
+            entries.setdefault((word, slot), index)
         needed |= op.touched
         word, slot = op.after(word), (slot + len(op.circuit)) % len(layout.options)
     for position, opening in layout.encoders.items():
