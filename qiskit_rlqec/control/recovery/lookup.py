@@ -86,6 +86,8 @@ def _choose_exits(
         if label not in found:
             monitoring.report(f"un-encoding code {len(found) + 1}")
             first, usual = int((labels == label).argmax()), maps[labels[states] == label]
+            if not usual.vectors.any():
+                usual = _last_maps(handover, labels == label)
             way = best_unencoding(handover, first, codes[label], usual)
             found[label] = NO_EDGE if way is None else len(ways)
             ways += [] if way is None else [way]
@@ -98,6 +100,20 @@ def _choose_exits(
             if np.array_equal(before, needed):
                 break
     return exits, ways, needed
+
+
+def _last_maps(handover: Handover, wanted: np.ndarray) -> Maps:
+    """What the ``wanted`` states hold at the last few times at which they are possible.
+
+    A cycle of fixed length holds each of its codes at a few times only.
+    """
+    times = [left for left, states in enumerate(handover.possible) if wanted[states].any()]
+    left, found = times[:_LONGEST_CHECK][-1], []
+    states, maps = handover.at(left)
+    for _ in range(times[0], left + 1):
+        found.append(maps[wanted[states]])
+        states, maps = handover.after(states, maps)
+    return Maps.join(found)
 
 
 def _least_waits(handover: Handover) -> np.ndarray:
