@@ -7,6 +7,10 @@ needs no spare qubit, and no more links than the encoder does.
 
 No table of corrections is built in. The engine follows every record of outcomes through one period,
 faults of the gates included, and each record gets the correction that suits it best.
+
+Start at ``Reencoding.period``, which writes one period. There are two ways to un-encode, each with
+its own entry: the encoder in reverse (``stabilizer_cycles``), and under noise that is not Pauli the
+steps that the recovery finds (``search_reencoding``).
 """
 
 from __future__ import annotations
@@ -82,9 +86,9 @@ class Reencoding:
         """
         steps, settled = self._engine.problem.steps, self._settled(guess)
         longest, busy = min(steps, LONGEST_WAIT), 2 * len(self._encoder)
-        best = settled(
-            best_wait(lambda wait: settled(wait).rate, guess, longest=longest, busy=busy)
-        )
+        wait = best_wait(lambda wait: settled(wait).rate, guess, longest=longest, busy=busy)
+        best = settled(wait)
+        # The end of the run moves the optimum a little, so its neighbours are proposed too.
         for count in dict.fromkeys(round(steps / best.steps * f) for f in (1, 0.85, 1.18)):
             wait = filling_wait(steps - len(self._encoder), max(count, 1), best.steps - best.wait)
             if count > 1 and 0 < wait <= LONGEST_WAIT:
@@ -134,9 +138,8 @@ class Reencoding:
         records = builder.run(record, reading or ())
         if resets or reading is None:
             doubtful = self._in_doubt(builder.engine, records.maps)
-            return builder.run(
-                records, [compiler.resets[q] for q in doubtful if q in compiler.resets]
-            )
+            circuit = [compiler.resets[qubit] for qubit in doubtful if qubit in compiler.resets]
+            return builder.run(records, circuit)
         return records
 
     def _in_doubt(self, engine: Engine, maps: Maps) -> list[int]:
@@ -148,10 +151,10 @@ class Reencoding:
     def _corrected(self, builder: RecordBuilder, record: Records, flip: bool) -> Records:
         """Turn the state back, by gates, a Pauli and RZ; and flip the other qubits to 0."""
         engine, options = builder.engine, []
-        matrix, chance = (
-            engine.bloch_maps(record.maps)[0, :, 1:],
-            engine.probabilities(record.maps)[0],
-        )
+        matrix = engine.bloch_maps(record.maps)[0, :, 1:]
+        chance = engine.probabilities(record.maps)[0]
+        # The best correction leaves the Bloch matrix with the greatest trace. The last RZ that does
+        # so has a closed form, and the other parts are few enough to try.
         for (first, gates, rotation), letter in product(self._turns, range(4)):
             rest = rotation @ matrix * _PAULI_SIGNS[letter]
             along, across = rest[0, 0] + rest[1, 1], rest[0, 1] - rest[1, 0]
@@ -279,9 +282,11 @@ def _values(
 
 def _twice(problem: Problem, cycle: Controller) -> Controller:
     """Two copies of a cycle that take turns, so that a state knows whether its period is odd."""
-    builder, closing = Builder(problem), []
-    for state, outcome in zip(*cycle.edges(), strict=True):
-        closing += [(state, outcome)] * int(cycle.successors[state, outcome] <= state)
+    builder, edges = Builder(problem), zip(*cycle.edges(), strict=True)
+    # Only the edges that end a period lead back.
+    closing = [
+        (state, outcome) for state, outcome in edges if cycle.successors[state, outcome] <= state
+    ]
     firsts = [builder.splice([], cycle) for _ in range(2)]
     for (first, other), (state, outcome) in product([firsts, firsts[::-1]], closing):
         builder.link([(first + state, outcome)], other + cycle.successors[state, outcome])
