@@ -7,7 +7,7 @@ by that value's chance. Nobody sees the value, so the blocks are summed before a
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,8 @@ from .operators import Factor, Pool
 # A frame with an X or Y that is a real pulse must beat one without by this much merit. Undoing
 # the sign of one large component gains 2.
 _PULSE_PENALTY = 0.01
+# The lengths of waits whose matrices an engine keeps.
+_KEPT_WAITS = 64
 # Fewer steps than this are quicker taken one by one than as a power.
 _SHORT_WAIT = 4
 
@@ -52,7 +54,8 @@ class DenseEngine(Engine):
             for action in range(len(problem.actions))
             for operator in operators.outcome_operators(problem, action)
         ]
-        self._idling, self._wait_pools = factors[IDLE], lru_cache(64)(self._pools_of_a_wait)
+        # Not an lru_cache of a method: that cycle would keep all the pools until a rare collection.
+        self._idling, self._waits = factors[IDLE], dict[int, Any]()
         self._first_outcome = np.cumsum(self.outcome_counts) - self.outcome_counts
         self._noise, ranges = _noise_table(problem)
         self._noise_ranges = ranges + len(factors)
@@ -117,6 +120,12 @@ class DenseEngine(Engine):
             return out
 
         return wait
+
+    def _wait_pools(self, steps: int) -> Any:
+        pools = self._waits.pop(steps, None) or self._pools_of_a_wait(steps)
+        if len(self._waits) >= _KEPT_WAITS:
+            del self._waits[next(iter(self._waits))]
+        return self._waits.setdefault(steps, pools)
 
     def _pools_of_a_wait(self, steps: int) -> Any:
         """The pools of the factors and of their transposes, in which idling comes first."""
