@@ -69,6 +69,9 @@ class Policy:
         was_interrupted: Whether Ctrl-C ended the training.
     """
 
+    _version: tuple[int, int]
+    _expanded: Controller | None
+
     def __init__(
         self,
         problem: Problem,
@@ -143,7 +146,7 @@ class Policy:
 
     def _forget(self) -> None:
         self._revision = self.problem.revision
-        self._expanded: Controller | None = None
+        self._expanded = None
         # Both are keyed by the number of steps, so a change of ``problem.steps`` is safe too.
         self._programs: dict[int, Program] = {}
         self._scores: dict[int, Score] = {}
@@ -333,7 +336,11 @@ class Policy:
         with contextlib.suppress(ValueError):
             self.program().ending.check(self.problem_for(self.problem.steps))
             program = self.program()
-        own = {"controller": self._timed, "program": program, "acceptance": self._share}
+        own: dict[str, Any] = {
+            "controller": self._timed,
+            "program": program,
+            "acceptance": self._share,
+        }
         fields = {name: getattr(self, name) for name in StoredPolicy._fields if name not in own}
         return policy_to_bytes(StoredPolicy(**fields | own))
 

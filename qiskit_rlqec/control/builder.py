@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -137,6 +138,7 @@ class Builder:
         width = max(max_outcomes(self._problem), *self._counts)
         exists = np.arange(width) < np.take(self._counts, actions)[:, None]
         tables = np.full(exists.shape, NO_EDGE), np.zeros(exists.shape, int), np.zeros(exists.shape)
-        for table, rows in zip(tables, (self._successors, self._paulis, self._angles), strict=True):
+        written: tuple[list[Any], ...] = self._successors, self._paulis, self._angles
+        for table, rows in zip(tables, written, strict=True):
             table[exists] = [entry for row in rows for entry in row]
         return Controller.build(actions, *tables, durations, discards, self._actions[self._given :])

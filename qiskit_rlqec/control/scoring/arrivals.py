@@ -43,9 +43,9 @@ class Arrivals:
     ) -> Transitions:
         """The maps of some edges over ``steps``, with their corrections or without."""
         controller, edges = self.controller, (states, outcomes)
-        fixes = (controller.paulis[edges], controller.angles[edges]) if corrected else (0, 0.0)
+        paulis, angles = controller.paulis[edges] * corrected, controller.angles[edges] * corrected
         taken = controller.actions[states]
-        return self.engine.transitions(self.sectors[states], taken, outcomes, *fixes, steps)
+        return self.engine.transitions(self.sectors[states], taken, outcomes, paulis, angles, steps)
 
     def run(
         self, steps: int, states: np.ndarray, held: np.ndarray

@@ -108,7 +108,7 @@ class TransferMap:
                 yield states, Maps(self._expanded_sectors[states], held)
         else:
             vectors = (flat := self.expanded).start()
-            for gap in np.diff(times, prepend=0):
+            for gap in np.diff(times, prepend=0).tolist():
                 yield occupied(flat, vectors := flat._step_by_step(gap, vectors))
 
     def run(self, steps: int, vectors: np.ndarray | None = None) -> np.ndarray:
@@ -183,7 +183,8 @@ class TransferMap:
         tables = *engine.tables, *controller.to_arrays().values(), self.sectors
         key = hash(tuple(table.tobytes() for table in tables))
         runs: dict[int, LongRun] = vars(_KEPT).setdefault("runs", {})
-        runs[key] = runs.pop(key, None) or LongRun(engine, controller, self._expanded_sectors)
+        known = runs.pop(key) if key in runs else None
+        runs[key] = known or LongRun(engine, controller, self._expanded_sectors)
         while len(runs) > _MOST_KEPT:
             del runs[next(iter(runs))]
         return runs[key]
