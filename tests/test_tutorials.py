@@ -21,8 +21,8 @@ def pictures(notebook):
     return [sum("image/png" in out.get("data", {}) for out in cell.outputs) for cell in cells]
 
 
-def test_there_are_five():
-    assert len(TUTORIALS) == 5
+def test_there_are_six():
+    assert len(TUTORIALS) == 6
 
 
 @each

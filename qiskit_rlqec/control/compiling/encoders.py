@@ -20,7 +20,7 @@ from .synthesis import Synthesiser
 __all__ = ["Encoder", "NoEncoder", "encoder_for", "find_encoder", "signed"]
 
 # This many of the encoders that are found get their gates reordered.
-_FINALISTS = 32
+_FINALISTS = 128
 # The beam's width is this divided by the size of the group, within the bounds that follow.
 _WORK, _NARROWEST, _WIDEST = 2**17, 16, 256
 

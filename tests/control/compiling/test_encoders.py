@@ -49,7 +49,7 @@ def test_the_encoder_leaves_few_chances_for_a_fatal_error():
     # A search that counts only gates gains under 5 here.
     problem = scenarios.circuit_noise(5, gate_error=0, steps=200)
     controllers = encoder_for(problem, FIVE).then_idle(problem), idle_controller(problem)
-    assert lifetime_gain(*(recoverable_information(problem, c) for c in controllers)) > 7
+    assert lifetime_gain(*(recoverable_information(problem, c) for c in controllers)) > 8
 
 
 @pytest.mark.parametrize("seed", range(6))
