@@ -124,7 +124,7 @@ class CheckCompiler:
         One that cannot be measured is copied onto the nearest that can, after that one is read.
         """
         readable = [qubit for qubit in self.measurements if qubit != keep]
-        measured, copies = [qubit for qubit in qubits if qubit in readable], []
+        measured, copies = [qubit for qubit in qubits if qubit in readable], list[int]()
         for qubit in (qubit for qubit in qubits if qubit not in readable):
             if not (checks := [c for a in readable if (c := self.check(on(Z, qubit), a))]):
                 return None

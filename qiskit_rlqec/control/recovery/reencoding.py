@@ -20,9 +20,11 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import product
+from typing import cast
 
 import numpy as np
 
+from ...problem.channels import Channel
 from ...problem.problem import IDLE, Problem
 from ...simulation import bloch
 from ...simulation.choice import exact_engine
@@ -336,7 +338,7 @@ def _turns(
     for gates in cheapest_circuits(compiler.gates, [qubit], compiler.costs.tolist()).values():
         rotation = np.eye(3)
         for stage in (stage for action in gates for stage in actions[action].stages):
-            rotation = stage.ptm[1:, 1:] @ rotation
+            rotation = cast(Channel, stage).ptm[1:, 1:] @ rotation
         found.append((0.0, gates, rotation))
         if has_rz and gates:
             found.append((math.pi / 2, gates, rotation @ [[0, -1, 0], [1, 0, 0], [0, 0, 1]]))

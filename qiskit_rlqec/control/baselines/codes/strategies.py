@@ -16,7 +16,7 @@ from ...compiling.gates import Gates
 from ...controller import Controller
 from ...records import adaptive_only
 from ...recovery.reencoding import search_reencoding, stabilizer_cycles
-from ...scheduling import Flip, schedule
+from ...scheduling import Flip, Instruction, schedule
 from ..baseline import Baseline, DoesNotFit, Kind, scored, strongest
 from ..schedules import HOPELESS, attempt, polish, repeated, twirled_loss
 from .flags import MANY_PERIODS, flag_protocol
@@ -50,7 +50,10 @@ def left_alone(problem: Problem, encoder: Encoder, name: str) -> Option:
 
 def reencoded(compiler: CheckCompiler, root: int, encoder: Encoder, name: str) -> list[Option]:
     """The cycle that runs the encoder of a state on ``root`` in reverse, if one can pay."""
-    gates = [*(k for k in encoder.circuit if k != IDLE), Flip(encoder.correction)]
+    gates: list[Instruction] = [
+        *(k for k in encoder.circuit if k != IDLE),
+        Flip(encoder.correction),
+    ]
     cycles = islice(stabilizer_cycles(compiler, gates, root), 1)
     return [_option(compiler.gates.problem, f"{name} ({_REENCODED})", each) for each in cycles]
 
