@@ -255,11 +255,12 @@ class RandomEnd(Evaluation):
 
     def _solved(self, entering: np.ndarray, guess: np.ndarray | None, *, adjoint: bool) -> Maps:
         transfer, step = self.transfer, cast(MacroTransitions, self.transfer.step)
-        ends = (transfer.sources, transfer.targets)[:: -1 if adjoint else 1]
+        sources, targets = (transfer.sources, transfer.targets)[:: -1 if adjoint else 1]
         discounts = 1 - self._ends[transfer.controller.actions[transfer.sources]]
         guess = entering if guess is None else guess
         return Maps(
-            transfer.sectors, step.solve(entering, guess, *ends, discounts, adjoint=adjoint)
+            transfer.sectors,
+            step.solve(entering, guess, sources, targets, discounts, adjoint=adjoint),
         )
 
     def of(self, transfer: TransferMap, origins: np.ndarray) -> RandomEnd:

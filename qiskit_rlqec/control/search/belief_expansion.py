@@ -83,7 +83,7 @@ class Expansion(NamedTuple):
         distinct = len(edges)
         edges = np.resize(edges, max(len(edges), min(width // 2, 3 * len(edges))))
         maps, weights = now.corrected[edges].scaled(1 / chances[edges]), np.ones(len(edges))
-        levels = []
+        levels: list[tuple[Maps, np.ndarray]] = []
         while len(maps):
             actions, tried = self._actions(now, own, maps, first=not levels)
             kept = slice(None if levels else distinct)

@@ -351,7 +351,8 @@ def reverse_postorder(successors: np.ndarray, root: int) -> np.ndarray:
 def _read_transfer(engine: Engine, state: Mapping[str, np.ndarray]) -> TransferMap:
     """The kernels trust these tables, so they are checked."""
     problem, sectors = engine.problem, state["sectors"].astype(np.int64)
-    controller = Controller.build(*(state[name] for name in _TABLES), extra=problem.extra)
+    actions, successors, paulis, angles, steps = (state[name] for name in _TABLES)
+    controller = Controller.build(actions, successors, paulis, angles, steps, extra=problem.extra)
     count, width = controller.successors.shape
     shapes = {
         "actions": (count,),

@@ -12,6 +12,7 @@ follows the register: later outcomes and matrices mean nothing.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -175,7 +176,7 @@ def _compile(problem: Problem) -> kernels.Tables:
                 len(stage.qubits),
                 *stage.qubits,
             )
-            images += _images(stage)
+            images += _images(cast(Channel, stage))
     width = max(action.num_outcomes for action in problem.actions)
     confusion = np.zeros((len(problem.actions), width, width))
     for index, action in enumerate(problem.actions):

@@ -99,7 +99,7 @@ class _Plan:
         elif not problem.is_clifford:
             max_states = min(max_states, most_states(problem, 1))
         # It starts by waiting for ever, on the longest wait that leaves it room to grow.
-        wait = max(np.count_nonzero(macros.waits <= max_states // 8) - 1, 0)
+        wait = max(int(np.count_nonzero(macros.waits <= max_states // 8)) - 1, 0)
         loop = np.where(np.arange(macros.engine.outcome_counts.max()), NO_EDGE, 0)
         start = Controller.build([wait], [loop], durations=macros.waits[wait])
         now = RandomEnd(self.transfer(start), macros.horizon / 4)

@@ -36,8 +36,9 @@ def check_sets(
         spreads = len(qubits) > 2
         for reads in (singles, pairs)[: 1 + spreads]:
             if read := _best_read(compiler, string, reads, spare)[1]:
+                flag = read[1] if len(read) > 1 else None
                 for order in orders[: None if spreads else 1]:
-                    if check := compiler.check(string, *(*read, None)[:2], order, spare):
+                    if check := compiler.check(string, read[0], flag, order, spare):
                         yield (check,)
     if compiler.gates.problem.parallel:
         most = min(len(ancillas), len(group).bit_length(), _MOST_SIDE_BY_SIDE)
@@ -111,7 +112,7 @@ def _side_by_side(
             order = rng.permutation(_support(string)).tolist()
             if not (check := read and compiler.check(string, read[0], None, order, helpers)):
                 return ()
-            free.remove(read)
+            free.remove((read[0],))
             checks.append(check)
         return tuple(checks)
 
