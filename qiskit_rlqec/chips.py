@@ -82,10 +82,10 @@ def choose_qubits(
 def _promising_sets(calibration: Calibration, count: int, seconds: float) -> Iterator[list[int]]:
     """The best few by each of several estimates, and those around the best single qubits."""
     chip = calibration.chip()
-    waiting = {qubit.index: waiting_error(qubit, calibration.dt, seconds) for qubit in chip}
+    waiting = {qubit.number: waiting_error(qubit, calibration.dt, seconds) for qubit in chip}
     # An error of waiting goes unnoticed about as often as the readout fails, and there are many.
     costs = {
-        qubit.index: waiting[qubit.index]
+        qubit.number: waiting[qubit.number]
         + next((native.error for native in qubit.instructions if native.name == "measure"), 1.0)
         for qubit in chip
     }
@@ -142,7 +142,7 @@ def best_chip_qubit(problem: Problem) -> Policy:
     """The best of :func:`single_qubit`, among all the qubits of a device's backend."""
     policies = [single_qubit(problem, qubit) for qubit in range(problem.num_qubits)]
     device = problem.device
-    if device and device.best_qubit and device.best_qubit.index not in device.qubits:
+    if device and device.best_qubit and device.best_qubit.number not in device.qubits:
         with suppress(ValueError):
             own = alone(problem.base, device.best_qubit)
             echo = best_echo(own)

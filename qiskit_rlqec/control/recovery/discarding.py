@@ -36,7 +36,7 @@ def program_for(
     problem = problem.with_actions(controller.extra)
     steps = problem.steps if steps is None else steps
     # A controller that only ever waits is the bare qubit, and must stay that.
-    acts, programs = bool(controller.actions.any()), []
+    acts, programs = bool(controller.actions.any()), list[Program]()
     if acts and (acceptance < 1 or is_scheduled(controller)):
         programs += mirror_programs(problem, controller, steps)
     if programs[1:] and is_scheduled(controller):

@@ -50,7 +50,7 @@ def heralded(problem: Problem, program: Program, acceptance: float) -> tuple[Pro
     overlap = bloch.worst_fidelity(cells[kept].sum(axis=0))
     if kept.all():
         return program, overlap
-    table = kept.reshape(channels.shape[:2])
+    table: np.ndarray = kept.reshape(channels.shape[:2])
     for bit in reversed(range(len(herald))):
         halves = table.reshape(len(table), -1, 2, 2**bit)
         if (halves[:, :, 0] == halves[:, :, 1]).all():

@@ -186,11 +186,8 @@ def _data_qubit_alone(problem: Problem) -> Problem | None:
     noise, data = problem.noise, problem.data_qubit
     terms = [term for term in noise.terms if data in term.qubits]
     fixed = [channel for channel in noise.step_channels if data in channel.qubits]
-    if (
-        problem.device
-        or problem.has_levels
-        or any(len(part.qubits) > 1 for part in (*terms, *fixed))
-    ):
+    joined = any(len(t.qubits) > 1 for t in terms) or any(len(c.qubits) > 1 for c in fixed)
+    if problem.device or problem.has_levels or joined:
         return None
     alone = Noise.from_parts(
         1,

@@ -151,7 +151,7 @@ def read_qubit(device: Device, qubit: Qubit, seconds: float) -> tuple[Device, di
     names = {native.name for native in qubit.instructions}
     device = replace(
         device,
-        qubits=(qubit.index,),
+        qubits=(qubit.number,),
         instructions=qubit.instructions,
         fixed_angles=tuple(entry for entry in device.fixed_angles if entry[0] in names),
         conditional_room=0,

@@ -39,12 +39,12 @@ class Qubit(NamedTuple):
     """One qubit of a chip on its own.
 
     Attributes:
-        index: The physical qubit.
+        number: The physical qubit.
         t1, t2: In seconds.
         instructions: Its gates and its measurement, as if it were problem qubit 0.
     """
 
-    index: int
+    number: int
     t1: float
     t2: float
     instructions: tuple[Native, ...]
@@ -120,7 +120,7 @@ class Device:
         if best := self.best_qubit:
             # JSON has no infinity.
             times = [None if math.isinf(time) else time for time in (best.t1, best.t2)]
-            data["best_qubit"] = [best.index, *times, _write_natives(best.instructions)]
+            data["best_qubit"] = [best.number, *times, _write_natives(best.instructions)]
         return data
 
     @classmethod

@@ -138,7 +138,9 @@ class NativeGates:
             zip(action.starts, action.operations, strict=True)
         ):
             wanted = unit * round(start / (action.seconds or 1) * length / unit)
-            begin = max(min(wanted, length - self._tail(parts, index)), *map(clocks.get, qubits))
+            begin = max(
+                min(wanted, length - self._tail(parts, index)), *(clocks[q] for q in qubits)
+            )
             for qubit in (qubit for qubit in qubits if begin > clocks[qubit]):
                 operations.append(Operation(Delay(begin - clocks[qubit], "dt"), (qubit,)))
             operations += self.padded(parts[index], qubits, self.length(parts[index]))
