@@ -18,6 +18,7 @@ from ..problem.kraus import KrausMap
 from ..problem.levels import Dims
 from ..problem.parts import Part
 from ..problem.problem import Problem
+from ..problem.readers.instructions import nearest_unitary
 from ..problem.readers.subsystems import read_dims
 from ..problem.tunable import AnyUnitary, FreeGate
 from .fields import Field
@@ -154,7 +155,8 @@ def _read_part(field: Field, size: int, qubits: tuple[int, ...], parameters: int
         return Part(_read_kraus(field, len(on), 2**limits.MAX_ACTION_MEASUREMENTS), on)
     if name == "unitary" and len(on) <= limits.MAX_GATE_QUBITS:
         matrix = field["matrix"].unitaries(2 ** len(on), 2 ** len(on))
-        return Part(UnitaryGate(matrix, check_input=False), on)
+        # Format 1 kept a rounded gate as it was given.
+        return Part(UnitaryGate(nearest_unitary(field.place, matrix), check_input=False), on)
     angles = [angle.real() for angle in field["angles"].items(8)]
     model = STANDARD_GATES.get(name)
     if model is None or (model.num_qubits, len(model.params)) != (len(on), len(angles)):

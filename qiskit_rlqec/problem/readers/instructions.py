@@ -195,7 +195,7 @@ def _plain_gate(gate: Any) -> Gate:
             f"{gate.name} is not a gate with a matrix, a measurement or a reset; noise that "
             "belongs to an action goes in Action(..., error=...)"
         ) from None
-    return UnitaryGate(_unitary(f"the matrix of {gate.name}", matrix), check_input=False)
+    return UnitaryGate(nearest_unitary(f"the matrix of {gate.name}", matrix), check_input=False)
 
 
 def _matrix(gate: Any) -> np.ndarray:
@@ -210,7 +210,7 @@ def _matrix(gate: Any) -> np.ndarray:
     return np.asarray(Operator(flat).data)
 
 
-def _unitary(name: str, matrix: np.ndarray) -> np.ndarray:
+def nearest_unitary(name: str, matrix: np.ndarray) -> np.ndarray:
     """A copy of the matrix, or the nearest unitary if it was rounded."""
     if not np.isfinite(matrix).all():
         raise ValueError(f"{name} must be finite and unitary, but it holds NaN or infinity")
@@ -228,7 +228,7 @@ def _unitary(name: str, matrix: np.ndarray) -> np.ndarray:
 
 def _named_gate(matrix: np.ndarray) -> Gate | QuantumCircuit:
     """A matrix as the standard gate that it equals, so that it prints and exports as that."""
-    matrix = _unitary("instruction", matrix)
+    matrix = nearest_unitary("instruction", matrix)
     count = len(matrix).bit_length() - 1
     for circuit, known in _fixed_gates(count):
         phase = np.vdot(known, matrix) / len(matrix)

@@ -199,7 +199,7 @@ def test_what_a_backend_lacks_is_named(target, message):
         ({"duration": -1e-6}, "duration must be positive"),
         ({"feed_forward": -1e-9}, "feed_forward"),
         ({"gate_slots": 0}, "gate_slots"),
-        ({"rounds": 50}, "only 6 fit"),
+        ({"rounds": 50, "feed_forward": 600e-9}, "only 6 fit"),
         ({"measured": [3]}, r"measured names \[3\]"),
     ],
 )
@@ -300,7 +300,7 @@ def test_several_ancillas_are_offered_at_once():
 
 def test_each_conditional_costs_time():
     def shape(**options):
-        problem = Problem.from_backend(make_target(), [0, 1], 60e-6, **options)
+        problem = Problem.from_backend(make_target(), [0, 1], 60e-6, feed_forward=6e-7, **options)
         return problem.device.conditional_time, problem.device.conditional_room, problem.steps // 3
 
     assert shape(conditional_time=0.0) == (0, 0, 18)
