@@ -17,9 +17,9 @@ from scipy import sparse
 
 from ...problem.paulis import unpack
 from ...problem.problem import Problem
-from ...simulation.clifford.engine import CliffordEngine
+from ...simulation.clifford.engine import CliffordEngine, shrinkage
 from ...simulation.clifford.kernels import TABLEAU, walsh
-from ...simulation.clifford.walsh import SparseMap, WalshSteps, shrinkage
+from ...simulation.clifford.walsh import SparseMap, WalshSteps
 from ..controller import NO_EDGE, Controller
 from .recurrence import History, Recurrence, merged_terms
 

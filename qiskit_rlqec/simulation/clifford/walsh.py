@@ -14,8 +14,7 @@ import numpy as np
 
 from ...problem import paulis
 from . import kernels, tableau
-from .engine import CliffordEngine
-from .engine import shrinkage as shrinkage
+from .engine import CliffordEngine, shrinkage
 
 # For ρ_0, δρ_x, δρ_y and δρ_z: which flips of the logical X (bit 0) and Z (bit 1) change its sign.
 LOGICAL_MASKS = np.array([0, 1, 3, 2])

@@ -18,8 +18,8 @@ import numpy as np
 
 from ....problem import paulis
 from ....problem.problem import IDLE
+from ....simulation.clifford.engine import shrinkage
 from ....simulation.clifford.kernels import walsh
-from ....simulation.clifford.walsh import shrinkage
 from ....simulation.compilation import kernel
 from ...beam import BeamSearch, Extensions
 from ...compiling.codes import Code
