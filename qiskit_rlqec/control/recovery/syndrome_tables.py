@@ -81,8 +81,11 @@ def best_unencoding(
     total = engine.correct(usual, engine.frames(usual)[0]).vectors.sum(axis=0, keepdims=True)
     maps = Maps(usual.sectors[:1], total / engine.probabilities(usual).sum())
     reads = (_SYNDROME_NUMBERS // engine.size).bit_length() - 1
+    encoder = handover.encoder(state)
     ways = [
-        *unencoder.ways(code, slot, reads=reads, encoder=handover.encoder(state)),
+        *unencoder.ways(code, slot, reads=reads, encoder=encoder),
+        # An encoder may have used a qubit that is spare now, and undoing it spreads its errors.
+        *unencoder.ways(code, slot, reads=reads, encoder=encoder, spares=True),
         *unencoder.ways(code, slot, reads=0),
         *unencoder.ways(code, slot, reads=reads, spares=True),
         *unencoder.ways(code, slot, reads=reads, count=int(np.clip(2**10 // engine.size, 1, 8))),

@@ -124,7 +124,9 @@ class Unencoder:
         exposure, orders = Exposure(self.gates, self._qubits, later), []
         for circuit in self._circuits(later, _BEAM, settled)[:count]:
             gates = first + self.gates.inverse(exposure.reordered(circuit))
-            orders += [(gates, True), (gates, False), (self._data_first(gates), True)]
+            orders += [(gates, True, 0), (gates, False, 0), (self._data_first(gates), True, 0)]
+            # Reading only at the end also shows the errors that the gates themselves spread.
+            orders += [(gates, True, len(gates))] * bool(spares and encoder)
         start, distinct = _Progress(code, known, slot), dict.fromkeys(orders)
         found = (self._laid_out(start, self._runs(start, *order, reads)) for order in distinct)
         return [steps for steps in dict.fromkeys(found) if steps is not None]
@@ -144,15 +146,18 @@ class Unencoder:
             ordered.insert(place, gate)
         return tuple(ordered)
 
-    def _runs(self, now: _Progress, gates: Circuit, is_eager: bool, reads: int) -> list[Circuit]:
+    def _runs(
+        self, now: _Progress, gates: Circuit, is_eager: bool, first: int, reads: int
+    ) -> list[Circuit]:
         """The gates with their measurements, cut wherever the fixed slots would do no harm.
 
-        A stabiliser is measured as soon as it can be or, unless ``is_eager``, as late.
+        A stabiliser is measured as soon as it can be or, unless ``is_eager``, as late; but not
+        before the gate ``first``.
         """
         runs: list[Circuit] = [()]
         for place in range(len(gates) + 1):
             rest = gates[place:]
-            while reads and (reading := self._next_reading(now, rest, is_eager)):
+            while reads and place >= first and (reading := self._next_reading(now, rest, is_eager)):
                 reads -= 1
                 now = self._take(now, reading)
                 runs[-1] += reading

@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 import stim
+from depolarizing_problem import depolarizing_problem
 from flag_controller import ENCODER, flag_protocol
 from random_problems import scripted_controller
 
 from qiskit_rlqec import Noise, Policy, Problem, scenarios
+from qiskit_rlqec.control.controller import chain
 from qiskit_rlqec.control.recovery import endings, lookup
 from qiskit_rlqec.control.recovery.endings import recover
 from qiskit_rlqec.control.scoring import exact
@@ -101,3 +103,13 @@ def test_the_twirl_chooses_the_ending_only_of_a_code_that_works_on_it(monkeypatc
     score = exact.score(problem, recover(problem, scripted_controller(problem, labels), quick=True))
     # A bare qubit loses 0.039, and Leung's code with a plain lookup ending about as much.
     assert 1 - score.overlap < 0.005
+
+
+def test_a_qubit_that_the_encoder_used_and_left_spare_is_read_at_the_end():
+    problem = depolarizing_problem(6, 1e-5)
+    labels = [action.label for action in problem.actions]
+    gates = "H 1;H 4;CX 1→3;CX 4→5;CX 4→1;CZ 0,4;CX 1→0;CX 0→2;H 1;CX 1→4;CX 0→4;S 4;H 0;CX 0→5"
+    encoder = [labels.index(gate) for gate in [*gates.split(";"), "CX 0→1", "CX 0→3"]]
+    score = Policy(problem, chain(problem, encoder)).evaluate()
+    # A perfect decoder would lose half of 1 - R_Q, and undoing the encoder about as much again.
+    assert 1 - score.overlap < 1.15 * (1 - score.recoverable_information)
