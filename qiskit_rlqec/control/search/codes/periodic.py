@@ -45,7 +45,7 @@ def periodic(now: Evaluation, size: int) -> Controller:
     chances[transfer.sources, transfer.outcomes] = now.engine.probabilities(now.arrivals)
     waits = now.engine.outcome_counts[plan.actions] == 1
     flows = chances.sum(axis=1) * plan.durations
-    longest = now.durations[0] + _MOST_CHECKS * now.durations[1:].max()
+    longest = now.durations[0] + _MOST_CHECKS * now.durations[1:].max(initial=0)
     period = round(min(flows.sum() / max(chances[waits].sum(), 1e-300), longest))
     most_copies = min(_COPIES * plan.num_states, most_states(now.engine.problem, period) // size)
     chances /= np.maximum(chances.sum(axis=1, keepdims=True), 1e-300)
