@@ -9,7 +9,9 @@ from ..problem import checks
 from ..problem.problem import Problem
 from .hardware.rules import warn_of_broken_rules
 from .styles.loop import loop_circuit
-from .styles.steps import Plan, TooManyTerms, plan
+from .styles.postselection import static_plan
+from .styles.steps import stored_plan
+from .styles.timeline import Timeline, TooManyTerms, lay_out
 from .styles.unrolled import unrolled_circuit
 
 STYLES = ("if_test", "loop", "ibm")
@@ -21,7 +23,7 @@ def to_circuit(problem: Problem, program: Program, style: str | None = None) -> 
     """The circuit of ``build``, with a warning if the style is ``ibm`` and it is past a limit."""
     circuit = build(problem, program, style)
     if style == "ibm":
-        warn_of_broken_rules(circuit, stacklevel=3)
+        warn_of_broken_rules(circuit)
     return circuit
 
 
@@ -35,25 +37,24 @@ def build(problem: Problem, program: Program, style: str | None) -> QuantumCircu
     """
     problem = problem.with_actions(program.extra)
     if style is None:
-        planned = _plan_if_small(problem, program)
+        timeline = _timeline_if_small(problem, program)
     else:
-        planned = (
-            None if checks.choice("style", style, STYLES) == "loop" else plan(problem, program)
-        )
-    if planned is None:
+        timeline = None if checks.choice("style", style, STYLES) == "loop" else lay_out(program)
+    if timeline is None:
         circuit = loop_circuit(problem, program)
     else:
+        planned = static_plan(timeline) or stored_plan(timeline)
         circuit = unrolled_circuit(problem, planned, for_ibm=style == "ibm")
     circuit.name = "memory"
     return circuit
 
 
-def _plan_if_small(problem: Problem, program: Program) -> Plan | None:
+def _timeline_if_small(problem: Problem, program: Program) -> Timeline | None:
     controller = program.controller
     measures = outcome_counts(problem)[controller.actions].max() > 1
     if measures and program.steps * controller.num_expanded_states > _HOPELESS:
         return None
     try:
-        return plan(problem, program)
+        return lay_out(program)
     except TooManyTerms:
         return None

@@ -6,12 +6,14 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
-from qiskit.circuit import CircuitInstruction, IfElseOp, SwitchCaseOp
+from qiskit import ClassicalRegister, QuantumRegister
+from qiskit.circuit import CircuitInstruction, Measure, Reset
 from qiskit.circuit.classical import expr
+from qiskit.circuit.library import RYGate
 
+from ..circuits.styles.blocks import Blocks
 from ..circuits.styles.steps import assign
-from ..circuits.styles.writer import Code, extend, flow
+from ..circuits.styles.writer import Code
 from ..problem.channels import Channel
 from ..problem.slow.steps import HiddenChannel
 from ..problem.slow.variables import HiddenVariable
@@ -44,16 +46,16 @@ class HiddenValues:
         ]
         self.registers = [self.die, *self.values]
 
-    def start(self, scope: QuantumCircuit) -> Code:
+    def start(self, blocks: Blocks) -> Code:
         """Draw the values with which a run begins."""
         code = []
         for variable, register in zip(self.variables, self.values, strict=True):
             levels = enumerate(variable.chances)
             outcomes = [_Outcome(p, [CircuitInstruction(assign(register, k))]) for k, p in levels]
-            code += self._draw(scope, register, outcomes).data
+            code += self._draw(blocks, register, outcomes)
         return code
 
-    def step(self, scope: QuantumCircuit, channel: HiddenChannel) -> Code:
+    def step(self, blocks: Blocks, channel: HiddenChannel) -> Code:
         """Draw the next values, and apply the channel of a step that goes from these to those."""
         registers = [self.values[number] for number in channel.variables]
         shape = [self.variables[number].levels for number in channel.variables]
@@ -68,29 +70,28 @@ class HiddenValues:
             )
             return _Outcome(jumps[after, before], code + self.convert([given] if side > 1 else []))
 
-        def branch(levels: tuple[int, ...]) -> QuantumCircuit:
+        def branch(levels: tuple[int, ...]) -> Code:
             if (depth := len(levels)) == len(shape):
                 before = int(np.ravel_multi_index(levels, shape))
                 afters = np.flatnonzero(jumps[:, before] > 0).tolist()
-                return self._draw(scope, registers[0], [outcome(before, a) for a in afters])
-            cases = [(level, branch((*levels, level))) for level in range(shape[depth])]
-            switch = SwitchCaseOp(expr.lift(registers[depth]), cases)
-            return extend(scope.copy_empty_like(), [flow(scope, switch)])
+                return self._draw(blocks, registers[0], [outcome(before, a) for a in afters])
+            cases = [([level], branch((*levels, level))) for level in range(shape[depth])]
+            return blocks.switch(registers[depth], cases)
 
-        return list(branch(()).data)
+        return branch(())
 
-    def _draw(
-        self, scope: QuantumCircuit, scratch: ClassicalRegister, outcomes: Sequence[_Outcome]
-    ) -> QuantumCircuit:
+    def _draw(self, blocks: Blocks, scratch: ClassicalRegister, outcomes: list[_Outcome]) -> Code:
         """Halve the outcomes by measuring the die into ``scratch``, and run the last one left."""
-        block, outcomes = scope.copy_empty_like(), [each for each in outcomes if each.chance > 0]
+        outcomes = [each for each in outcomes if each.chance > 0]
         if len(outcomes) == 1:
-            # Aer runs a block that touches no qubit whatever its condition.
-            block.barrier(self.die)
-            return extend(block, outcomes[0].code)
+            return outcomes[0].code
         halves = outcomes[len(outcomes) // 2 :], outcomes[: len(outcomes) // 2]
-        block.ry(2 * np.arctan2(*(sum(each.chance for each in h) ** 0.5 for h in halves)), self.die)
-        block.measure(self.die, scratch[0])
-        block.reset(self.die)
-        choice = IfElseOp(expr.lift(scratch[0]), *(self._draw(scope, scratch, h) for h in halves))
-        return extend(block, [flow(scope, choice)])
+        angle = 2 * np.arctan2(*(sum(each.chance for each in half) ** 0.5 for half in halves))
+        return [
+            CircuitInstruction(RYGate(angle), self.die),
+            CircuitInstruction(Measure(), self.die, scratch[:1]),
+            CircuitInstruction(Reset(), self.die),
+            *blocks.if_else(
+                expr.lift(scratch[0]), *(self._draw(blocks, scratch, h) for h in halves)
+            ),
+        ]

@@ -7,24 +7,15 @@ from functools import cache
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit
-from qiskit.circuit import (
-    CASE_DEFAULT,
-    CircuitInstruction,
-    Gate,
-    IfElseOp,
-    Instruction,
-    Qubit,
-    Register,
-    SwitchCaseOp,
-)
-from qiskit.circuit.classical import expr
+from qiskit.circuit import CircuitInstruction, Gate, Instruction, Qubit
 from qiskit.circuit.library import UnitaryGate
 from qiskit.quantum_info import Choi, Operator, Pauli, SparsePauliOp
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError
 
+from ..circuits.styles.blocks import Blocks
 from ..circuits.styles.steps import assign
-from ..circuits.styles.writer import ACTION_MARK, PULSE, TICK, Code, extend, flow
+from ..circuits.styles.writer import ACTION_MARK, PULSE, TICK, Code, extend
 from ..problem.actions import Action
 from ..problem.channels import Channel
 from ..problem.devices.scheduled import Scheduled
@@ -109,44 +100,34 @@ class _Noise:
         self.taken = ClassicalRegister((len(problem.actions) - 1).bit_length() * varies, "taken")
         # The actions that may have been taken since the last tick. Idling stands for any unmarked.
         self.marked = {IDLE}
-        self.added = [*filter(len, [self.slot, self.taken])]
-        self.added += self.hidden.registers if self.hidden else []
-        self.noisy = self._empty_like(circuit, self.added)
-        extend(self.noisy, self.hidden.start(self.noisy) if self.hidden else [])
-        extend(self._rewrite(circuit, self.noisy), self._forget_higher_levels())
+        self.noisy = circuit.copy_empty_like()
+        for register in [self.slot, self.taken, *(self.hidden.registers if self.hidden else [])]:
+            if len(register):
+                self.noisy.add_register(register)
+        self.blocks = Blocks(self.noisy, problem.data_qubit)
+        extend(self.noisy, self.hidden.start(self.blocks) if self.hidden else [])
+        extend(self.noisy, self._rewrite(circuit, nested=False) + self._forget_higher_levels())
 
-    def _empty_like(self, block: QuantumCircuit, added: Iterable[Register]) -> QuantumCircuit:
-        result = block.copy_empty_like()
-        for register in filter(len, added):
-            result.add_register(register)
-        return result
-
-    def _rewrite(self, block: QuantumCircuit, result: QuantumCircuit) -> QuantumCircuit:
+    def _rewrite(self, block: QuantumCircuit, *, nested: bool) -> Code:
+        code: Code = []
         for item in block.data:
-            if not item.is_control_flow():
-                extend(result, [self._runnable(item), *self._after(item, result)])
-                continue
-            # Of all blocks, only a loop's body holds a tick.
-            control, added = (
-                item.operation,
-                self.added if item.name == "while_loop" else [self.taken],
-            )
-            blocks = [self._rewrite(b, self._empty_like(b, added)) for b in control.blocks]
-            qubits = [*item.qubits, *blocks[0].qubits[len(item.qubits) :]]
-            clbits = [*item.clbits, *blocks[0].clbits[len(item.clbits) :]]
-            extend(result, [CircuitInstruction(control.replace_blocks(blocks), qubits, clbits)])
-        return result
+            if item.is_control_flow():
+                inner = [self._rewrite(each, nested=True) for each in item.operation.blocks]
+                code += self.blocks.refill(item.operation, inner)
+            else:
+                code += [self._runnable(item), *self._after(item, nested)]
+        return code
 
     def _runnable(self, item: CircuitInstruction) -> CircuitInstruction:
         if item.name in _known_gates() or not isinstance(item.operation, Gate):
             return item
         return item.replace(operation=UnitaryGate(Operator(item.operation)))
 
-    def _after(self, item: CircuitInstruction, scope: QuantumCircuit) -> Code:
+    def _after(self, item: CircuitInstruction, nested: bool) -> Code:
         label = (item.label or "") if item.name == "barrier" else ""
         if label == TICK:
             slot = self.ticks % len(self.problem.slots)
-            code = self._counted_tick(scope) if len(self.slot) else self._step(scope, slot)
+            code = self._counted_tick() if len(self.slot) else self._step(slot)
             self.ticks, self.marked = self.ticks + 1, {IDLE}
             return code
         if label == PULSE:
@@ -154,7 +135,7 @@ class _Noise:
         if label.startswith(ACTION_MARK):
             action = int(label.removeprefix(ACTION_MARK))
             errors = self._channels(self.problem.actions[action].errors)
-            if scope is self.noisy:
+            if not nested:
                 self.marked = {action}
                 return errors
             self.marked.add(action)
@@ -163,50 +144,37 @@ class _Noise:
             return self._misread(self.qubits.index(item.qubits[0]), item.qubits[1])
         return []
 
-    def _step(self, scope: QuantumCircuit, slot: int) -> Code:
+    def _step(self, slot: int) -> Code:
         """The noise of one step."""
         problem = self.problem
-        offered = [action for action in sorted(self.marked) if problem.allowed[slot, action]]
-        own = [a for a in offered if problem.is_echoed(slot) or _is_scheduled(problem.actions[a])]
-        actions = list(dict.fromkeys(a if a in own else IDLE for a in offered)) or [IDLE]
-        if (key := (slot, *actions)) not in self.steps:
-            noises = [self._noise(scope, slot, action) for action in actions]
-            if noises[1:]:
-                blocks = [extend(scope.copy_empty_like(), noise) for noise in noises]
-                # Idling comes first, and as the default it must come last.
-                cases = [*zip(actions[1:], blocks[1:], strict=True), (CASE_DEFAULT, blocks[0])]
-                noises = [[flow(scope, SwitchCaseOp(expr.lift(self.taken), cases))]]
-            self.steps[key] = noises[0]
+        if (key := (slot, *sorted(self.marked))) not in self.steps:
+            # Idling stands for every action that has no noise of its own.
+            alike: dict[int, list[int]] = {}
+            for action in key[1:]:
+                has_own = problem.is_echoed(slot) or _is_scheduled(problem.actions[action])
+                is_own = has_own and problem.allowed[slot, action]
+                alike.setdefault(action if is_own else IDLE, []).append(action)
+            cases = [(values, self._noise(slot, action)) for action, values in alike.items()]
+            self.steps[key] = self.blocks.switch(self.taken, cases) if cases[1:] else cases[0][1]
         return self.steps[key] + (self._note(IDLE) if len(self.marked) > 1 else [])
 
-    def _noise(self, scope: QuantumCircuit, slot: int, action: int) -> Code:
+    def _noise(self, slot: int, action: int) -> Code:
         step = self.problem.step_noise(slot, action)
         code = self._channels(step.channels)
         for channel in step.hidden:
-            code += self.hidden.step(scope, channel) if self.hidden else []
+            code += self.hidden.step(self.blocks, channel) if self.hidden else []
         return code
 
     def _note(self, action: int) -> Code:
         return [CircuitInstruction(assign(self.taken, action))] if len(self.taken) else []
 
-    def _counted_tick(self, scope: QuantumCircuit) -> Code:
-        count, bodies = len(self.problem.slots), []
-        for slot in range(count):
-            body = extend(scope.copy_empty_like(), self._step(scope, slot))
-            body.barrier()
-            bodies.append(extend(body, [CircuitInstruction(assign(self.slot, (slot + 1) % count))]))
-        return list(self._pick(scope, bodies, 0).data)
-
-    def _pick(
-        self, scope: QuantumCircuit, bodies: list[QuantumCircuit], first: int
-    ) -> QuantumCircuit:
-        """Run ``bodies[slot - first]``, found by bisection."""
-        if not (half := len(bodies) // 2):
-            return bodies[0]
-        low = self._pick(scope, bodies[:half], first)
-        high = self._pick(scope, bodies[half:], first + half)
-        choice = IfElseOp(expr.less(self.slot, first + half), low, high)
-        return extend(scope.copy_empty_like(), [flow(scope, choice)])
+    def _counted_tick(self) -> Code:
+        count = len(self.problem.slots)
+        bodies = [
+            (slot, [*self._step(slot), CircuitInstruction(assign(self.slot, (slot + 1) % count))])
+            for slot in range(count)
+        ]
+        return self.blocks.bisect(self.slot, bodies)
 
     def _channels(self, channels: Iterable[Channel]) -> Code:
         code = []

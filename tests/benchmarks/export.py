@@ -11,7 +11,7 @@ from pathlib import Path
 from qiskit_rlqec import Policy, baselines, check_ibm_rules, validate
 from qiskit_rlqec.circuits.export import STYLES, build
 from qiskit_rlqec.circuits.hardware.rules import count_broadcasts
-from qiskit_rlqec.circuits.styles.steps import TooManyTerms
+from qiskit_rlqec.circuits.styles.timeline import TooManyTerms
 
 
 def size(circuit):

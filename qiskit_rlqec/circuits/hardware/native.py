@@ -4,34 +4,37 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable
 from dataclasses import replace
 from functools import cache
-from itertools import compress
 from typing import Any
 
-import numpy as np
 from qiskit import QuantumCircuit, QuantumRegister
 from qiskit.transpiler import Layout, TranspileLayout
 
-from ...control.controller import Controller, Program
+from ...control.controller import Program
 from ...problem.checks import warn
 from ...problem.devices.backend import USUAL_FEED_FORWARD
 from ...problem.devices.calibration import Calibration
 from ...problem.devices.device import Device
 from ...problem.devices.native_gates import native_gates
 from ...problem.problem import Problem
-from ..styles import timeline
-from ..styles.postselection import static_form
-from ..styles.steps import Plan, plan
+from ..styles.postselection import static_plan
+from ..styles.steps import Plan, stored_plan
+from ..styles.timeline import lay_out
 from ..styles.writer import Code, extend
 from .conditions import warn_of_large_conditions
 from .native_blocks import Block, merge_gate_slots
 from .native_history import history_plan
-from .native_steps import Certain, NativeStep, NativeWriter
-from .native_time import LONGEST_STEP_IN_SECONDS as LONGEST_STEP_IN_SECONDS
-from .native_time import Joined, borrow, join_steps, step_lengths, with_whole_delays
-from .native_time import TooShort as TooShort
+from .native_steps import NativeStep, NativeWriter
+from .native_time import (
+    Joined,
+    TooShort,
+    borrow,
+    join_steps,
+    step_lengths,
+    with_blocks,
+    with_whole_delays,
+)
 from .rules import warn_of_broken_rules
 
 
@@ -76,7 +79,7 @@ def to_backend(problem: Problem, program: Program, backend: Any) -> QuantumCircu
             f"{list(device.qubits)}, a step lasts at least as long as its gates take there, and "
             "its score does not apply; see Problem.from_backend"
         )
-    warn_of_broken_rules(circuit, stacklevel=3)
+    warn_of_broken_rules(circuit)
     seconds = problem.variant(steps=program.steps).duration if trained else 0.0
     warn_of_large_conditions(circuit, seconds)
     return on_physical_qubits(circuit)
@@ -118,21 +121,20 @@ def native_circuit(
     With ``length``, the waits are stretched or cut so that it takes that many dt. A herald's
     measurements come on top: the data qubit does not wait for them.
     """
-    problem, planned, joined, blocks, layers = _plan(problem.with_actions(program.extra), program)
+    problem = problem.with_actions(program.extra)
+    planned, joined = _plan(problem, program)
     lengths, waits = step_lengths(problem, device, joined, length)
     places = device.qubits if physical else range(problem.num_qubits)
     register = QuantumRegister(device.num_qubits if physical else problem.num_qubits, "q")
     circuit = QuantumCircuit(register, *planned.registers, name="memory")
     circuit.metadata = {"qubits": list(places), "data_qubit": places[problem.data_qubit]}
     writer = NativeWriter(problem, planned, native_gates(device), [register[k] for k in places])
-    certain, single = cache(lambda x: _certain(x, problem.num_qubits)), cache(writer.step)
+    single = cache(writer.step)
     steps = [
-        writer.merged(step, choices, lengths[span.start : span.stop])
-        if choices
-        else single(
-            step, certain(layer), tuple((sum(lengths[span.start : k]), a) for k, a in later)
-        )
-        for (step, span, later), choices, layer in zip(joined, blocks, layers, strict=True)
+        writer.merged(step, blocks, lengths[span.start : span.stop])
+        if blocks
+        else single(step, tuple((sum(lengths[span.start : k]), a) for k, a in later))
+        for step, span, later, blocks in joined
     ]
     scheduled = [writer.is_scheduled(part.step) for part in joined]
     rotation = writer.rotation()
@@ -142,7 +144,9 @@ def native_circuit(
         slots = [max(time, step.least) for time, step in zip(slots, steps, strict=True)]
     elif not problem.device.guessed_timing:
         # A scheduled step has no time to spare, so it may borrow some if its gates have slowed.
-        _check_times(compress(zip(steps, slots, joined, strict=True), np.logical_not(scheduled)))
+        for step, time, part, is_scheduled in zip(steps, slots, joined, scheduled, strict=True):
+            if not is_scheduled:
+                _check_time(step, time, part.span)
     # The pattern's last gate slot has room for the rotation. After any other, it comes on top.
     ends_as_usual = (program.steps + 1) % len(problem.slots) == 0
     inside = length is not None or ends_as_usual or slots[-1] >= steps[-1].least + rotation.length
@@ -168,32 +172,20 @@ def native_circuit(
     return extend(circuit, [*code, *rotation.code, *writer.herald()])
 
 
-def _plan(
-    problem: Problem, program: Program
-) -> tuple[Problem, Plan, list[Joined], list[dict[int, Block]], list[Controller]]:
-    """The problem that names the blocks, the logic, and the steps with their blocks and tables."""
-    static = static_form(program)
-    named, path, spans, blocks = merge_gate_slots(problem, static.program if static else program)
-    planned = plan(problem, program) if static else history_plan(named, path) or plan(named, path)
-    layers = timeline.layers(timeline.join(path), path.steps)[:-1]
-    if problem.device:
-        return named, planned, list(map(Joined, planned.steps, spans)), blocks, layers
-    joined = list(join_steps(problem, planned))
-    return named, planned, joined, [{} for _ in joined], [layers[j.span[-1]] for j in joined]
+def _plan(problem: Problem, program: Program) -> tuple[Plan, list[Joined]]:
+    timeline, blocks = lay_out(program), [list[Block]()] * program.steps
+    if (planned := static_plan(timeline)) is None:
+        if problem.device and problem.device.conditional_time:
+            timeline, blocks = merge_gate_slots(problem, timeline)
+        planned = history_plan(timeline) or stored_plan(timeline)
+    joined = with_blocks(planned, blocks) if problem.device else join_steps(problem, planned)
+    return planned, list(joined)
 
 
-def _check_times(rows: Iterable[tuple[NativeStep, int, Joined]]) -> None:
-    for step, time, (_, span, _) in rows:
-        if time < (need := step.least - step.logic - step.turning):
-            which = f"step {span[0]}" if len(span) == 1 else f"steps {span[0]} to {span[-1]}"
-            raise TooShort(f"the gates of {which} need {need} dt, but have {time}")
-
-
-def _certain(layer: Controller, num_qubits: int) -> Certain:
-    edges = layer.edges()
-    strings = layer.paulis[edges]
-    qubits = (qubit for qubit in range(num_qubits) if (strings >> 2 * qubit & 3).all())
-    return Certain(bool(layer.angles[edges].all()), frozenset(qubits))
+def _check_time(step: NativeStep, time: int, span: range) -> None:
+    if time < (need := step.least - step.logic - step.turning):
+        which = f"step {span[0]}" if len(span) == 1 else f"steps {span[0]} to {span[-1]}"
+        raise TooShort(f"the gates of {which} need {need} dt, but have {time}")
 
 
 def _warn_of_excess(excess: int, device: Device, logic: int, rounds: int) -> None:

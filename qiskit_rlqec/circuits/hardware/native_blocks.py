@@ -9,16 +9,15 @@ therefore branch once, next to the wait in which the model counts the time of co
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
-from ...control.controller import NO_EDGE, Controller, Program, concatenate, idle_controller
+from ...control.controller import NO_EDGE, Controller
 from ...problem.devices.scheduled import Scheduled
-from ...problem.problem import IDLE, Problem
-from ..styles import timeline
+from ...problem.problem import Problem
+from ..styles.timeline import Timeline
 
 
 class Block(NamedTuple):
@@ -28,74 +27,39 @@ class Block(NamedTuple):
     rotation: np.ndarray
 
 
-class Merged(NamedTuple):
-    """A program in which some steps stand for several of another's.
+def merge_gate_slots(problem: Problem, timeline: Timeline) -> tuple[Timeline, list[list[Block]]]:
+    """Merge each sequence of gate slots that depends on outcomes.
 
-    Attributes:
-        problem: The problem with further actions, which only name the blocks.
-        spans: For each step, those of the original that it stands for.
-        blocks: For each step, the block behind each of its actions; none if it is as it was.
+    Also returns each new step's blocks, which its actions number; none if the step is as it was.
     """
-
-    problem: Problem
-    program: Program
-    spans: list[range]
-    blocks: list[dict[int, Block]]
-
-
-def merge_gate_slots(problem: Problem, program: Program) -> Merged:
-    """Merge each sequence of gate slots that depends on outcomes, if conditionals take time."""
-    if not (problem.device and problem.device.conditional_time):
-        spans = [range(k, k + 1) for k in range(program.steps)]
-        return Merged(problem, program, spans, [{} for _ in spans])
-    machine = timeline.join(program)
-    *layers, last = timeline.layers(machine, program.steps)
-    rotations, kept = machine.rotations[last.actions], machine.kept[last.actions]
-    if program.may_discard and kept.any():
-        layers, rotations = _without_needless_branches(layers, rotations, kept.any(axis=1))
-    unturned = np.broadcast_to(np.eye(2, dtype=complex), rotations.shape)
-
-    spans, tables, blocks = [], [], []
-    for only_gates, group in groupby(range(program.steps), lambda k: _gates(problem, k, layers[k])):
+    if timeline.may_discard and timeline.kept.any():
+        timeline = _without_needless_branches(timeline)
+    layers, rotations = timeline.layers, timeline.rotations
+    tables, blocks = [], list[list[Block]]()
+    for only_gates, group in groupby(range(len(layers)), lambda k: _gates(problem, k, layers[k])):
         steps = list(group)
-        span = range(steps[0], steps[-1] + 1)
-        turns = rotations if span.stop == program.steps else None
+        run, turns = [layers[k] for k in steps], steps[-1] + 1 == len(layers)
         if only_gates:
-            table, found = _merge([layers[k] for k in span], turns, len(problem.actions))
+            table, found = _merge(run, rotations if turns else None)
             if len(found) > 1:
-                spans.append(span)
                 tables.append(table)
                 blocks.append(found)
-                rotations = rotations if turns is None else unturned
+                rotations = np.broadcast_to(np.eye(2), rotations.shape) if turns else rotations
                 continue
-        spans += [range(k, k + 1) for k in span]
-        tables += [layers[k] for k in span]
-        blocks += [{} for _ in span]
-
-    names = [problem.actions[IDLE]] * max(map(len, blocks))
-    named = problem.variant(actions=[*problem.actions, *names])
-    merged = _in_turn(problem, tables, rotations)
-    if program.may_discard:
-        merged = replace(merged, herald=program.herald, kept=kept)
-    return Merged(named, merged, spans, blocks)
+        tables += run
+        blocks += [[] for _ in run]
+    return timeline._replace(layers=tables, rotations=rotations).minimal(), blocks
 
 
-def _without_needless_branches(
-    layers: Sequence[Controller], rotations: np.ndarray, hopeful: np.ndarray
-) -> tuple[list[Controller], np.ndarray]:
-    """Let runs that are sure to be discarded act as some others do, since it does not matter how.
-
-    ``hopeful`` says for each way to end whether it may be kept.
-    """
-    rotations = np.where(hopeful[:, None, None], rotations, rotations[hopeful.argmax()])
-    changed = []
-    for layer in reversed(layers):
-        lost = hopeful.argmin()
-        hopeful = (hopeful[layer.successors] & (layer.successors != NO_EDGE)).any(axis=1)
-        copy = layer.select(np.where(hopeful, np.arange(len(hopeful)), hopeful.argmax()))
-        copy.successors[~hopeful[:, None] & (copy.successors != NO_EDGE)] = lost
-        changed.append(copy)
-    return changed[::-1], rotations
+def _without_needless_branches(timeline: Timeline) -> Timeline:
+    """Let runs that are sure to be discarded act as others do, since it does not matter how."""
+    hopeful, layers = timeline.may_be_kept(), []
+    models = [np.where(rows, np.arange(len(rows)), rows.argmax()) for rows in hopeful]
+    for step, layer in enumerate(timeline.layers):
+        copy, lost = layer.select(models[step]), hopeful[step + 1].argmin()
+        copy.successors[~hopeful[step][:, None] & (copy.successors != NO_EDGE)] = lost
+        layers.append(copy)
+    return timeline._replace(layers=layers, rotations=timeline.rotations[models[-1]])
 
 
 def _gates(problem: Problem, step: int, layer: Controller) -> bool:
@@ -107,9 +71,9 @@ def _gates(problem: Problem, step: int, layer: Controller) -> bool:
 
 
 def _merge(
-    layers: Sequence[Controller], rotations: np.ndarray | None, first_name: int
-) -> tuple[Controller, dict[int, Block]]:
-    """One table for all of ``layers``, whose actions name the distinct blocks."""
+    layers: Sequence[Controller], rotations: np.ndarray | None
+) -> tuple[Controller, list[Block]]:
+    """One table for all of ``layers``, whose actions number the distinct blocks."""
     names: dict[object, int] = {}
     blocks, actions = {}, []
     successors = np.full_like(layers[0].successors, NO_EDGE)
@@ -119,21 +83,7 @@ def _merge(
             steps.append((int(x.actions[row]), float(x.angles[row, 0]), int(x.paulis[row, 0])))
             row = x.successors[row, 0]
         block = Block(tuple(steps), np.eye(2) if rotations is None else rotations[row])
-        name = names.setdefault((block.steps, block.rotation.tobytes()), first_name + len(names))
+        name = names.setdefault((block.steps, block.rotation.tobytes()), len(names))
         blocks[name], successors[start, 0] = block, row
         actions.append(name)
-    return Controller.build(actions, successors), blocks
-
-
-def _in_turn(problem: Problem, layers: Sequence[Controller], rotations: np.ndarray) -> Program:
-    """The program that goes through ``layers`` once, and ends in a state for each rotation."""
-    ending = idle_controller(problem, len(rotations))
-    tables, count = [], 0
-    for layer, following in zip(layers, [*layers[1:], ending], strict=True):
-        count += layer.num_states
-        renamed = count + np.arange(following.num_states)
-        tables.append(layer.select(np.arange(layer.num_states), renamed))
-    ends = np.arange(len(rotations))
-    controller = concatenate([*tables, ending.select(ends, count + ends)])
-    entry = np.concatenate([np.full(count, NO_EDGE), ends])
-    return Program(len(layers), controller, 0, ending, entry, rotations)
+    return Controller.build(actions, successors), list(blocks.values())

@@ -14,11 +14,8 @@ import numpy as np
 from qiskit.circuit import ClassicalRegister, Clbit, Store
 from qiskit.circuit.classical import expr
 
-from ...control.controller import Program, outcome_counts
-from ...problem import paulis
-from ...problem.problem import Problem
-from ..styles import timeline
 from ..styles.steps import Condition, Plan, Step
+from ..styles.timeline import Timeline, flips, num_outcomes, width
 from ..styles.writer import HERALD
 from .conditions import MOST_OPERATIONS
 
@@ -35,21 +32,22 @@ class _Formula(NamedTuple):
     operations: int
 
 
-def history_plan(problem: Problem, program: Program) -> Plan | None:
+def history_plan(timeline: Timeline) -> Plan | None:
     """A plan whose only store, if any, sets the herald at the end; None if it is too large."""
+    count = len(timeline.layers)
     try:
-        history = _History(problem, program)
-        steps = tuple(history.step(index) for index in range(program.steps))
-        discards = history.on_edges(program.steps, ~history.kept, 0).value
+        history = _History(timeline)
+        steps = tuple(history.step(index) for index in range(count))
+        discards = history.on_edges(count, ~timeline.kept, 0).value
         rotations = history.rotations()
     except _TooLarge:
         return None
     outcome = history.register
     registers = (outcome,) if len(outcome) else ()
-    if not program.may_discard:
+    if not timeline.may_discard:
         return Plan(registers, tuple(outcome), steps, rotations)
     herald = ClassicalRegister(1, HERALD)
-    readings = tuple(zip(program.herald, history.bits(program.steps), strict=True))
+    readings = tuple(zip(timeline.herald, history.bits(count), strict=True))
     store = Store(expr.lift(herald[0]), expr.lift(discards))
     return Plan((herald, *registers), tuple(outcome), steps, rotations, readings, (store,))
 
@@ -57,16 +55,13 @@ def history_plan(problem: Problem, program: Program) -> Plan | None:
 class _History:
     """The herald's measurements count as one more step, after the last."""
 
-    def __init__(self, problem: Problem, program: Program) -> None:
-        machine = timeline.join(program)
-        self.layers = timeline.layers(machine, program.steps)
-        ends = self.layers[-1].actions
-        self.turns, self.kept = machine.rotations[ends], machine.kept[ends]
-        counts = [np.unique(outcome_counts(problem)[x.actions]) for x in self.layers[:-1]]
+    def __init__(self, timeline: Timeline) -> None:
+        self.layers, self.turns = timeline.layers, timeline.rotations
+        counts = [np.unique(num_outcomes(layer)) for layer in self.layers]
         if any(len(distinct) > 1 for distinct in counts):
             raise _TooLarge
-        self.counts = [*(int(distinct[0]) for distinct in counts), self.kept.shape[1]]
-        self.firsts = np.cumsum([0, *(n.bit_length() - 1 for n in self.counts)]).tolist()
+        self.counts = [*(int(distinct[0]) for distinct in counts), timeline.kept.shape[1]]
+        self.firsts = np.cumsum([0, *map(width, self.counts)]).tolist()
         self.register = ClassicalRegister(self.firsts[-1], "outcome")
         self.known: dict[tuple[int, bytes], _Formula] = {}
 
@@ -78,7 +73,7 @@ class _History:
         """Each last rotation, with the condition for it."""
         same = (self.turns[:, None] == self.turns).all(axis=(2, 3))
         return tuple(
-            (_condition(self.in_states(len(self.layers) - 1, same[row], 0)), self.turns[row])
+            (_condition(self.in_states(len(self.layers), same[row], 0)), self.turns[row])
             for row in np.unique(same.argmax(axis=1))
         )
 
@@ -91,23 +86,13 @@ class _History:
         )
 
     def step(self, index: int) -> Step:
-        layer, count = self.layers[index], self.counts[index]
-        angles, strings = layer.angles[:, :count], layer.paulis[:, :count]
-        factors = {factor for string in np.unique(strings) for factor in paulis.unpack(string)}
-
         def when(edges: np.ndarray) -> Condition:
-            return _condition(self.on_edges(index, edges, 0))
+            return _condition(self.on_edges(index, edges[:, : self.counts[index]], 0))
 
-        return Step(
-            self.options(index),
-            (),
-            tuple((when(angles == angle), angle) for angle in np.unique(angles).tolist() if angle),
-            tuple(
-                (when((strings >> 2 * qubit) & 3 == paulis.LETTERS.index(letter)), letter, qubit)
-                for letter, qubit in sorted(factors)
-            ),
-            self.bits(index),
-        )
+        layer = self.layers[index]
+        turns = ((when(layer.angles == a), a) for a in np.unique(layer.angles).tolist() if a)
+        paulis = ((when(mask), letter, qubit) for letter, qubit, mask in flips(layer))
+        return Step(layer, self.options(index), (), tuple(turns), tuple(paulis), self.bits(index))
 
     def in_states(self, index: int, chosen: np.ndarray, depth: int) -> _Formula:
         """Whether the state before step ``index`` is one of the ``chosen`` rows of its layer."""

@@ -2,29 +2,29 @@
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from functools import reduce
 from typing import NamedTuple
 
-import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import CircuitInstruction, Clbit, Delay, IfElseOp, Measure, Qubit, Store
+from qiskit.circuit import CircuitInstruction, Clbit, IfElseOp, Measure, Qubit, Store
 from qiskit.circuit.classical import expr
 
 from ...problem import paulis
-from ...problem.actions import Action, Operation
+from ...problem.actions import Operation
 from ...problem.devices.echoes import echo_pulses
 from ...problem.devices.native_gates import NativeGates
 from ...problem.devices.scheduled import Scheduled
 from ...problem.problem import Problem
 from ..styles.stages import needs_relay, stages
 from ..styles.steps import Condition, Plan, Step
-from ..styles.writer import Code, Writer, extend
+from ..styles.writer import Code, Writer, extend, pauli, spelling
 from .conditions import shallow
 from .native_blocks import Block
 
 _Options = Sequence[tuple[Condition, Iterable[Operation]]]
+# A time in dt, the qubits that wait for it, and what starts then.
+_Part = tuple[int, Sequence[int], Sequence[Operation]]
 
 
 class Timed(NamedTuple):
@@ -36,13 +36,6 @@ class Timed(NamedTuple):
     code: Code
     length: int
     logic: int = 0
-
-
-class Certain(NamedTuple):
-    """The corrections of which every edge of a step has one: an RZ, and a Pauli on these qubits."""
-
-    angle: bool
-    qubits: frozenset[int]
 
 
 class NativeStep(NamedTuple):
@@ -74,13 +67,11 @@ class NativeWriter:
         self, problem: Problem, plan: Plan, gates: NativeGates, qubits: Sequence[Qubit]
     ) -> None:
         self.problem, self.plan, self.gates = problem, plan, gates
-        self.writer = Writer(problem, qubits, plan.outcome)
+        self.writer = Writer(problem, qubits)
         self.everyone = range(problem.num_qubits)
         self.has_schedule = any(isinstance(action, Scheduled) for action in problem.actions)
 
-    def step(
-        self, step: Step, certain: Certain, later: tuple[tuple[int, int], ...] = ()
-    ) -> NativeStep:
+    def step(self, step: Step, later: tuple[tuple[int, int], ...] = ()) -> NativeStep:
         """One step's action and correction.
 
         ``later`` are actions that start while it runs, each after its time in dt.
@@ -97,7 +88,8 @@ class NativeWriter:
             parts.append(self.scheduled(step, 0))
         elif len(actions) == 1:
             # With no choice to make, its measurements run side by side.
-            whole = self._overlapping([(0, actions[0]), *later])
+            starts = ((time, self.problem.actions[k]) for time, k in [(0, actions[0]), *later])
+            whole = self._overlapping((time, a.qubits, a.operations) for time, a in starts)
             parts.append(self._branch([None], [whole], self.everyone, outcome=outcome))
         else:
             for stage in stages(self.problem, actions):
@@ -106,12 +98,16 @@ class NativeWriter:
         started = (*actions, *(action for _, action in later))
         measures = any(self.problem.actions[action].measured_qubits for action in started)
 
-        turns = [(c, self._operations(self.writer.angle(angle))) for c, angle in step.angles]
-        flips: list[list[tuple[Condition, list[Operation]]]] = [[] for _ in self.everyone]
-        for condition, letter, qubit in step.paulis:
-            flips[qubit].append((condition, self._operations(self.writer.pauli(letter, qubit))))
+        # Where every edge has some correction, no branch is needed for having none.
+        edges = step.layer.edges()
+        turns = [(c, self.writer.angle(angle)) for c, angle in step.angles]
         side_by_side = [
-            self._choose(flips[q], [q], exhaustive=q in certain.qubits) for q in self.everyone
+            self._choose(
+                [(c, [pauli(letter, q)]) for c, letter, q in step.paulis if q == qubit],
+                [qubit],
+                exhaustive=(step.layer.paulis[edges] >> 2 * qubit & 3).all(),
+            )
+            for qubit in self.everyone
         ]
         longest = max(part.length for part in side_by_side)
         code = [
@@ -121,26 +117,25 @@ class NativeWriter:
         ]
         correction = [
             self._tick(step),
-            self._choose(turns, exhaustive=certain.angle),
+            self._choose(turns, exhaustive=step.layer.angles[edges].all()),
             Timed(code, longest, longest - max(part.length - part.logic for part in side_by_side)),
         ]
         return NativeStep(
             _chain(parts), _chain(correction), self.gates.device.feed_forward * measures
         )
 
-    def _overlapping(self, starts: Iterable[tuple[int, int]]) -> list[Operation]:
-        """Native operations; each action starts at its time, or once its qubits are free."""
-        operations: list[Operation] = []
-        for time, index in starts:
-            action = self.problem.actions[index]
+    def _overlapping(self, parts: Iterable[_Part]) -> list[Operation]:
+        """Native operations; each part starts at its time, or once its qubits are free."""
+        found: list[Operation] = []
+        for time, qubits, operations in parts:
             if time:
                 # With every wait written out, a qubit's operations add up to its clock.
-                operations = self.gates.padded(operations, self.everyone, 0)
-                for qubit in action.qubits:
-                    busy = sum(self.gates.duration(op) for op in operations if qubit in op.qubits)
-                    operations += self.gates.padded([], [qubit], time - busy)
-            operations += self.gates.translate(action.operations)
-        return operations
+                found = self.gates.padded(found, self.everyone, 0)
+                for qubit in qubits:
+                    busy = sum(self.gates.duration(op) for op in found if qubit in op.qubits)
+                    found += self.gates.padded([], [qubit], time - busy)
+            found += self.gates.translate(operations)
+        return found
 
     def is_scheduled(self, step: Step) -> bool:
         """Whether a step has its own length, and its gates their own times."""
@@ -161,21 +156,20 @@ class NativeWriter:
     def _logic_time(self, branches: int) -> int:
         return self.gates.device.conditional_time * (branches if branches > 2 else branches - 1)
 
-    def merged(self, step: Step, blocks: Mapping[int, Block], slots: Sequence[int]) -> NativeStep:
+    def merged(self, step: Step, blocks: Sequence[Block], slots: Sequence[int]) -> NativeStep:
         """One choice among ``blocks``, in which each step has its slot, and its correction last."""
-        chosen = [blocks[name] for _, name in step.actions]
-        branches: list[list[Operation]] = [[] for _ in chosen]
+        branches: list[list[Operation]] = [[] for _ in blocks]
         turning = 0
         for index, slot in enumerate(slots):
             actions, corrections = [], []
-            for action, angle, string in (block.steps[index] for block in chosen):
+            for action, angle, string in (block.steps[index] for block in blocks):
                 actions.append(self.gates.translate(self.problem.actions[action].operations))
-                flips = (self.writer.pauli(*factor) for factor in paulis.unpack(string))
+                flips = ([pauli(*factor)] for factor in paulis.unpack(string))
                 corrections.append(self._native(self.writer.angle(angle), *flips))
             busy = self._longest(actions)
             length = max(slot, busy + self._longest(corrections))
             if index == len(slots) - 1:
-                for correction, block in zip(corrections, chosen, strict=True):
+                for correction, block in zip(corrections, blocks, strict=True):
                     correction += self._native(self.writer.rotation(block.rotation))
                 turning = max(busy + self._longest(corrections) - length, 0)
             end = self._longest(corrections)
@@ -199,8 +193,8 @@ class NativeWriter:
             self.gates.duration(Operation(Measure(), (qubit,)))
         return self.writer.herald(self.plan.herald) + _stores(self.plan.last_stores)
 
-    def _native(self, *parts: Code) -> list[Operation]:
-        return [gate for part in parts for gate in self.gates.translate(self._operations(part))]
+    def _native(self, *parts: list[Operation]) -> list[Operation]:
+        return [gate for part in parts for gate in self.gates.translate(part)]
 
     def _longest(self, branches: Iterable[Iterable[Operation]]) -> int:
         return max(map(self.gates.length, branches), default=0)
@@ -221,34 +215,22 @@ class NativeWriter:
                 pulses = echo_pulses(
                     device, action, length + device.conditional_room * (latency > 0)
                 )
-            branches.append(self.gates.padded(self._with(action, pulses), self.everyone, length))
+            flips = ((time, [qubit], [pauli("X", qubit)]) for time, qubit in pulses)
+            whole = self._overlapping([(0, (), action.operations), *flips])
+            branches.append(self.gates.padded(whole, self.everyone, length))
         conditions = [condition for condition, _ in step.actions]
         return self._branch(
             conditions, branches, self.everyone, outcome=step.outcome or self.plan.outcome
         )
 
-    def _with(self, action: Action, pulses: Iterable[tuple[int, int]]) -> list[Operation]:
-        operations, clocks = list(self.gates.translate(action.operations)), dict[int, int]()
-        for time, qubit in pulses:
-            if gap := time - clocks.get(qubit, 0):
-                operations.append(Operation(Delay(gap, "dt"), (qubit,)))
-            operations += self.gates.pulse(qubit)
-            clocks[qubit] = time + self.gates.length(self.gates.pulse(qubit))
-        return operations
-
     def rotation(self) -> Timed:
         """The data qubit's last rotation."""
-        turns = self.plan.rotations
-        return self._choose([(c, self._operations(self.writer.rotation(u))) for c, u in turns])
+        return self._choose([(c, self.writer.rotation(u)) for c, u in self.plan.rotations])
 
     def wait(self, length: int, qubits: Iterable[int] | None = None) -> Code:
         """Delays on some qubits, by default all."""
         waiting = self.everyone if qubits is None else qubits
-        return self.writer.operations(self.gates.padded([], waiting, length))
-
-    def _operations(self, code: Code) -> list[Operation]:
-        place = self.writer.qubits.index
-        return [Operation(item.operation, tuple(map(place, item.qubits))) for item in code]
+        return self.writer.code(self.gates.padded([], waiting, length))
 
     def _choose(
         self,
@@ -279,18 +261,16 @@ class NativeWriter:
         """
         length = self._longest(branches)
         exhaustive = exhaustive or any(condition is None for condition in conditions)
-        if not branches or (exhaustive and len(set(map(_spelling, branches))) == 1):
+        if not branches or (exhaustive and len(set(map(spelling, branches))) == 1):
             only = branches[0] if branches else ()
-            writer = copy.copy(self.writer)
-            writer.outcome = outcome
-            return Timed(writer.operations(self.gates.padded(only, qubits, length)), length)
+            return Timed(self.writer.code(self.gates.padded(only, qubits, length), outcome), length)
 
         used = sorted({qubit for branch in branches for _, on in branch for qubit in on})
         wires = [self.writer.qubits[qubit] for qubit in used]
 
         def block(branch: Iterable[Operation]) -> QuantumCircuit:
             padded = self.gates.padded(branch, used, length)
-            return extend(QuantumCircuit(wires), self.writer.operations(padded))
+            return extend(QuantumCircuit(wires), self.writer.code(padded, outcome))
 
         blocks = [block(branch) for branch in branches]
         if length and not exhaustive:
@@ -314,7 +294,3 @@ def _stores(stores: Iterable[Store]) -> Code:
 def _chain(parts: Sequence[Timed]) -> Timed:
     code = [item for part in parts for item in part.code]
     return Timed(code, sum(part.length for part in parts), sum(part.logic for part in parts))
-
-
-def _spelling(branch: Iterable[Operation]) -> tuple[object, ...]:
-    return tuple((g.name, on, np.array(g.params, dtype=complex).tobytes()) for g, on in branch)

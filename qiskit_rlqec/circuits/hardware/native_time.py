@@ -15,6 +15,7 @@ from ...problem.devices.scheduled import Scheduled
 from ...problem.problem import IDLE, Problem
 from ..styles.steps import Plan, Step
 from ..styles.writer import Code
+from .native_blocks import Block
 from .native_steps import NativeStep
 
 # A step this long is not in seconds, but in some unit of the problem's own.
@@ -26,11 +27,28 @@ class TooShort(ValueError):
 
 
 class Joined(NamedTuple):
-    """One step that stands for the steps ``span``, with the actions that later ones start."""
+    """One step that stands for the steps ``span``.
+
+    Attributes:
+        later: The actions that later steps start, each with its step.
+        blocks: If it stands for gate slots, what is done under each of its conditions.
+    """
 
     step: Step
     span: range
     later: tuple[tuple[int, int], ...] = ()
+    blocks: tuple[Block, ...] = ()
+
+
+def with_blocks(plan: Plan, blocks: Iterable[Sequence[Block]]) -> Iterator[Joined]:
+    """The steps of a plan with merged gate slots. In place of a block's number they have idling."""
+    first = 0
+    for step, found in zip(plan.steps, blocks, strict=True):
+        chosen = tuple(found[name] for _, name in step.actions if found)
+        if chosen:
+            step = replace(step, actions=tuple((condition, IDLE) for condition, _ in step.actions))
+        span = range(first, first := first + (len(chosen[0].steps) if chosen else 1))
+        yield Joined(step, span, blocks=chosen)
 
 
 def join_steps(problem: Problem, plan: Plan) -> Iterator[Joined]:
@@ -49,7 +67,7 @@ def join_steps(problem: Problem, plan: Plan) -> Iterator[Joined]:
 
     joined, busy = Joined(plan.steps[0], range(1)), end(0, plan.steps[0])
     for index, step in enumerate(plan.steps[1:], start=1):
-        head, span, later = joined
+        head, span, later, _ = joined
         action = step.actions[0][1]
         # The stores have yet to read the bits that a further measurement might write.
         overlaps = index < busy and len(head.actions) == 1 and not (head.stores and bits(step))
@@ -65,10 +83,8 @@ def join_steps(problem: Problem, plan: Plan) -> Iterator[Joined]:
             outcome=outcome + bits(step),
         )
         later += ((index, action),) * (action != IDLE)
-        joined, busy = (
-            Joined(whole, range(span.start, index + 1), later),
-            max(busy, end(index, step)),
-        )
+        joined = Joined(whole, range(span.start, index + 1), later)
+        busy = max(busy, end(index, step))
     yield joined
 
 
@@ -81,7 +97,7 @@ def step_lengths(
     """
     seconds = [problem.step_duration(k) for k in range(steps[-1].span.stop)]
     waits = []
-    for position, (step, span, _) in enumerate(steps):
+    for position, (step, span, *_) in enumerate(steps):
         actions = (problem.actions[index] for _, index in step.actions)
         if own := [action for action in actions if isinstance(action, Scheduled)]:
             seconds[span.start] = max(action.seconds for action in own)

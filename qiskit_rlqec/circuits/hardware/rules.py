@@ -7,7 +7,6 @@ changelog of October 2025.
 
 from __future__ import annotations
 
-import warnings
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -29,7 +28,7 @@ from qiskit.circuit import (
 )
 from qiskit.circuit.classical import expr, types
 
-from ...problem.checks import printable
+from ...problem.checks import printable, warn
 from ...problem.console import encodable
 
 MAX_OPERAND_BITS = 32
@@ -130,14 +129,13 @@ def check_ibm_rules(circuit: QuantumCircuit) -> list[Violation]:
     return violations
 
 
-def warn_of_broken_rules(circuit: QuantumCircuit, stacklevel: int) -> None:
-    """Warn of what ``check_ibm_rules`` finds; ``stacklevel`` counts from the caller."""
+def warn_of_broken_rules(circuit: QuantumCircuit) -> None:
+    """Warn of what ``check_ibm_rules`` finds."""
     if violations := check_ibm_rules(circuit):
-        warnings.warn(
+        warn(
             "an IBM device may refuse this circuit. "
             + " ".join(violation.message for violation in violations)
-            + " Fewer steps or a smaller controller (max_states) will need less.",
-            stacklevel=stacklevel + 1,
+            + " Fewer steps or a smaller controller (max_states) will need less."
         )
 
 

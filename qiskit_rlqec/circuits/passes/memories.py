@@ -19,7 +19,8 @@ from ...problem.devices.native_gates import native_gates
 from ...problem.devices.scheduled import Scheduled
 from ...problem.limits import MAX_STEPS
 from ...problem.problem import Problem
-from ..hardware.native import LONGEST_STEP_IN_SECONDS, TooShort, native_circuit
+from ..hardware.native import native_circuit
+from ..hardware.native_time import LONGEST_STEP_IN_SECONDS, TooShort
 from ..reading.lengths import SECONDS
 
 if TYPE_CHECKING:

@@ -6,19 +6,15 @@ Qiskit copies a block into each block around it, and a copy's size grows with it
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from typing import TypeAlias
 
 from qiskit import ClassicalRegister, QuantumCircuit
-from qiskit.circuit import (
-    Barrier,
-    CircuitInstruction,
-    ControlFlowOp,
-    IfElseOp,
-    SwitchCaseOp,
-    WhileLoopOp,
-)
+from qiskit.circuit import Barrier, CircuitInstruction, IfElseOp, SwitchCaseOp, WhileLoopOp
 from qiskit.circuit.classical import expr
 
-from .writer import Code, extend, flow
+from .writer import Code, extend
+
+_Flow: TypeAlias = IfElseOp | SwitchCaseOp | WhileLoopOp
 
 
 class Blocks:
@@ -44,6 +40,18 @@ class Blocks:
         blocks = zip(filled, self._blocks(target, list(filled.values())), strict=True)
         return _instruction(SwitchCaseOp(target, list(blocks))) if filled else []
 
+    def bisect(self, register: ClassicalRegister, ranges: Sequence[tuple[int, Code]]) -> Code:
+        """The code for the register's value, given the least value for each code, ascending."""
+        if not (half := len(ranges) // 2):
+            return ranges[0][1]
+        low, high = self.bisect(register, ranges[:half]), self.bisect(register, ranges[half:])
+        return self.if_else(expr.less(register, ranges[half][0]), low, high)
+
+    def refill(self, flow: _Flow, codes: Sequence[Code]) -> Code:
+        """The same control flow, with other code in its blocks."""
+        tested = flow.target if isinstance(flow, SwitchCaseOp) else flow.condition
+        return _instruction(flow.replace_blocks(self._blocks(tested, codes)))
+
     def _blocks(self, tested: expr.Expr, codes: Sequence[Code]) -> list[QuantumCircuit]:
         # Aer runs a block that touches no qubit whatever its condition.
         codes = [c if any(item.qubits for item in c) else [self.barrier, *c] for c in codes]
@@ -59,5 +67,5 @@ class Blocks:
         return [extend(empty.copy_empty_like(), code) for code in codes]
 
 
-def _instruction(operation: ControlFlowOp) -> Code:
-    return [flow(operation.blocks[0], operation)]
+def _instruction(operation: _Flow) -> Code:
+    return [CircuitInstruction(operation, operation.blocks[0].qubits, operation.blocks[0].clbits)]

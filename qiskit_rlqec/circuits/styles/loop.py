@@ -8,18 +8,15 @@ from typing import TypeVar
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit
-from qiskit.circuit import (
-    CircuitInstruction,
-    Store,
-)
+from qiskit.circuit import CircuitInstruction, Store
 from qiskit.circuit.classical import expr
 
-from ...control.controller import NO_EDGE, Program, outcome_counts
+from ...control.controller import NO_EDGE, Controller, Program, concatenate
 from ...control.scoring.transfer_map import possible_states
 from ...problem.problem import IDLE, Problem
-from . import timeline
 from .blocks import Blocks
 from .steps import assign, discard_unless
+from .timeline import kept_runs, num_outcomes, ways_to_end, width
 from .writer import HERALD, Code, Writer, empty_circuit, extend
 
 # Aer tries the cases of a switch one by one. Past this many values, a switch picks a switch.
@@ -41,7 +38,7 @@ class _Number:
     """An integer below ``count`` in one register, or in two if it is large: the high one first."""
 
     def __init__(self, name: str, count: int) -> None:
-        bits = (count - 1).bit_length()
+        bits = width(count)
         high = bits // 2 if bits > _WIDEST_SWITCH_BITS else 0
         parts = ClassicalRegister(high, f"{name}_high"), ClassicalRegister(bits - high, name)
         self.registers = [register for register in parts if len(register)]
@@ -61,19 +58,22 @@ class _Loop:
     """
 
     def __init__(self, problem: Problem, program: Program) -> None:
-        self.steps, self.machine = program.steps, timeline.join(program)
-        table, start, handover = self.machine[:3]
+        self.program, controller = program, program.controller.expanded()
+        # One table of one step a state: the controller's states, and then the ending's.
+        offset, states = controller.num_states, np.arange(program.ending.num_states)
+        table = concatenate([controller, program.ending.select(states, states + offset)])
+        leaving = possible_states(controller, program.handover)
+        entries = program.enter(leaving) + offset
+        self.entries = dict(zip(leaving.tolist(), entries.tolist(), strict=True))
+        self.table, self.start = table, 0 if program.handover else self.entries[0]
         # The states met first are the usual ones, and should be the first cases.
-        protecting = timeline.met_within(table, [start], handover)
-        leaving = possible_states(program.controller, handover) if handover else np.array([0])
-        self.entries = dict(
-            zip(leaving.tolist(), self.machine.entries(leaving).tolist(), strict=True)
-        )
+        protecting = _met_within(table, [self.start], program.handover)
         entered = list(dict.fromkeys(self.entries.values()))
-        ending = timeline.met_within(table, entered, program.ending_steps)
+        ending = _met_within(table, entered, program.ending_steps)
         self.last = np.array(entered)
         for _ in range(program.ending_steps):
             self.last = np.setdiff1d(table.successors[self.last], [NO_EDGE])
+        self.ends = ways_to_end(program.rotations, kept_runs(program))[self.last - offset]
 
         timed, (_, owners, _, elapsed) = program.controller, program.controller.expansion
         idles = (elapsed > 0) | (timed.actions[owners] == IDLE)
@@ -83,9 +83,9 @@ class _Loop:
         self.waits = waits if len(waits) >= _FEWEST_WAITS else {}
         self.acting = [state for state in protecting if state not in self.waits] + ending
         reached = table.successors[protecting + ending]
-        states = [start, *self.acting, *reached[reached != NO_EDGE].tolist(), *entered]
-        self.numbers = {s: k for k, s in enumerate(dict.fromkeys(map(self._anchor, states)))}
-        self.counts = outcome_counts(problem)[table.actions]
+        held = [self.start, *self.acting, *reached[reached != NO_EDGE].tolist(), *entered]
+        self.numbers = {s: k for k, s in enumerate(dict.fromkeys(map(self._anchor, held)))}
+        self.counts = num_outcomes(table)
         self.corrections = {(0.0, 0): 0}
         for state in self.acting:
             for _, correction in self._edges(state):
@@ -94,35 +94,35 @@ class _Loop:
         self.state = _Number("state", max(len(self.numbers), 2))
         self.pending = _Number("correction", len(self.corrections))
         self.wait = ClassicalRegister(max(self.waits.values(), default=0).bit_length(), "wait")
-        self.count = ClassicalRegister(self.steps.bit_length(), "step")
+        self.count = ClassicalRegister(program.steps.bit_length(), "step")
         self.herald = ClassicalRegister(int(program.may_discard), HERALD)
-        self.heralded = program.herald if program.may_discard else ()
-        outcomes = int(self.counts[self.acting].max(initial=2 ** len(self.heralded)))
-        outcome = ClassicalRegister((outcomes - 1).bit_length(), "outcome")
+        outcomes = self.counts[self.acting].max(initial=2 ** len(program.herald))
+        self.outcome = ClassicalRegister(width(outcomes), "outcome")
         # The outcome comes last: under a NoiseModel, Aer drops clbits above the last measured one.
         registers = [*self.state.registers, *self.pending.registers, self.wait, self.count]
-        registers += [self.herald, outcome]
+        registers += [self.herald, self.outcome]
         self.empty = empty_circuit(problem, filter(len, registers))
-        self.writer = Writer(problem, self.empty.qubits, list(outcome))
+        self.writer = Writer(problem, self.empty.qubits)
         self.blocks = Blocks(self.empty, problem.data_qubit)
-        self.action = cache(self.writer.action)
+        self.action = cache(lambda k: self.writer.code(self.writer.action(k), self.outcome))
 
     def circuit(self) -> QuantumCircuit:
+        program, writer = self.program, self.writer
         body = self._switch(self.state, (([self.numbers[s]], self._case(s)) for s in self.acting))
         if self.waits:
             body = self.blocks.if_else(
                 expr.not_equal(self.wait, 0), _count(self.wait, up=False), body
             )
-        body += self.writer.tick() + self._correct()
+        body += writer.tick() + self._correct()
         body += _count(self.count, up=True) + self._hand_over()
         # Registers are cleared, so that the circuit can run twice on the same clbits.
-        code = self._end_wait() + self._go_to(self.machine.start) + self.pending.assign(0)
+        code = self._end_wait() + self._go_to(self.start) + self.pending.assign(0)
         code.append(CircuitInstruction(assign(self.count, 0)))
-        code += self.blocks.while_loop(expr.not_equal(self.count, self.steps), body)
-        code += self._by_end(lambda k: self.writer.rotation(self.machine.rotations[k]))
-        if self.herald:
-            bits, kept = self.writer.outcome[: len(self.heralded)], self.machine.kept
-            code += self.writer.herald(zip(self.heralded, bits, strict=True))
+        code += self.blocks.while_loop(expr.not_equal(self.count, program.steps), body)
+        code += self._by_end(lambda k: writer.code(writer.rotation(program.rotations[k])))
+        if (kept := program.kept) is not None:
+            bits = self.outcome[: len(program.herald)]
+            code += writer.herald(zip(program.herald, bits, strict=True))
             code += self._by_end(
                 lambda k: [CircuitInstruction(discard_unless(self.herald, bits, kept[k]))]
             )
@@ -130,8 +130,10 @@ class _Loop:
 
     def _by_end(self, write: Callable[[int], Code]) -> Code:
         """The code for the way in which the run ends."""
-        ends = _groups(self.machine.turns[self.last].tolist(), [self.numbers[s] for s in self.last])
-        cases = [(values, write(end)) for end, values in ends.items()]
+        ends = _groups(self.ends.tolist(), [self.numbers[s] for s in self.last])
+        return self._by_state([(values, write(end)) for end, values in ends.items()])
+
+    def _by_state(self, cases: list[tuple[list[int], Code]]) -> Code:
         return cases[0][1] if len(cases) == 1 else self._switch(self.state, cases)
 
     def _anchor(self, state: int) -> int:
@@ -148,7 +150,7 @@ class _Loop:
         return [CircuitInstruction(assign(self.wait, 0))] if self.waits else []
 
     def _edges(self, state: int) -> list[_Edge]:
-        table, count = self.machine.table, self.counts[state]
+        table, count = self.table, self.counts[state]
         successors, angles, paulis = (
             column[state, :count].tolist()
             for column in (table.successors, table.angles, table.paulis)
@@ -156,8 +158,7 @@ class _Loop:
         return list(zip(successors, zip(angles, paulis, strict=True), strict=True))
 
     def _case(self, state: int) -> Code:
-        action = int(self.machine.table.actions[state])
-        return self.action(action) + self._follow(self._edges(state))
+        return self.action(int(self.table.actions[state])) + self._follow(self._edges(state))
 
     def _follow(self, edges: Sequence[_Edge]) -> Code:
         """Store the successor and the correction that the low bits of the outcome pick."""
@@ -169,20 +170,21 @@ class _Loop:
         if edges[:half] == edges[half:]:
             return self._follow(edges[:half])
         one, zero = self._follow(edges[half:]), self._follow(edges[:half])
-        bit = self.writer.outcome[half.bit_length() - 1]
+        bit = self.outcome[half.bit_length() - 1]
         return self.blocks.if_else(expr.lift(bit), one, zero)
 
     def _correct(self) -> Code:
         if not self.pending.registers:
             return []
-        cases = [([k], self.writer.correction(*c)) for c, k in self.corrections.items()]
+        writer = self.writer
+        cases = [([k], writer.code(writer.correction(*c))) for c, k in self.corrections.items()]
         body = self._switch(self.pending, cases) + self.pending.assign(0)
         # Compared with 0, because Aer inverts a register that is cast to a Boolean.
         due = reduce(expr.logic_or, [expr.not_equal(r, 0) for r in self.pending.registers])
         return self.blocks.if_else(due, body)
 
     def _hand_over(self) -> Code:
-        if not (handover := self.machine.handover):
+        if not (handover := self.program.handover):
             return []
         # For each value of ``state``: the entries, and the least value of ``wait`` for each.
         choices: dict[int, list[tuple[int, int]]] = {}
@@ -191,15 +193,11 @@ class _Loop:
             if not known or known[-1][0] != self.entries[state]:
                 known.append((self.entries[state], self.waits.get(state, 0) if known else 0))
         alike = _groups(map(tuple, choices.values()), choices)
-        cases = [(values, self._enter(choice)) for choice, values in alike.items()]
-        body = cases[0][1] if len(cases) == 1 else self._switch(self.state, cases)
+        body = self._by_state([(values, self._enter(choice)) for choice, values in alike.items()])
         return self.blocks.if_else(expr.equal(self.count, handover), body + self._end_wait())
 
     def _enter(self, choice: Sequence[tuple[int, int]]) -> Code:
-        if not (half := len(choice) // 2):
-            return self._go_to(choice[0][0])
-        near_end = expr.less(self.wait, choice[half][1])
-        return self.blocks.if_else(near_end, self._enter(choice[:half]), self._enter(choice[half:]))
+        return self.blocks.bisect(self.wait, [(least, self._go_to(s)) for s, least in choice])
 
     def _switch(self, number: _Number, cases: Iterable[tuple[list[int], Code]]) -> Code:
         pages: dict[int, list[tuple[list[int], Code]]] = {}
@@ -212,6 +210,17 @@ class _Loop:
         return (
             self.blocks.switch(number.registers[0], inner) if number.registers[1:] else inner[0][1]
         )
+
+
+def _met_within(table: Controller, roots: Sequence[int], steps: int) -> list[int]:
+    """The states that can act in the first ``steps`` steps from ``roots``, the earliest first."""
+    met: dict[int, None] = {}
+    wave, successors = list(roots), table.successors.tolist()
+    while wave and steps:
+        met |= dict.fromkeys(wave)
+        ahead = dict.fromkeys(state for source in wave for state in successors[source])
+        wave, steps = [state for state in ahead if state != NO_EDGE and state not in met], steps - 1
+    return list(met)
 
 
 def _count(register: ClassicalRegister, *, up: bool) -> Code:

@@ -6,76 +6,61 @@ those in which certain bits read 0, every run can take that path, and those bits
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from itertools import compress
 
 import numpy as np
+from qiskit.circuit import ClassicalRegister
 
-from ...control.controller import NO_EDGE, Controller, Program
-from ...problem.problem import IDLE
-from . import timeline
+from ...control.controller import NO_EDGE
+from ...problem import paulis
+from .steps import Plan, Step
+from .timeline import Timeline, width
+from .writer import HERALD
 
 
-class Static(NamedTuple):
-    """The path of the kept runs.
+def static_plan(timeline: Timeline) -> Plan | None:
+    """The one path of a program that may discard; None if its kept runs need feedback or logic.
 
-    Attributes:
-        program: It has no feedback and discards nothing. Its ``herald`` must all read 0.
-        checked: For each step, a mask of the bits of its outcome that must be 0.
+    Each measurement that must read 0 writes a bit of the herald, and no other bit is read.
     """
-
-    program: Program
-    checked: tuple[int, ...]
-
-
-def static_form(program: Program) -> Static | None:
-    """The one path of a program that may discard; None if its kept runs need feedback or logic."""
-    if program.kept is None:
+    if not timeline.may_discard:
         return None
-    machine = timeline.join(program)
-    *layers, last = timeline.layers(machine, program.steps)
-    hopeful = _may_be_kept(layers, machine.kept[last.actions].any(axis=1))
+    hopeful = timeline.may_be_kept()
     rows, path, checked = np.flatnonzero(hopeful[0]), [], []
-    for layer, ahead in zip(layers, hopeful[1:], strict=True):
+    for layer, ahead in zip(timeline.layers, hopeful[1:], strict=True):
         successors = layer.successors[rows]
         exists = successors != NO_EDGE
         goes_on = exists & ahead[successors]
         taken = [layer.actions[rows], layer.paulis[rows][goes_on], layer.angles[rows][goes_on]]
         if any(len(np.unique(column)) != 1 for column in taken):
             return None
-        if (mask := _zero_bits(goes_on[:, exists[0]])) is None:
+        if (zeros := _zero_bits(goes_on[:, exists[0]])) is None:
             return None
-        path.append((exists[0], *(column[0] for column in taken)))
-        checked.append(mask)
+        path.append([column[0].item() for column in taken])
+        checked.append(zeros)
         rows = np.unique(successors[goes_on])
-    ends = last.actions[rows]
-    mask, rotations = _zero_bits(machine.kept[ends]), machine.rotations[ends]
-    if mask is None or not np.allclose(rotations, rotations[0], rtol=0, atol=1e-12):
+    zeros, rotations = _zero_bits(timeline.kept[rows]), timeline.rotations[rows]
+    if zeros is None or not np.allclose(rotations, rotations[0], rtol=0, atol=1e-12):
         return None
-    herald = tuple(qubit for bit, qubit in enumerate(program.herald) if mask >> bit & 1)
 
-    path.append((np.arange(len(path[0][0])) == 0, IDLE, 0, 0.0))
-    exists, actions, paulis, angles = map(np.array, zip(*path, strict=True))
-    following = np.minimum(np.arange(len(path)) + 1, program.steps)[:, None]
-    tables = actions, np.where(exists, following, NO_EDGE), paulis[:, None], angles[:, None]
-    chain = Controller.build(*tables, extra=program.extra)
-    entry = np.zeros(len(path), dtype=np.int64)
-    ending = chain.select(np.array([program.steps]), entry)
-    return Static(
-        Program(program.steps, chain, 0, ending, entry, rotations[:1], herald), (*checked,)
-    )
-
-
-def _may_be_kept(layers: Sequence[Controller], at_the_end: np.ndarray) -> list[np.ndarray]:
-    """For the rows of each layer, and of the end, whether some outcomes lead to a kept run."""
-    hopeful = [at_the_end]
-    for layer in reversed(layers):
-        hopeful.append((hopeful[-1][layer.successors] & (layer.successors != NO_EDGE)).any(axis=1))
-    return hopeful[::-1]
+    measured = list(compress(timeline.herald, zeros))
+    outcome = ClassicalRegister(max(zeros.count(False) for zeros in checked), "outcome")
+    herald = ClassicalRegister(sum(map(sum, checked)) + len(measured), HERALD)
+    steps, unused = [], iter(herald)
+    for layer, (action, string, angle), zeros in zip(timeline.layers, path, checked, strict=True):
+        scratch = iter(outcome)
+        bits = tuple(next(unused if is_checked else scratch) for is_checked in zeros)
+        flips = tuple((None, *factor) for factor in paulis.unpack(string))
+        steps.append(
+            Step(layer, ((None, action),), (), ((None, angle),) * bool(angle), flips, bits)
+        )
+    registers, last = tuple(filter(len, [outcome, herald])), zip(measured, unused, strict=True)
+    return Plan(registers, tuple(outcome), tuple(steps), ((None, rotations[0]),), tuple(last))
 
 
-def _zero_bits(kept: np.ndarray) -> int | None:
-    """The mask for which each row of ``kept`` holds the outcomes that have none of its bits."""
+def _zero_bits(kept: np.ndarray) -> list[bool] | None:
+    """Which bits of the outcome must be 0, if that is all that each row of ``kept`` asks."""
     outcomes = np.arange(kept.shape[1])
     mask = int(outcomes[-1] & ~np.bitwise_or.reduce(outcomes[kept[0]]))
-    return mask if (kept == (outcomes & mask == 0)).all() else None
+    zeros = [bool(mask >> bit & 1) for bit in range(width(len(outcomes)))]
+    return zeros if (kept == (outcomes & mask == 0)).all() else None

@@ -9,7 +9,7 @@ turn, since a step reads one while it writes the other. No bit is relied on to s
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
 from typing import NamedTuple, TypeAlias
@@ -18,16 +18,11 @@ import numpy as np
 from qiskit.circuit import ClassicalRegister, Clbit, Store
 from qiskit.circuit.classical import expr, types
 
-from ...control.controller import Controller, Program, outcome_counts
-from ...problem import paulis
-from ...problem.problem import Problem
-from . import timeline
+from ...control.controller import NO_EDGE, Controller
 from .logic import Logic
-from .postselection import Static, static_form
+from .timeline import Timeline, flips, num_outcomes, width
 from .writer import HERALD
 
-# Qiskit holds every step's expressions anew, at up to 130 bytes for a term as _terms counts them.
-MAX_TERMS = 50_000_000
 # None stands for "always".
 Condition: TypeAlias = expr.Expr | None
 
@@ -37,6 +32,7 @@ class Step:
     """One step, in the order of its fields; the tick comes before the corrections.
 
     Attributes:
+        layer: The table from which the rest was worked out.
         actions: Indices into ``problem.actions``, idling included. Exactly one condition holds.
             Measurement i of the action must write bit i of ``Plan.outcome``.
         stores: They read the outcome, and leave the conditions of ``actions`` as they are.
@@ -45,6 +41,7 @@ class Step:
         outcome: If it is not empty, the bits to write in place of ``Plan.outcome``.
     """
 
+    layer: Controller
     actions: tuple[tuple[Condition, int], ...]
     stores: tuple[Store, ...]
     angles: tuple[tuple[Condition, float], ...]
@@ -79,74 +76,33 @@ class _Code(NamedTuple):
     ranks: np.ndarray  # for each row, its position among those of the same action
 
 
-class TooManyTerms(ValueError):
-    """Written out step by step, the program's logic would be too large."""
-
-
-def plan(problem: Problem, program: Program) -> Plan:
+def stored_plan(timeline: Timeline) -> Plan:
     """Work out the classical logic of every step."""
-    machine = timeline.join(program)
-    layers: list[Controller] = []
-    terms, count_terms = 0, cache(_terms)
-    for layer in timeline.layers_backwards(machine, program.steps):
-        terms += count_terms(layer, layers[-1]) if layers else 0
-        if terms > MAX_TERMS:
-            raise TooManyTerms(
-                f"written out step by step, {program.controller.num_expanded_states} states and "
-                f"{program.steps} steps need a number of terms of classical logic above the limit "
-                f"of {MAX_TERMS:.0e}; use style='loop', fewer steps, or a lower max_states"
-            )
-        layers.append(layer)
-    layers.reverse()
-    if (static := static_form(program)) is not None:
-        return _static_plan(problem, static)
-    herald = program.herald if program.may_discard else ()
-    planner = _Planner(problem, layers, len(herald))
-    known: dict[tuple[Controller, Controller, int], Step] = {}
-    steps = []
-    for index, (layer, following) in enumerate(pairwise(layers)):
-        key = layer, following, index % 2
-        if key not in known:
-            known[key] = planner.step(*key)
-        steps.append(known[key])
-    side = program.steps % 2
-    rotations = [(when, machine.rotations[k]) for when, k in planner.options(layers[-1], side)]
-    if all(np.array_equal(rotation, rotations[0][1]) for _, rotation in rotations):
-        rotations = [(None, rotations[0][1])]
-    last_stores = [planner.verdict(layers[-1], machine.kept, side)] if program.may_discard else []
+    # The actions of the table for the end are the ways to end.
+    count, side = len(timeline.rotations), len(timeline.layers) % 2
+    end = Controller.build(np.arange(count), np.full((count, 1), NO_EDGE))
+    layers = [*timeline.layers, end]
+    planner = _Planner(layers, len(timeline.herald))
+    step = cache(planner.step)
+    steps = tuple(step(*pair, index % 2) for index, pair in enumerate(pairwise(layers)))
+    rotations = [(when, timeline.rotations[k]) for when, k in planner.options(end, side)]
+    if (timeline.rotations == timeline.rotations[0]).all():
+        rotations = [(None, timeline.rotations[0])]
     return Plan(
-        planner.used_registers(program.may_discard),
+        planner.used_registers(timeline.may_discard),
         tuple(planner.outcome),
-        tuple(steps),
+        steps,
         tuple(rotations),
-        tuple(zip(herald, planner.outcome, strict=False)),
-        tuple(last_stores),
+        tuple(zip(timeline.herald, planner.outcome, strict=False)),
+        (planner.verdict(timeline.kept, side),) if timeline.may_discard else (),
     )
 
 
-def _static_plan(problem: Problem, static: Static) -> Plan:
-    """Each measurement that must read 0 writes a bit of the herald, and no other bit is read."""
-    path, counts = plan(problem, static.program), outcome_counts(problem)
-    widths = [_width(counts[step.actions[0][1]]) for step in path.steps]
-    checks = [mask.bit_count() for mask in static.checked]
-    outcome = ClassicalRegister(max(np.subtract(widths, checks).tolist()), "outcome")
-    herald = ClassicalRegister(sum(checks) + len(static.program.herald), HERALD)
-    steps, unused = [], iter(herald)
-    for step, width, mask in zip(path.steps, widths, static.checked, strict=True):
-        scratch = iter(outcome)
-        bits = tuple(next(unused if mask >> bit & 1 else scratch) for bit in range(width))
-        steps.append(replace(step, outcome=bits) if bits else step)
-    last = tuple(zip(static.program.herald, unused, strict=True))
-    registers = tuple(filter(len, [outcome, herald]))
-    return Plan(registers, tuple(outcome), tuple(steps), path.rotations, last)
-
-
 class _Planner:
-    def __init__(self, problem: Problem, layers: Sequence[Controller], heralded: int) -> None:
-        self.counts = outcome_counts(problem)
+    def __init__(self, layers: Sequence[Controller], heralded: int) -> None:
         self.codes = {layer: _encode(layer) for layer in dict.fromkeys(layers)}
         acting = list(dict.fromkeys(layers[:-1]))
-        outcomes = max(self.counts[x.actions].max() for x in acting)
+        outcomes = max(num_outcomes(x).max() for x in acting)
         self.outcome = _register("outcome", max(outcomes, 2**heralded))
         self.herald = ClassicalRegister(1, HERALD)
         self.action, self.state = [], []
@@ -155,7 +111,7 @@ class _Planner:
             self.action.append(_register(f"action_{name}", max(len(c.options) for c in codes)))
             self.state.append(_register(f"state_{name}", max(c.ranks.max() + 1 for c in codes)))
         self.angle = _register("rz_angle", max(len(np.unique(x.angles[x.edges()])) for x in acting))
-        self.flags = ClassicalRegister(max(len(_factors(x.paulis)) for x in acting), "pauli")
+        self.flags = ClassicalRegister(max(len(flips(x)) for x in acting), "pauli")
         self.uses_flags = False
 
     def used_registers(self, may_discard: bool) -> tuple[ClassicalRegister, ...]:
@@ -178,33 +134,28 @@ class _Planner:
         stores += _write(logic, self.angle, which, whole=True)
         turns = zip(_tests(self.angle, len(angles)), angles.tolist(), strict=True)
 
-        flips: list[tuple[Condition, str, int]] = []
-        for flag, (qubit, digit) in zip(self.flags, _factors(layer.paulis), strict=False):
-            value = logic.function((layer.paulis[edges] >> 2 * qubit) & 3 == digit)
+        paulis: list[tuple[Condition, str, int]] = []
+        for flag, (letter, qubit, mask) in zip(self.flags, flips(layer), strict=False):
+            value = logic.function(mask[edges])
             # With a flag, the condition is one bit, however many the function reads.
             if isinstance(value, expr.Binary):
                 stores.append(Store(expr.lift(flag), value))
                 value, self.uses_flags = expr.lift(flag), True
-            flips.append((None if value is True else value, paulis.LETTERS[digit], qubit))
-        return Step(
-            self.options(layer, side),
-            tuple(stores),
-            tuple(turn for turn in turns if turn[1]),
-            tuple(flips),
-        )
+            paulis.append((None if value is True else value, letter, qubit))
+        turning = tuple(turn for turn in turns if turn[1])
+        return Step(layer, self.options(layer, side), tuple(stores), turning, tuple(paulis))
 
-    def verdict(self, last: Controller, kept: np.ndarray, side: int) -> Store:
+    def verdict(self, kept: np.ndarray, side: int) -> Store:
         """Set the herald from the way in which the run ends, and from the last readings."""
-        options = self.codes[last].options
-        bits = [*self.outcome[: _width(kept.shape[1])], *self.action[side][: _width(len(options))]]
-        return discard_unless(self.herald, bits, kept[options].ravel())
+        bits = [*self.outcome[: width(kept.shape[1])], *self.action[side][: width(len(kept))]]
+        return discard_unless(self.herald, bits, kept.ravel())
 
     def _logic(self, layer: Controller, side: int) -> tuple[Logic, tuple[np.ndarray, np.ndarray]]:
         """Functions of the state and the outcome, and the edge behind each of their points."""
-        code, counts = self.codes[layer], self.counts[layer.actions]
-        state = self.state[side][: _width(code.ranks.max() + 1)]
-        outcome = self.outcome[: _width(counts.max())]
-        action = self.action[side][: _width(len(code.options))]
+        code, counts = self.codes[layer], num_outcomes(layer)
+        state = self.state[side][: width(code.ranks.max() + 1)]
+        outcome = self.outcome[: width(counts.max())]
+        action = self.action[side][: width(len(code.options))]
         # Outcome bits that an action does not write hold anything, and must not matter.
         rows, readings = np.indices((layer.num_states, counts.max())).reshape(2, -1)
         points = (code.choices[rows] << len(outcome) | readings) << len(state) | code.ranks[rows]
@@ -219,27 +170,9 @@ def _encode(layer: Controller) -> _Code:
     return _Code(options, choices, ranks)
 
 
-def _terms(layer: Controller, following: Controller) -> int:
-    """One for each edge and stored bit; the if_test of an angle weighs as much as 30."""
-    edges = layer.edges()
-    angles = len(np.unique(layer.angles[edges]))
-    bits = _width(following.num_states) + _width(angles) + len(_factors(layer.paulis))
-    return len(edges[0]) * bits + 30 * (angles - 1)
-
-
-def _factors(strings: np.ndarray) -> list[tuple[int, int]]:
-    """Each qubit and Pauli digit that occurs in some string."""
-    factors = {factor for string in np.unique(strings) for factor in paulis.unpack(string)}
-    return sorted((qubit, paulis.LETTERS.index(letter)) for letter, qubit in factors)
-
-
-def _width(count: int) -> int:
-    return int(count - 1).bit_length()
-
-
 def _register(name: str, count: int) -> ClassicalRegister:
     """A register that tells ``count`` values apart; it is empty for one value."""
-    return ClassicalRegister(_width(count), name)
+    return ClassicalRegister(width(count), name)
 
 
 def _tests(register: ClassicalRegister, count: int) -> list[Condition]:
@@ -254,7 +187,7 @@ def _write(
     logic: Logic, register: ClassicalRegister, values: np.ndarray, *, whole: bool
 ) -> list[Store]:
     """Store the low bits that ``values`` need; with ``whole``, clear the others."""
-    used = _width(values.max() + 1)
+    used = width(values.max() + 1)
     stores = []
     if whole and 0 < used < len(register):
         stores.append(assign(register, 0))

@@ -2,138 +2,153 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from ...control.controller import NO_EDGE, Controller, Program, concatenate
+from ...control.controller import NO_EDGE, Controller, Program
 from ...control.graph import first_of_each
+from ...control.scoring.transfer_map import possible_states
+from ...problem import paulis
+
+# Qiskit holds every step's expressions anew, at up to 130 bytes for a term as _terms counts them.
+MAX_TERMS = 50_000_000
 
 
-class Machine(NamedTuple):
-    """A program's controller and its ending in one table of one step a state, the ending's last.
+class TooManyTerms(ValueError):
+    """Written out step by step, the program's logic would be too large."""
+
+
+class Timeline(NamedTuple):
+    """A program with one table for each step.
 
     Attributes:
-        handover: After this many steps, the controller's state s becomes ``entry[s]``.
-        turns: For each state of the ending, a row of ``rotations`` and ``kept``; else -1.
-        rotations: (count, 2, 2) the last rotation of each distinct way to end.
-        kept: (count, outcomes of the herald) whether the run is kept.
+        layers: The successors of each are rows of the next, and those of the last are ways to end.
+        rotations: (ways to end, 2, 2) the data qubit's last rotation.
+        kept: (ways to end, outcomes of the herald) whether the run is kept.
     """
 
-    table: Controller
-    start: int
-    handover: int
-    entry: np.ndarray
-    turns: np.ndarray
+    layers: list[Controller]
     rotations: np.ndarray
     kept: np.ndarray
+    herald: tuple[int, ...]
+    may_discard: bool
 
-    def successors(self, states: np.ndarray, hands_over: bool) -> np.ndarray:
-        """(states, outcomes) where the edges lead, in the step before the hand-over or another."""
-        following = self.table.successors[states]
-        if not hands_over:
-            return following
-        exists = following != NO_EDGE
-        following[exists] = self.entries(following[exists])
-        return following
+    def may_be_kept(self) -> list[np.ndarray]:
+        """For the rows of each layer, and of the end, whether some outcomes lead to a kept run."""
+        found = [np.asarray(self.kept.any(axis=1))]
+        for layer in reversed(self.layers):
+            found.append((found[-1][layer.successors] & (layer.successors != NO_EDGE)).any(axis=1))
+        return found[::-1]
 
-    def entries(self, states: np.ndarray) -> np.ndarray:
-        """The states of the ending that these of the controller become."""
-        if (self.entry[states] == NO_EDGE).any():
-            raise ValueError("the decoding has no entry for a state that the controller reaches")
-        return self.entry[states]
+    def minimal(self, start: int = 0) -> Timeline:
+        """Only the rows that ``start`` leads to, and one for all that act alike from there on.
 
-
-def join(program: Program) -> Machine:
-    """Put the controller and the ending of a program together."""
-    controller = program.controller.expanded()
-    offset, states = controller.num_states, np.arange(program.ending.num_states)
-    table = concatenate([controller, program.ending.select(states, states + offset)])
-    entry = np.where(program.entry == NO_EDGE, NO_EDGE, program.entry + offset)
-    handover = program.steps - program.ending_steps
-    if not handover and entry[0] == NO_EDGE:
-        raise ValueError("the decoding has no entry for the state that the controller starts in")
-    flat = program.rotations.reshape(-1, 4)
-    kept = program.kept
-    if kept is None:
-        kept = np.ones((len(flat), 2 ** len(program.herald)), dtype=bool)
-    firsts, turns = _distinct_rows(np.round(np.column_stack([flat.real, flat.imag, kept]), 12))
-    turns = np.concatenate([np.full(offset, -1), turns])
-    start = 0 if handover else int(entry[0])
-    rotations = program.rotations[firsts]
-    return Machine(table, start, handover, entry, turns, rotations, kept[firsts])
-
-
-def met_within(table: Controller, roots: Sequence[int], steps: int) -> list[int]:
-    """The states that can act in the first ``steps`` steps from ``roots``, the earliest first."""
-    met: dict[int, None] = {}
-    wave, successors = list(roots), table.successors.tolist()
-    while wave and steps:
-        met |= dict.fromkeys(wave)
-        ahead = dict.fromkeys(state for source in wave for state in successors[source])
-        wave, steps = [state for state in ahead if state != NO_EDGE and state not in met], steps - 1
-    return list(met)
+        Outcomes that change nothing then leave no trace. Steps that repeat share one object, so a
+        controller that has settled into a cycle costs no more work.
+        """
+        live, reached = [_packed(np.array([start]))], cache(_reached)
+        for table in self.layers:
+            live.append(reached(table, live[-1]))
+        ends = _unpacked(live[-1])
+        ways = ways_to_end(self.rotations, self.kept)[ends]
+        _, firsts, rows = np.unique(ways, return_index=True, return_inverse=True)
+        layers, terms, groups, merged = [], 0, rows.tobytes(), cache(_merged)
+        for step in reversed(range(len(self.layers))):
+            layer, groups, more = merged(self.layers[step], live[step], live[step + 1], groups)
+            if (terms := terms + more) > MAX_TERMS:
+                raise TooManyTerms(
+                    f"written out step by step, {self.layers[0].num_states} states and "
+                    f"{len(self.layers)} steps need a number of terms of classical logic above the "
+                    f"limit of {MAX_TERMS:.0e}; use style='loop', fewer steps, or a lower "
+                    "max_states"
+                )
+            layers.append(layer)
+        ends = ends[firsts]
+        return self._replace(
+            layers=layers[::-1], rotations=self.rotations[ends], kept=self.kept[ends]
+        )
 
 
-def _live_states(machine: Machine, steps: int) -> list[bytes]:
-    """The states to which some outcomes lead, before each step and after the last, as bit sets.
+def lay_out(program: Program) -> Timeline:
+    """The least timeline of a program."""
+    controller, handover = program.controller.expanded(), program.handover
+    entries = program.enter(possible_states(controller, handover))
+    last = controller.select(np.arange(controller.num_states), program.entry)
+    tables = [controller] * (handover - 1) + [last] * (handover > 0)
+    tables += [program.ending] * program.ending_steps
+    whole = Timeline(
+        tables, program.rotations, kept_runs(program), program.herald, program.may_discard
+    )
+    return whole.minimal(0 if handover else entries[0])
 
-    Equal sets are one object, so a controller that has settled into a cycle costs no more work.
-    """
 
-    def packed(states: np.ndarray) -> bytes:
-        # An extra last entry takes the edges that do not exist.
-        inside = np.zeros(machine.table.num_states + 1, dtype=bool)
-        inside[states] = True
-        bits = np.packbits(inside[:-1]).tobytes()
-        return known.setdefault(bits, bits)
+def kept_runs(program: Program) -> np.ndarray:
+    """``program.kept``, even if it keeps every run."""
+    return np.ones((len(program.rotations), 1), bool) if program.kept is None else program.kept
 
-    known: dict[bytes, bytes] = {}
-    live = [packed(np.array([machine.start]))]
-    after: dict[tuple[bytes, bool], bytes] = {}
-    for done in range(1, steps + 1):
-        if (key := (live[-1], done == machine.handover)) not in after:
-            after[key] = packed(machine.successors(_unpacked(key[0]), key[1]))
-        live.append(after[key])
-    return live
+
+def ways_to_end(rotations: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """For each row, the first that has the same rotation and keeps the same runs."""
+    flat = rotations.reshape(-1, 4)
+    firsts, groups = _distinct_rows(np.round(np.column_stack([flat.real, flat.imag, kept]), 12))
+    return np.asarray(firsts[groups])
+
+
+def num_outcomes(layer: Controller) -> np.ndarray:
+    """(rows,) how many outcomes each row's action has."""
+    return np.asarray((layer.successors != NO_EDGE).sum(axis=1))
+
+
+def flips(layer: Controller) -> list[tuple[str, int, np.ndarray]]:
+    """Each letter and qubit that some correction has, with a mask of the edges that have it."""
+    factors = {(q, p) for string in np.unique(layer.paulis) for p, q in paulis.unpack(string)}
+    return [
+        (letter, qubit, layer.paulis >> 2 * qubit & 3 == paulis.LETTERS.index(letter))
+        for qubit, letter in sorted(factors)
+    ]
+
+
+def width(count: int) -> int:
+    """The bits that tell ``count`` values apart."""
+    return int(count - 1).bit_length()
+
+
+def _reached(table: Controller, states: bytes) -> bytes:
+    following = table.successors[_unpacked(states)]
+    return _packed(following[following != NO_EDGE])
+
+
+def _merged(
+    table: Controller, states: bytes, following: bytes, rows: bytes
+) -> tuple[Controller, bytes, int]:
+    """Given the row of each following state: the layer, the row of each state, and its terms."""
+    layer = table.select(_unpacked(states))
+    places = np.searchsorted(_unpacked(following), layer.successors)
+    ahead = np.where(layer.successors == NO_EDGE, NO_EDGE, np.frombuffer(rows, np.intp)[places])
+    columns = layer.actions, ahead, layer.paulis, layer.angles
+    firsts, groups = _distinct_rows(np.column_stack(columns))
+    layer = replace(layer, successors=ahead).select(firsts)
+    return layer, groups.tobytes(), _terms(layer)
+
+
+def _terms(layer: Controller) -> int:
+    """One for each edge and stored bit; the if_test of an angle weighs as much as 30."""
+    edges = layer.edges()
+    angles = len(np.unique(layer.angles[edges]))
+    bits = width(layer.successors.max() + 1) + width(angles) + len(flips(layer))
+    return len(edges[0]) * bits + 30 * (angles - 1)
+
+
+def _packed(states: np.ndarray) -> bytes:
+    """A set of states as bits, which take little room and can key a cache."""
+    return np.packbits(np.bincount(states) > 0).tobytes()
 
 
 def _unpacked(bits: bytes) -> np.ndarray:
     return np.flatnonzero(np.unpackbits(np.frombuffer(bits, dtype=np.uint8)).view(bool))
-
-
-def layers(machine: Machine, steps: int) -> list[Controller]:
-    """The tables of ``layers_backwards``, in the order of the steps."""
-    return list(layers_backwards(machine, steps))[::-1]
-
-
-def layers_backwards(machine: Machine, steps: int) -> Iterator[Controller]:
-    """One table for the end, and one for each step, whose successors are rows of the one before.
-
-    States that act alike from a step to the end share a row there, so outcomes that change
-    nothing leave no trace. The ``actions`` of the table for the end are ways to end.
-    Steps that repeat share one object.
-    """
-    live, table = _live_states(machine, steps), machine.table
-    turns = machine.turns[_unpacked(live[-1])]
-    firsts, rows = _distinct_rows(turns[:, None])
-    yield Controller.build(turns[firsts], np.full((len(firsts), 1), NO_EDGE))
-    known = {rows.tobytes(): rows}
-    before: dict[tuple[bytes, int, bool], tuple[Controller, np.ndarray]] = {}
-    for step in reversed(range(steps)):
-        key = live[step], id(rows), step + 1 == machine.handover
-        if key not in before:
-            states = _unpacked(live[step])
-            following = machine.successors(states, key[2])
-            positions = np.searchsorted(_unpacked(live[step + 1]), following)
-            following = np.where(following == NO_EDGE, NO_EDGE, rows[positions])
-            columns = table.actions[states], following, table.paulis[states], table.angles[states]
-            firsts, groups = _distinct_rows(np.column_stack(columns))
-            layer = Controller(*(column[firsts] for column in columns))
-            before[key] = layer, known.setdefault(groups.tobytes(), groups)
-        layer, rows = before[key]
-        yield layer
 
 
 def _distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

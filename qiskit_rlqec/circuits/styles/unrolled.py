@@ -2,98 +2,72 @@
 
 from __future__ import annotations
 
-from functools import cache, cached_property
+from functools import cache
 
-import numpy as np
 from qiskit import QuantumCircuit, QuantumRegister
 from qiskit.circuit import CircuitInstruction, IfElseOp
 
+from ...problem.actions import Operation
 from ...problem.problem import Problem
 from .stages import needs_relay, stages
 from .steps import Condition, Plan, Step
-from .writer import Code, Writer, empty_circuit, extend
+from .writer import Code, Writer, empty_circuit, extend, spelling
 
 
 def unrolled_circuit(problem: Problem, planned: Plan, *, for_ibm: bool) -> QuantumCircuit:
     """With ``for_ibm``, measurements and resets stay outside the branches."""
-    distinct = dict.fromkeys(planned.steps)
     circuit = empty_circuit(problem, planned.registers)
-    choices = {tuple(action for _, action in step.actions) for step in distinct}
+    choices = {tuple(action for _, action in step.actions) for step in set(planned.steps)}
     if for_ibm and any(needs_relay(problem, actions) for actions in choices):
         circuit.add_register(QuantumRegister(1, "relay"))
-    steps = _Steps(Writer(problem, circuit.qubits, planned.outcome), for_ibm)
-    written = {step: steps.write(step) for step in distinct}
-    for step in planned.steps:
-        extend(circuit, written[step])
-    for condition, unitary in planned.rotations:
-        extend(circuit, _Branch(steps.writer.rotation(unitary)).when(condition))
-    extend(circuit, steps.writer.herald(planned.herald))
-    return extend(circuit, map(CircuitInstruction, planned.last_stores))
+    writer = Writer(problem, circuit.qubits)
+    # A block is slow to build, and the same few come back in step after step.
+    bodies: dict[tuple[object, ...], QuantumCircuit] = {}
+    operations_of = cache(writer.action)
 
-
-class _Branch:
-    """Instructions that may come under a condition."""
-
-    def __init__(self, code: Code) -> None:
-        self.code = code
-
-    @cached_property
-    def body(self) -> QuantumCircuit:
-        bits = [bit for item in self.code for bit in (*item.qubits, *item.clbits)]
-        return extend(QuantumCircuit(list(dict.fromkeys(bits))), self.code)
-
-    def when(self, condition: Condition) -> Code:
-        if condition is None or not self.code:
-            return self.code
-        body = self.body
+    def when(condition: Condition, operations: list[Operation]) -> Code:
+        if condition is None or not operations:
+            return writer.code(operations, planned.outcome)
+        if (body := bodies.get(key := spelling(operations))) is None:
+            code = writer.code(operations, planned.outcome)
+            bits = [bit for item in code for bit in (*item.qubits, *item.clbits)]
+            body = bodies[key] = extend(QuantumCircuit(list(dict.fromkeys(bits))), code)
         return [CircuitInstruction(IfElseOp(condition, body), body.qubits, body.clbits)]
 
-
-class _Steps:
-    def __init__(self, writer: Writer, for_ibm: bool) -> None:
-        self.writer, self.for_ibm = writer, for_ibm
-        # A block is slow to build, and the same few come back in step after step.
-        self.action = cache(lambda index: _Branch(writer.action(index)))
-        self.angle = cache(lambda angle: _Branch(writer.angle(angle)))
-        self.pauli = cache(lambda letter, qubit: _Branch(writer.pulse(letter, qubit)))
-
-    def write(self, step: Step) -> Code:
+    def staged(step: Step) -> Code:
+        conditions, actions = zip(*step.actions, strict=True)
         code: Code = []
-        if step.outcome:
-            ((_, action),) = step.actions
-            code += Writer(self.writer.problem, self.writer.qubits, step.outcome).action(action)
-        elif self.for_ibm:
-            code += self._staged_actions(step)
-        else:
-            for condition, action in step.actions:
-                code += self.action(action).when(condition)
-        code += self.writer.tick()
-        code += [CircuitInstruction(store) for store in step.stores]
-        for condition, angle in step.angles:
-            code += self.angle(angle).when(condition)
-        for condition, letter, qubit in step.paulis:
-            code += self.pauli(letter, qubit).when(condition)
-        return code
-
-    def _staged_actions(self, step: Step) -> Code:
-        writer, (conditions, actions) = self.writer, zip(*step.actions, strict=True)
-        code: Code = []
-        for stage in stages(writer.problem, actions):
-            branches = [writer.operations(gates) for gates in stage.gates]
+        for stage in stages(problem, actions):
+            branches = [list(gates) for gates in stage.gates]
             if not stage.collapses:
                 branches = [b + writer.mark(a) for b, a in zip(branches, actions, strict=True)]
-            if len({_spelling(branch) for branch in branches}) == 1:
-                code += branches[0]
+            if len(set(map(spelling, branches))) == 1:
+                code += writer.code(branches[0])
             else:
                 for condition, branch in zip(conditions, branches, strict=True):
-                    code += _Branch(branch).when(condition)
-            code += writer.operations(stage.collapses, stage.bit)
+                    code += when(condition, branch)
+            code += writer.code(stage.collapses, planned.outcome[stage.bit :])
         return code
 
+    @cache
+    def written(step: Step) -> Code:
+        if step.outcome:
+            ((_, action),) = step.actions
+            code = writer.code(operations_of(action), step.outcome)
+        elif for_ibm:
+            code = staged(step)
+        else:
+            code = [item for c, action in step.actions for item in when(c, operations_of(action))]
+        code += writer.tick() + [CircuitInstruction(store) for store in step.stores]
+        for condition, angle in step.angles:
+            code += when(condition, writer.angle(angle))
+        for condition, letter, qubit in step.paulis:
+            code += when(condition, writer.pulse(letter, qubit))
+        return code
 
-def _spelling(code: Code) -> tuple[object, ...]:
-    """Qiskit's own comparison of instructions has a tolerance, and ignores a barrier's label."""
-    return tuple(
-        (item.name, item.label, item.qubits, np.array(item.params, dtype=complex).tobytes())
-        for item in code
-    )
+    for step in planned.steps:
+        extend(circuit, written(step))
+    for condition, unitary in planned.rotations:
+        extend(circuit, when(condition, writer.rotation(unitary)))
+    extend(circuit, writer.herald(planned.herald))
+    return extend(circuit, map(CircuitInstruction, planned.last_stores))

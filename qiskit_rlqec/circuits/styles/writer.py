@@ -7,7 +7,7 @@ from itertools import chain
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
-from qiskit.circuit import Barrier, CircuitInstruction, Clbit, ControlFlowOp, Gate, Measure, Qubit
+from qiskit.circuit import Barrier, CircuitInstruction, Clbit, Gate, Measure, Qubit
 from qiskit.circuit.library import HGate, RZGate, UGate, XGate, YGate, ZGate
 from qiskit.synthesis import OneQubitEulerDecomposer
 
@@ -30,17 +30,17 @@ Code = list[CircuitInstruction]
 
 
 class Writer:
-    """Turns the parts of a step into instructions on given qubits and outcome bits."""
+    """Gives the operations of each part of a step, and turns them into instructions on qubits."""
 
-    def __init__(self, problem: Problem, qubits: Sequence[Qubit], outcome: Sequence[Clbit]) -> None:
-        self.problem, self.qubits, self.outcome = problem, qubits, outcome
+    def __init__(self, problem: Problem, qubits: Sequence[Qubit]) -> None:
+        self.problem, self.qubits = problem, qubits
         echoed = [slot for slot in range(len(problem.slots)) if problem.is_echoed(slot)]
         self._in_echoed_slots = set(np.nonzero(problem.allowed[echoed])[1].tolist()) - {IDLE}
         self._indices = {action.key: k for k, action in enumerate(problem.base.actions)}
 
-    def operations(self, operations: Iterable[Operation], bit: int = 0) -> Code:
-        """The measurements write the outcome from ``bit`` upwards."""
-        bits = iter(self.outcome[bit:])
+    def code(self, operations: Iterable[Operation], outcome: Sequence[Clbit] = ()) -> Code:
+        """The measurements write the bits of ``outcome`` in turn."""
+        bits = iter(outcome)
         return [
             CircuitInstruction(
                 instruction,
@@ -50,11 +50,11 @@ class Writer:
             for instruction, qubits in operations
         ]
 
-    def action(self, index: int) -> Code:
+    def action(self, index: int) -> list[Operation]:
         """A whole action."""
-        return self.operations(self.problem.actions[index].operations) + self.mark(index)
+        return [*self.problem.actions[index].operations, *self.mark(index)]
 
-    def mark(self, index: int) -> Code:
+    def mark(self, index: int) -> list[Operation]:
         """The barriers that name an action, if it has errors or decides the step's noise.
 
         A layer or a tuned gate is named by the user's own actions, whose errors it has.
@@ -65,39 +65,31 @@ class Writer:
             keys = [(part.template or part).key for part in parts_of(actions[index]) if part.errors]
             if all(key in self._indices for key in keys):
                 named = [self._indices[key] for key in keys]
-        code = []
+        marks = []
         for k in named:
             qubits = [qubit for subsystem in actions[k].qubits for qubit in registers[subsystem]]
-            code += self.barrier(qubits or range(self.problem.num_qubits), f"{ACTION_MARK}{k}")
-        return code
+            marks.append(_barrier(qubits or range(self.problem.num_qubits), f"{ACTION_MARK}{k}"))
+        return marks
 
     def tick(self) -> Code:
         """The end of a step."""
-        return self.barrier(range(self.problem.num_qubits), TICK)
+        return self.code([_barrier(range(self.problem.num_qubits), TICK)])
 
-    def barrier(self, qubits: Sequence[int], label: str | None = None) -> Code:
-        """A barrier on problem qubits."""
-        return self.operations([Operation(Barrier(len(qubits), label=label), tuple(qubits))])
-
-    def angle(self, angle: float) -> Code:
+    def angle(self, angle: float) -> list[Operation]:
         """RZ on the data qubit, unless the angle is 0."""
         return self._on_data(RZGate(angle)) if angle else []
 
-    def pauli(self, letter: str, qubit: int) -> Code:
-        """X, Y or Z."""
-        return self.operations([Operation(_PAULI_GATES[letter], (qubit,))])
-
-    def pulse(self, letter: str, qubit: int) -> Code:
+    def pulse(self, letter: str, qubit: int) -> list[Operation]:
         """One Pauli of a correction, and the barrier that shows where its error belongs, if any."""
         errs = letter != "Z" and self.problem.pulse_error[qubit] > 0
-        return self.pauli(letter, qubit) + (self.barrier([qubit], PULSE) if errs else [])
+        return [pauli(letter, qubit), *[_barrier([qubit], PULSE)] * bool(errs)]
 
-    def correction(self, angle: float, string: int) -> Code:
+    def correction(self, angle: float, string: int) -> list[Operation]:
         """An edge's RZ, and then its Paulis."""
         flips = [item for factor in paulis.unpack(string) for item in self.pulse(*factor)]
         return self.angle(angle) + flips
 
-    def rotation(self, unitary: np.ndarray) -> Code:
+    def rotation(self, unitary: np.ndarray) -> list[Operation]:
         """The data qubit's last rotation, up to a phase, and by its name if it has a usual one."""
         if _same_up_to_phase(unitary, np.eye(2)):
             return []
@@ -110,10 +102,27 @@ class Writer:
     def herald(self, measured: Iterable[tuple[int, Clbit]]) -> Code:
         """The measurements after the end, each a qubit and its clbit."""
         code = [CircuitInstruction(Measure(), [self.qubits[q]], [bit]) for q, bit in measured]
-        return code and self.barrier(range(self.problem.num_qubits), HERALD) + code
+        return code and self.code([_barrier(range(self.problem.num_qubits), HERALD)]) + code
 
-    def _on_data(self, gate: Gate) -> Code:
-        return self.operations([Operation(gate, (self.problem.data_qubit,))])
+    def _on_data(self, gate: Gate) -> list[Operation]:
+        return [Operation(gate, (self.problem.data_qubit,))]
+
+
+def pauli(letter: str, qubit: int) -> Operation:
+    """X, Y or Z."""
+    return Operation(_PAULI_GATES[letter], (qubit,))
+
+
+def _barrier(qubits: Sequence[int], label: str) -> Operation:
+    return Operation(Barrier(len(qubits), label=label), tuple(qubits))
+
+
+def spelling(operations: Iterable[Operation]) -> tuple[object, ...]:
+    """Qiskit's own comparison of instructions has a tolerance, and ignores a barrier's label."""
+    return tuple(
+        (gate.name, gate.label, qubits, np.array(gate.params, dtype=complex).tobytes())
+        for gate, qubits in operations
+    )
 
 
 def empty_circuit(problem: Problem, clbits: Iterable[ClassicalRegister]) -> QuantumCircuit:
@@ -134,11 +143,6 @@ def extend(circuit: QuantumCircuit, code: Iterable[CircuitInstruction]) -> Quant
     for instruction in code:
         circuit._append(instruction)
     return circuit
-
-
-def flow(scope: QuantumCircuit, operation: ControlFlowOp) -> CircuitInstruction:
-    """Control flow whose blocks have all the bits of ``scope``."""
-    return CircuitInstruction(operation, scope.qubits, scope.clbits)
 
 
 def _same_up_to_phase(first: np.ndarray, second: np.ndarray) -> bool:

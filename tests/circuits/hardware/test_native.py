@@ -31,6 +31,7 @@ from qiskit_rlqec import Noise, Policy, Problem, Slot, check_ibm_rules, scenario
 from qiskit_rlqec.circuits.hardware import native
 from qiskit_rlqec.circuits.hardware.conditions import size
 from qiskit_rlqec.circuits.hardware.native_history import history_plan
+from qiskit_rlqec.circuits.styles.timeline import lay_out
 from qiskit_rlqec.control.controller import Controller, Program, idle_controller
 from qiskit_rlqec.control.recovery.endings import recover
 from qiskit_rlqec.control.scoring.exact import bloch_map
@@ -70,7 +71,7 @@ def random_policy(target, seed, rounds=2, duration=60e-6, **options):
 def test_conditions_on_the_history_follow_the_controller(seed):
     policy = random_policy(TARGET, seed, rounds=6)
     program, controller = policy.program(), policy.controller
-    plan = history_plan(policy.problem, program)
+    plan = history_plan(lay_out(program))
     for outcomes in np.random.default_rng(seed).integers(2, size=(10, 6)).tolist():
         bits, state = dict(zip(plan.outcome, outcomes, strict=True)), 0
 

@@ -11,7 +11,8 @@ from random_problems import clifford_problem, dense_problem
 
 from qiskit_rlqec import Noise, Problem, check_ibm_rules
 from qiskit_rlqec.circuits.export import STYLES, build
-from qiskit_rlqec.circuits.styles.postselection import static_form
+from qiskit_rlqec.circuits.styles.postselection import static_plan
+from qiskit_rlqec.circuits.styles.timeline import lay_out
 from qiskit_rlqec.control.controller import Controller, Program
 from qiskit_rlqec.control.scoring.exact import channel
 from qiskit_rlqec.validation.exact import aer_channel
@@ -81,11 +82,13 @@ def test_the_share_kept_has_its_closed_form():
 
 
 def test_a_reading_that_does_not_matter_is_not_made():
-    static = static_form(detecting(kept=(True, True)))
-    assert (static.program.herald, static.checked) == ((), (0, 0, 0, 1, 0))
+    plan = static_plan(lay_out(detecting(kept=(True, True))))
+    (herald,) = (register for register in plan.registers if register.name == "herald")
+    checked = [sum(bit in herald for bit in step.outcome) for step in plan.steps]
+    assert (plan.herald, checked) == ((), [0, 0, 0, 1, 0])
 
 
 def test_keeping_a_1_needs_a_store():
     program = detecting(kept=(False, True))
-    assert static_form(program) is None
+    assert static_plan(lay_out(program)) is None
     assert_kept_runs(PROBLEM, program, build(PROBLEM, program, "if_test"))
