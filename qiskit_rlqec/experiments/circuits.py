@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import hashlib
 import math
-import operator
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import Clbit
-from qiskit.circuit.classical import expr
 from qiskit.circuit.library import UGate
 
 from ..circuits.hardware.native import on_physical_qubits
+from ..circuits.reading.expressions import Memory
 from ..circuits.styles.writer import HERALD, extend
 from ..control.scoring.exact import channel
 from ..policy import Policy
@@ -28,7 +27,6 @@ _QUARTER = math.pi / 2
 _ANGLES = ((0, 0), (math.pi, 0), *((_QUARTER, k * _QUARTER) for k in (0, 2, 1, 3)))
 # A herald that is a function of more bits than this is left to the device.
 _MOST_TABULATED_BITS = 16
-_OPERATORS = {"AND": operator.and_, "OR": operator.or_, "XOR": operator.xor, "EQUAL": operator.eq}
 
 
 class DataQubit:
@@ -133,31 +131,16 @@ def _postselection(memory: QuantumCircuit) -> tuple[QuantumCircuit, list[Clbit],
     *rest, last = memory.data
     if not herald or last.name != "store" or last.operation.lvalue.var not in herald:
         return memory, herald, None
-    read = (variable.var for variable in expr.iter_vars(last.operation.rvalue))
-    bits = list(dict.fromkeys(bit for part in read for bit in _bits(part)))
+    reads = Memory.of(memory.clbits).formula(last.operation.rvalue).reads
+    bits = [bit for place, bit in enumerate(memory.clbits) if reads >> place & 1]
     if len(bits) > _MOST_TABULATED_BITS:
         return memory, herald, None
-    points = np.arange(2 ** len(bits))
-    values = {bit: points >> place & 1 for place, bit in enumerate(bits)}
-    kept = np.broadcast_to(_evaluate(last.operation.rvalue, values), points.shape) == 0
+    points: Any = np.arange(2 ** len(bits))
+    values = Memory.of(bits).formula(last.operation.rvalue).value(points)
+    kept = np.broadcast_to(values, points.shape) == 0
     registers = (register for register in memory.cregs if register.name != HERALD)
     shorter = QuantumCircuit(*memory.qregs, *registers, metadata=memory.metadata)
     return extend(shorter, rest), bits, kept
-
-
-def _bits(part: Clbit | ClassicalRegister) -> list[Clbit]:
-    return [part] if isinstance(part, Clbit) else list(part)
-
-
-def _evaluate(node: expr.Expr, values: Mapping[Clbit, np.ndarray]) -> Any:
-    if isinstance(node, expr.Value):
-        return int(node.value)
-    if isinstance(node, expr.Var):
-        return sum(values[bit] << place for place, bit in enumerate(_bits(node.var)))
-    if isinstance(node, expr.Unary):
-        return _evaluate(node.operand, values) == 0
-    operation = _OPERATORS[node.op.name.removeprefix("LOGIC_").removeprefix("BIT_")]
-    return operation(_evaluate(node.left, values), _evaluate(node.right, values))
 
 
 def fingerprint(circuits: Iterable[QuantumCircuit]) -> str:

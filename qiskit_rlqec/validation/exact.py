@@ -71,8 +71,8 @@ class _Follower:
         self.steps, self.step = steps, 0
         self.work, self.entries, self.per_entry = 0.0, 0, _ENTRY
         self.branches: dict[Place, Density] = {}
-        self.counter, self.counter_bits = loop_counter(noisy), 0
         self.paths = Paths(noisy, problem.circuit_readout_error, self._check_limits)
+        self.counter, self.counter_bits = loop_counter(self.paths.chart), 0
 
     def run(self, start: Density) -> list[Density]:
         """The sum of the density matrices at the end of the circuit, unless none is kept."""

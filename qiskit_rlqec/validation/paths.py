@@ -14,11 +14,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import CircuitInstruction, Clbit
-from qiskit.circuit.classical import expr
 
-from ..circuits.reading.expressions import Memory, bit_mask
-from ..circuits.reading.flowchart import END, Apply, Boundary, Flowchart, TooLarge
+from ..circuits.reading.expressions import bit_mask
+from ..circuits.reading.flowchart import END, Apply, Assign, Boundary, Choose, Flowchart, TooLarge
 from ..circuits.styles.writer import HERALD, TICK
 from ..problem.limits import MAX_STEPS
 from .effects import Effect, Effects, Product
@@ -157,74 +155,49 @@ class LoopCounter(NamedTuple):
 
     Attributes:
         mask: Their places in the word.
-        passes: The logic of one pass on them alone, from a word to the next one and the results of
-            all the conditions that read it. The loop's own comes last.
+        logic: The stores and branches of one pass that use them. The loop's own test comes last.
     """
 
     mask: int
-    passes: Callable[[int], tuple[int, tuple[int, ...]]]
+    logic: list[Assign | Choose]
 
     def stretches(self, word: int) -> list[tuple[int, int]]:
         """From ``word`` on, each run of passes that do the same: a value in it, and its length."""
 
-        def each(value: int) -> Iterator[tuple[int, tuple[int, ...]]]:
+        def each(value: int) -> Iterator[tuple[int, list[int]]]:
             for _ in range(MAX_STEPS):
-                following, results = self.passes(value)
-                yield value, results
+                before, results = value, []
+                for node in self.logic:
+                    if isinstance(node, Assign):
+                        value = node.assignment.apply(value)
+                    else:
+                        results.append(node.formula.value(value))
+                yield before, results
                 if not results[-1]:
                     return
-                value = following
             raise TooLarge(f"the circuit's loop has more than the limit of {MAX_STEPS:,} passes")
 
         runs = (list(run) for _, run in groupby(each(word & self.mask), lambda one: one[1]))
         return [(run[0][0], len(run)) for run in runs]
 
 
-def loop_counter(circuit: QuantumCircuit) -> LoopCounter | None:
+def loop_counter(chart: Flowchart) -> LoopCounter | None:
     """The counter of the circuit's one loop; None unless the loop's own logic proves it one."""
-    loops = [item.operation for item in circuit.data if item.name == "while_loop"]
-    if len(loops) != 1 or not isinstance(condition := loops[0].condition, expr.Expr):
+    heads = [k for k, node in enumerate(chart.nodes) if isinstance(node, Boundary) and k != END]
+    if len(heads) != 1 or not isinstance(test := chart.nodes[heads[0] + 1], Choose):
         return None
-    memory, bits = Memory.of(circuit.clbits), _clbits(condition)
-    logic = []
-    for item in loops[0].blocks[0].data:
-        if not _touches(item, bits):
-            continue
-        operation = item.operation
-        if item.name == "store" and _clbits(operation.lvalue, operation.rvalue) <= bits:
-            logic.append((True, memory.assignment(operation.lvalue, operation.rvalue).apply))
-        elif item.name == "if_else" and _clbits(operation.condition) <= bits:
-            if any(_touches(inner, bits) for block in operation.blocks for inner in block.data):
-                return None
-            logic.append((False, memory.formula(operation.condition).value))
-        else:
+    # Within a pass the nodes' numbers fall, so one is on every path unless a jump lands below it.
+    mask, logic = test.formula.reads, list[Assign | Choose]()
+    first = landing = chart.nodes[heads[0]].following
+    for index in range(first, heads[0], -1):
+        node = chart.nodes[index]
+        if isinstance(node, Apply) and bit_mask(node.clbits) & mask:
             return None
-    logic.append((False, memory.formula(condition).value))
-
-    def one_pass(word: int) -> tuple[int, tuple[int, ...]]:
-        results = []
-        for stores, function in logic:
-            if stores:
-                word = function(word)
-            else:
-                results.append(function(word))
-        return word, tuple(results)
-
-    return LoopCounter(bit_mask(memory.places(list(bits))), one_pass)
-
-
-def _clbits(*nodes: expr.Expr) -> set[Clbit]:
-    held = [variable.var for node in nodes for variable in expr.iter_vars(node)]
-    return {bit for each in held for bit in ([each] if isinstance(each, Clbit) else each)}
-
-
-def _touches(item: CircuitInstruction, bits: set[Clbit]) -> bool:
-    """Whether the instruction reads or writes any of ``bits``."""
-    if item.name == "store":
-        return not bits.isdisjoint(_clbits(item.operation.lvalue, item.operation.rvalue))
-    if bits.isdisjoint(item.clbits) or not item.is_control_flow():
-        return not bits.isdisjoint(item.clbits)
-    flow = item.operation
-    tested = flow.target if item.name == "switch_case" else flow.condition
-    inner = (each for block in flow.blocks for each in block.data)
-    return not bits.isdisjoint(_clbits(tested)) or any(_touches(each, bits) for each in inner)
+        if isinstance(node, Assign | Choose) and node.uses & mask:
+            is_needed = isinstance(node, Assign) or node is test
+            if node.uses & ~mask or (is_needed and landing < index):
+                return None
+            logic.append(node)
+        cases = node.cases.values() if isinstance(node, Choose) else ()
+        landing = min(landing, node.following, *cases)
+    return LoopCounter(mask, logic) if logic else None

@@ -20,6 +20,7 @@ from random_problems import clifford_problem, dense_problem
 
 from qiskit_rlqec import Noise, Policy, Problem, Slot, baselines, scenarios, validate
 from qiskit_rlqec.circuits.export import STYLES, build
+from qiskit_rlqec.circuits.reading.flowchart import Flowchart
 from qiskit_rlqec.control.controller import chain
 from qiskit_rlqec.control.scoring.exact import bloch_map, edge_visits
 from qiskit_rlqec.validation import exact, paths, recurrence, trials
@@ -180,7 +181,7 @@ def coin_loop(counts_always):
 def test_a_counter_is_trusted_only_if_the_circuit_proves_it(counts_always, z, monkeypatch):
     monkeypatch.setattr(exact, "_FEW_PASSES", 2)
     problem, circuit = Problem(Noise.bit_flip([0.0, 0.0])), coin_loop(counts_always)
-    assert (paths.loop_counter(circuit) is not None) == counts_always
+    assert (paths.loop_counter(Flowchart(circuit)) is not None) == counts_always
     np.testing.assert_allclose(
         exact.aer_channel(problem, circuit, 3), np.diag([1, 1, z, z]), 0, 1e-12
     )

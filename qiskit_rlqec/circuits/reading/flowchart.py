@@ -64,6 +64,11 @@ class Assign(NamedTuple):
     assignment: Assignment
     following: int
 
+    @property
+    def uses(self) -> int:
+        """A mask of the bits that it reads or writes."""
+        return self.assignment.reads | self.assignment.writes
+
 
 class Choose(NamedTuple):
     """A jump by the value of a formula."""
@@ -71,6 +76,11 @@ class Choose(NamedTuple):
     formula: Formula
     cases: Mapping[int, int]
     following: int  # for any other value
+
+    @property
+    def uses(self) -> int:
+        """A mask of the bits that it reads."""
+        return self.formula.reads
 
 
 Node: TypeAlias = Apply | Boundary | Assign | Choose

@@ -14,12 +14,11 @@ from qiskit.circuit.library import IGate
 from ...problem import checks
 from ...problem.problem import Problem
 from ...problem.readers.foreign import described
+from ..styles.writer import HERALD
 from .expressions import Memory, bit_mask
 from .flowchart import Apply, Assign, BoxEdge, Flowchart
 from .lengths import Steps
 from .matching import Match, Matcher, words
-
-HERALD = "herald"
 
 
 class Part:
@@ -80,7 +79,7 @@ class Part:
             mask |= bit_mask(memory.places(clbits))
         for node in self.chart.nodes:
             if isinstance(node, Assign):
-                mask |= node.assignment.reads | node.assignment.writes
+                mask |= node.uses
             elif isinstance(node, Apply):
                 writes.update(node.clbits)
         return mask | bit_mask([place for place, count in writes.items() if count > 1])

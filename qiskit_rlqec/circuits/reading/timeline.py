@@ -139,8 +139,7 @@ class _Scheduler:
         for index in self.nodes:
             node, match = self.part.chart.nodes[index], self.part.matches.get(index)
             if isinstance(node, Assign):
-                used = node.assignment.reads | node.assignment.writes
-                wires = [~k for k in range(used.bit_length()) if used >> k & 1]
+                wires = [~k for k in range(node.uses.bit_length()) if node.uses >> k & 1]
                 self.stores.append((self._line_up(wires), node.assignment))
             elif isinstance(node, Apply) and match is None:
                 self._wait(index, node)
