@@ -10,7 +10,6 @@ import numpy as np
 
 from . import monitoring
 from .chips import best_chip_qubit
-from .control.baselines import detection
 from .control.detection.discards import search_discards
 from .control.detection.mirrored import search_mirrored
 from .policy import Policy
@@ -18,6 +17,7 @@ from .problem import checks
 from .problem.console import encodable
 from .problem.problem import Problem
 from .training import train_policy
+from .validation.rivals import detecting
 
 _MOST_POINTS = 100
 # Neighbouring points lend one another their encoders, so each needs only a narrow beam.
@@ -108,14 +108,6 @@ def acceptance_curve(
         curves = {name: _best_of(problem, own, shares) for name, own in rivals.items()}
         found += [rival for own in curves.values() for rival in own]
         return AcceptanceCurve(_best_of(problem, found, shares), curves, best_chip_qubit(problem))
-
-
-def detecting(problem: Problem, acceptance: float) -> list[Policy]:
-    """The textbook codes for detection that fit, each at its best for this acceptance."""
-    return [
-        Policy(problem, rival.controller, name=rival.name, learned=False, acceptance=acceptance)
-        for rival in detection.rivals(problem.base, acceptance)
-    ]
 
 
 def _searched(problem: Problem, trained: Policy, share: float, seed: int) -> list[Policy]:

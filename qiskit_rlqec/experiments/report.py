@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from ..problem.checks import printable
-from ..validation.pages import Table, as_html, as_text
+from ..validation.pages import Page, Part, Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -125,7 +125,7 @@ class Comparison:
 
 
 @dataclass(frozen=True)
-class Analysis:
+class Analysis(Page):
     """What a memory experiment measured, beside what was predicted.
 
     Attributes:
@@ -194,11 +194,8 @@ class Analysis:
             )
         return rows
 
-    def __str__(self) -> str:
-        return as_text([[self._heading()], self._rows(), list(self.notes)])
-
-    def _repr_html_(self) -> str:
-        return as_html([[self._heading()], self._rows(), list(self.notes)])
+    def _parts(self) -> list[Part]:
+        return [[self._heading()], self._rows(), list(self.notes)]
 
 
 def time_in_words(seconds: float) -> str:

@@ -21,7 +21,7 @@ from ..storage import container
 from ..storage.checkpoints import plain_options
 from ..storage.fields import Field
 from ..storage.problems import read_problem, write_problem
-from ..tradeoff import detecting
+from ..validation.rivals import detecting
 
 
 def write_request(
@@ -39,7 +39,9 @@ def perform(request: bytes) -> bytes:
     """Train and score. A failure comes back as text, which any executor can carry."""
     try:
         root = Field(container.unpack("request", request))
-        options = _with_settings(root["options"].mapping())
+        options = dict(root["options"].mapping())
+        if options["settings"] is not None:
+            options["settings"] = NaturalGradientSettings(**options["settings"])
         if not (start := root.get("start")).is_null:
             options["start"] = Policy.from_bytes(start.array("uint8", None).tobytes())
         if options["method"] == "natural-gradient":
@@ -91,12 +93,6 @@ def summarise(policy: Policy, problem: Problem) -> dict[str, Any]:
 def failure(error: BaseException) -> dict[str, Any]:
     """The columns of a failed run."""
     return {"status": "failed", "error": f"{type(error).__name__}: {error}"[:2000].rstrip(": ")}
-
-
-def _with_settings(options: dict[str, Any]) -> dict[str, Any]:
-    if options["settings"] is None:
-        return options
-    return {**options, "settings": NaturalGradientSettings(**options["settings"])}
 
 
 _lock = threading.Lock()

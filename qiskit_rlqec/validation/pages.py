@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 
 from ..problem.checks import printable
@@ -34,18 +35,27 @@ def as_text(parts: Iterable[Part]) -> str:
     return encodable("\n".join(map(printable, lines))).lstrip("\n")
 
 
-def as_html(parts: Iterable[Part]) -> str:
-    """The same for a notebook."""
+class Page(ABC):
+    """A result that prints its parts, and shows them in a notebook."""
 
-    def wrap(tag: str, texts: Sequence[str]) -> str:
-        return "".join(f"<{tag}>{html.escape(printable(text))}</{tag}>" for text in texts)
+    @abstractmethod
+    def _parts(self) -> list[Part]: ...
 
-    body = ""
-    for part in filter(None, parts):
-        if isinstance(part, Table):
-            rows = (wrap("td" if index else "th", row) for index, row in enumerate(part))
-            body += f"<table><tr>{'</tr><tr>'.join(rows)}</tr></table>"
-        else:
-            body += f"<ul>{wrap('li', part)}</ul>" if isinstance(part, Items) else wrap("p", part)
-    # The classes keep MathJax from reading a label's dollar signs as a formula.
-    return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+    def __str__(self) -> str:
+        return as_text(self._parts())
+
+    def _repr_html_(self) -> str:
+        def wrap(tag: str, texts: Sequence[str]) -> str:
+            return "".join(f"<{tag}>{html.escape(printable(text))}</{tag}>" for text in texts)
+
+        body = ""
+        for part in filter(None, self._parts()):
+            if isinstance(part, Table):
+                rows = (wrap("td" if index else "th", row) for index, row in enumerate(part))
+                body += f"<table><tr>{'</tr><tr>'.join(rows)}</tr></table>"
+            elif isinstance(part, Items):
+                body += f"<ul>{wrap('li', part)}</ul>"
+            else:
+                body += wrap("p", part)
+        # The classes keep MathJax from reading a label's dollar signs as a formula.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'

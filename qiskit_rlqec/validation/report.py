@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from ..control.scoring.exact import Score
 from ..problem.checks import printable
 from .intervals import interval, shots_to_separate, two_digits
-from .pages import Part, Table, as_html, as_text
+from .pages import Page, Part, Table
 
 _ROUNDING = 1e-12
 # The exact check and the exact score must agree this closely.
@@ -162,7 +162,7 @@ class Comparison:
 
 
 @dataclass(frozen=True)
-class Report:
+class Report(Page):
     """Exported circuits on noisy Aer, beside their exact scores.
 
     Attributes:
@@ -299,15 +299,9 @@ class Report:
     def _parts(self) -> list[Part]:
         return [[self._heading()], *self._tables(), list(self.notes)]
 
-    def __str__(self) -> str:
-        return as_text(self._parts())
-
     def __repr__(self) -> str:
         count, verdict = len(self.estimates), "agrees" if self.agrees else "DISAGREES"
         return f"<Report: {count} strateg{'y' if count == 1 else 'ies'}, Aer {verdict}>"
-
-    def _repr_html_(self) -> str:
-        return as_html(self._parts())
 
 
 def _overlaps(e: Estimate) -> _Figures:

@@ -1,9 +1,18 @@
-"""The textbook codes that a policy is held against, in a verdict and in an experiment."""
+"""The textbook codes that a policy is held against, wherever it is compared."""
 
 from __future__ import annotations
 
 from ..control.baselines import Kind, detection, fitting
 from ..policy import Policy
+from ..problem.problem import Problem
+
+
+def detecting(problem: Problem, acceptance: float) -> list[Policy]:
+    """The textbook codes for detection that fit, each at its best for this acceptance."""
+    return [
+        Policy(problem, rival.controller, name=rival.name, learned=False, acceptance=acceptance)
+        for rival in detection.rivals(problem.base, acceptance)
+    ]
 
 
 def rival_codes(policy: Policy, steps: int | None = None) -> list[Policy]:
@@ -13,13 +22,9 @@ def rival_codes(policy: Policy, steps: int | None = None) -> list[Policy]:
     """
     problem = policy.problem.base
     if policy.acceptance < 1 or policy.program(steps).may_discard:
-        share = policy.acceptance
         if steps not in (None, problem.steps):
             problem = problem.variant(steps=steps)
-        return [
-            Policy(problem, code.controller, name=code.name, learned=False, acceptance=share)
-            for code in (detection.rivals(problem, share) if share > 0 else ())
-        ]
+        return detecting(problem, policy.acceptance) if policy.acceptance > 0 else []
     codes = [
         Policy(problem, code.controller, name="repetition code", learned=False)
         for code in fitting(problem)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from ..policy import Policy
 from ..problem.devices.degraded import degraded
 from ..problem.problem import Problem
 from ..simulation import bloch
-from .pages import Items, Part, Table, as_html, as_text
+from .pages import Items, Page, Part, Table
 from .rivals import rival_codes
 
 # To beat a rival is to lose less than it by this share, and by more than rounding.
@@ -36,7 +37,7 @@ class Rating(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Verdict(Page):
     """How a strategy compares with the simple alternatives. Get one from :func:`verdict`.
 
     Every figure is an exact worst-case fidelity (O_Q) in the problem's model: if runs are
@@ -197,12 +198,6 @@ class Verdict:
         assumed = [["Assumed:"], Items(self.assumptions)] if self.assumptions else []
         return [self._summary(), Table(self._rows()), self._remarks(), *assumed]
 
-    def __str__(self) -> str:
-        return as_text(self._parts())
-
-    def _repr_html_(self) -> str:
-        return as_html(self._parts())
-
 
 _CAVEAT = "These figures are exact for the model; none was measured on a device."
 # Files of format 1 hold no assumptions.
@@ -269,15 +264,12 @@ def _verdict(policy: Policy, program: Program) -> Verdict:
     else:
         kind = "wait" if holder == problem.data_qubit else "move"
 
-    costs = [
-        (
-            source,
-            error_budget.overlap(error_budget.without(problem, source, qubits), program) - overlap,
-        )
-        for source in error_budget.error_sources(problem)
-    ]
-    costs.sort(key=lambda cost: -cost[1])
-    worst = _worst_qubit(problem, program, costs[0][0], overlap) if costs else None
+    def cost(source: str, among: Collection[int]) -> float:
+        return error_budget.overlap(error_budget.without(problem, source, among), program) - overlap
+
+    costs = [(source, cost(source, qubits)) for source in error_budget.error_sources(problem)]
+    costs.sort(key=lambda entry: -entry[1])
+    worst = _standing_out([cost(costs[0][0], [qubit]) for qubit in qubits]) if costs else None
     answer = Verdict(
         overlap=overlap,
         bare_overlap=bare,
@@ -335,12 +327,8 @@ def _assumptions(problem: Problem) -> tuple[str, ...]:
     return said
 
 
-def _worst_qubit(problem: Problem, program: Program, source: str, overlap: float) -> int | None:
-    """The qubit on which ``source`` costs clearly more than on any other."""
-    gains = [
-        error_budget.overlap(error_budget.without(problem, source, [qubit]), program) - overlap
-        for qubit in range(problem.num_qubits)
-    ]
+def _standing_out(gains: list[float]) -> int | None:
+    """The qubit on which a source of error costs clearly more than on any other."""
     first, second, *_ = [*sorted(gains, reverse=True), 0.0]
     return gains.index(first) if first > max(1.25 * second, _ROUNDING) else None
 
