@@ -142,8 +142,9 @@ def _check_train_outputs(options: Namespace) -> PathLike:
     others = {"--checkpoint": options.checkpoint, "--circuit": options.circuit}
     path: PathLike | None = options.output
     if path is None:
-        taken = [*others.values(), options.start]
-        path = outputs.default_name(overwrite=options.overwrite, taken=taken)
+        taken = [other for other in (*others.values(), options.start) if other]
+        free = outputs.free_names(outputs.POLICY, overwrite=options.overwrite)
+        path = next(name for name in free if not any(same_file(name, other) for other in taken))
     outputs.check_distinct({"--output": path, **others}, {"--backend": options.backend or []})
     # With --overwrite, a policy may be improved in place.
     outputs.check_distinct(others, {"--start": [options.start]})

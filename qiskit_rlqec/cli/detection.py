@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import io
-import itertools
 import os
 from argparse import Namespace
 from pathlib import Path
@@ -71,10 +70,7 @@ def detect(options: Namespace) -> int:
 def _checked_folder(options: Namespace) -> Path:
     """The folder for the files. Raise now what would otherwise fail after the training."""
     if options.output is None:
-        names = itertools.chain(["detection"], (f"detection-{k}" for k in itertools.count(2)))
-        folder = Path(
-            next(name for name in names if options.overwrite or not os.path.lexists(name))
-        )
+        folder = next(outputs.free_names(Path("detection"), overwrite=options.overwrite))
     else:
         folder = as_path("--output", options.output)
     if not os.path.lexists(folder):

@@ -17,6 +17,7 @@ from ..storage.atomic import check_writable, write_atomically
 from ..storage.container import SUFFIX
 from .messages import FAILED, explain, tell
 
+POLICY = Path(f"policy{SUFFIX}")
 _FORMATS = {".qpy": "qpy", ".qasm": "qasm3", ".qasm3": "qasm3"}
 
 
@@ -65,10 +66,11 @@ def circuit_bytes(circuit: QuantumCircuit | list[QuantumCircuit], kind: str) -> 
     return content.getvalue()
 
 
-def default_name(*, overwrite: bool, taken: Sequence[PathLike | None]) -> Path:
-    """The first of policy.rlqec, policy-2.rlqec, ... that is free, and not among ``taken``."""
-    free = (name for name in _names(Path()) if overwrite or not os.path.lexists(name))
-    return next(name for name in free if not any(same_file(name, t) for t in taken if t))
+def free_names(path: Path, *, overwrite: bool = False) -> Iterator[Path]:
+    """Those of policy.rlqec, policy-2.rlqec, ..., or the like, that may be written."""
+    numbered = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(2))
+    names = itertools.chain([path], numbered)
+    return (name for name in names if overwrite or not os.path.lexists(name))
 
 
 def save_policy(
@@ -89,12 +91,6 @@ def save_policy(
     return path, 0
 
 
-def _names(folder: Path) -> Iterator[Path]:
-    yield folder / f"policy{SUFFIX}"
-    for number in itertools.count(2):
-        yield folder / f"policy-{number}{SUFFIX}"
-
-
 def _save_elsewhere(content: bytes) -> Path:
     """Under a free name in the working folder, or else in the system's temporary one."""
     with contextlib.suppress(OSError):
@@ -103,9 +99,8 @@ def _save_elsewhere(content: bytes) -> Path:
 
 
 def _save_under_free_name(folder: Path, content: bytes) -> Path:
-    for path in _names(folder):
-        if not os.path.lexists(path):
-            with contextlib.suppress(FileExistsError):
-                write_atomically(path, content, overwrite=False)
-                break
+    for path in free_names(folder / POLICY):
+        with contextlib.suppress(FileExistsError):
+            write_atomically(path, content, overwrite=False)
+            break
     return path

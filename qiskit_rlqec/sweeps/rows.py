@@ -52,7 +52,7 @@ def write_csv(rows: Iterable[Mapping[str, Any]], path: PathLike) -> None:
 
 def csv_text(rows: Iterable[Mapping[str, Any]]) -> str:
     """What ``write_csv`` writes."""
-    rows = _as_dicts(rows)
+    rows = as_dicts(rows)
     columns = list(dict.fromkeys(key for row in rows for key in row)) or list(COLUMNS)
     text = io.StringIO()
     # Quoting keeps a name in one cell where a spreadsheet splits at semicolons too.
@@ -62,7 +62,8 @@ def csv_text(rows: Iterable[Mapping[str, Any]]) -> str:
     return text.getvalue()
 
 
-def _as_dicts(rows: Any) -> list[Mapping[str, Any]]:
+def as_dicts(rows: Any) -> list[Mapping[str, Any]]:
+    """A user's rows, which may have been through pandas."""
     if hasattr(rows, "to_frame"):
         rows = rows.to_frame()
     if hasattr(rows, "reset_index"):

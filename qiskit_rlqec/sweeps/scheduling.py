@@ -7,7 +7,7 @@ import hashlib
 import re
 import sys
 import warnings
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from concurrent.futures import Executor, Future, as_completed
 from dataclasses import dataclass, field
 from numbers import Integral, Real
@@ -140,13 +140,17 @@ def sweep(
                 run.results = _reuse(path, run)
                 _report(distinct.values())
         needed = [run for run in distinct.values() if not run.results]
-        with _pool(executor, cores) as pool:
+        pool = LocalProcesses(cores) if executor is None else executor
+        try:
             _train(pool, needed, folder, distinct.values())
             # Dask blames a worker's death on every run that was queued there. Alone, a run can be
             # blamed only for its own.
             blamed = [run for run in needed if run.lost_its_workers]
             for run in blamed if len(blamed) > 1 else []:
                 _train(pool, [run], folder, distinct.values())
+        finally:
+            if executor is None:
+                pool.shutdown(wait=False)
 
     blank = dict.fromkeys(COLUMNS) | {"method": method, "reused": False}
     rows = [blank | {"problem": name, "seed": run.seed} | run.results for name, run in table]
@@ -155,17 +159,6 @@ def sweep(
         message = f"{len(faults)} of {len(rows)} runs have an error; the first is {first}"
         warnings.warn(checks.printable(message), RuntimeWarning, stacklevel=2)
     return rows
-
-
-@contextlib.contextmanager
-def _pool(executor: Executor | None, cores: int) -> Iterator[Executor]:
-    """The caller's executor, which stays open; or local processes, which end with the block."""
-    pool = LocalProcesses(cores) if executor is None else executor
-    try:
-        yield pool
-    finally:
-        if executor is None:
-            pool.shutdown(wait=False)
 
 
 def _train(
