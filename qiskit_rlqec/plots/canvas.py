@@ -37,14 +37,24 @@ class Picture(Figure):
         return image.getvalue()
 
 
-def new_figure(width: float, height: float) -> Figure:
-    """An empty figure of this size in inches."""
-    return Picture(figsize=(width, height), layout="constrained")
+def new_figure(width: float, height: float, *shape: int, **options: Any) -> tuple[Figure, Any]:
+    """A figure of this size in inches, and its ``subplots``, framed only on the left and below."""
+    figure = Picture(figsize=(width, height), layout="constrained")
+    axes = figure.subplots(*shape, **options)
+    for each in figure.axes:
+        each.spines[["top", "right"]].set_visible(False)
+    return figure, axes
 
 
-def tidy(axes: Axes) -> None:
-    """Leave only the left and bottom of the frame."""
-    axes.spines[["top", "right"]].set_visible(False)
+def write(axes: Axes, x: float, y: float, text: str, **style: Any) -> None:
+    """Plain text, by default centred on a point."""
+    axes.text(x, y, text, **{"ha": "center", "va": "center", **PLAIN, **style})
+
+
+def error_bars(values: ArrayLike, intervals: ArrayLike) -> np.ndarray:
+    """(2, values) how far each interval reaches below its value, and above it."""
+    low, high = np.reshape(intervals, (-1, 2)).T
+    return np.fmax([values - low, high - values], 0)
 
 
 def shortened(text: object, width: int = 56) -> str:
@@ -65,9 +75,9 @@ def add_legend(figure: Figure, entries: Iterable[tuple[Artist, str]], columns: i
     return legend
 
 
-def mark(marker: str, colour: Any, size: float = 6) -> Line2D:
+def mark(marker: str, colour: Any, size: float = 6, **style: Any) -> Line2D:
     """A marker for a legend."""
-    return Line2D([], [], marker=marker, color=colour, ms=size, ls="")
+    return Line2D([], [], marker=marker, color=colour, ms=size, **{"ls": "", **style})
 
 
 def correction_name(angles: ArrayLike) -> str:

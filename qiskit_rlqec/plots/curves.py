@@ -15,7 +15,7 @@ from ..control.controller import idle_controller
 from ..control.scoring import exact as scoring
 from ..policy import Policy
 from ..problem import checks
-from .canvas import BLUE, OTHERS, RED, SKY, add_legend, expect, new_figure, tidy
+from .canvas import BLUE, OTHERS, RED, SKY, add_legend, expect, new_figure
 
 
 def learning_curve(policy: Policy, *, baselines: bool | Sequence[Policy] = True) -> Figure:
@@ -29,8 +29,7 @@ def learning_curve(policy: Policy, *, baselines: bool | Sequence[Policy] = True)
     if not history:
         raise ValueError("this policy has no training history: it is not from train_policy")
     others = _others(policy, baselines)
-    figure = new_figure(7, 4.4)
-    axes = figure.subplots()
+    figure, axes = new_figure(7, 4.4)
     seconds = np.array([entry.seconds for entry in history])
     exact = np.array([entry.lifetime_gain for entry in history])
     estimated = np.array([entry.estimated_gain for entry in history], dtype=float)
@@ -49,7 +48,6 @@ def learning_curve(policy: Policy, *, baselines: bool | Sequence[Policy] = True)
     top = max(gain for gain in [1.0, *exact, *gains] if np.isfinite(gain))
     axes.set(xlabel="training time (s)", ylabel="lifetime gain", ylim=(0, 1.12 * top))
     axes.set_xlim(left=0)
-    tidy(axes)
     _note_discarding(figure, "The gain", [policy, *others])
     add_legend(figure, entries)
     return figure
@@ -70,8 +68,7 @@ def information(policy: Policy, *, baselines: bool | Sequence[Policy] = True) ->
         for other, colour in zip(_others(policy, baselines), cycle(OTHERS), strict=False)
         if policy.learned or other.name != policy.name
     ]
-    figure = new_figure(9, 4.2)
-    kept, lost = figure.subplots(1, 2, sharex=True)
+    figure, (kept, lost) = new_figure(9, 4.2, 1, 2, sharex=True)
     entries, any_loss = [], False
     for shown, colour in [(policy, BLUE), *others]:
         with monitoring.phase("following R_Q through a run"):
@@ -84,9 +81,7 @@ def information(policy: Policy, *, baselines: bool | Sequence[Policy] = True) ->
         entries.append((line, f"{shown.name}: {values[-1]:#.5g}"))
     kept.set(xlabel="step", ylabel="recoverable information $R_Q$")
     lost.set(xlabel="step", ylabel="loss $1 - R_Q$", yscale="log" if any_loss else "linear")
-    for axes in (kept, lost):
-        axes.set_xlim(left=0)
-        tidy(axes)
+    kept.set_xlim(left=0)
     _note_discarding(figure, "$R_Q$", [policy, *(other for other, _ in others)])
     add_legend(figure, entries)
     return figure

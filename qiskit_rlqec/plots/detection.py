@@ -14,7 +14,18 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from ..policy import Policy
-from .canvas import BLUE, INK, OTHERS, PLAIN, RED, add_legend, mark, new_figure, shortened, tidy
+from .canvas import (
+    BLUE,
+    INK,
+    OTHERS,
+    PLAIN,
+    RED,
+    add_legend,
+    error_bars,
+    mark,
+    new_figure,
+    shortened,
+)
 
 # Both import this package to draw themselves.
 if TYPE_CHECKING:
@@ -32,8 +43,7 @@ def acceptance_curve(curve: AcceptanceCurve) -> Figure:
         curve: What ``acceptance_curve`` returned.
     """
     _expect_named("curve", curve, "AcceptanceCurve", "acceptance_curve")
-    figure = new_figure(7, 4.4)
-    axes = figure.subplots()
+    figure, axes = new_figure(7, 4.4)
     shares, errors = _points(curve.points)
     (line,) = axes.plot(shares, errors, "o-", color=BLUE, lw=2, zorder=3)
     learned = all(policy.learned for policy in curve.points)
@@ -58,7 +68,6 @@ def acceptance_curve(curve: AcceptanceCurve) -> Figure:
         qubits = ", ".join(map(str, device.qubits))
         title = f"Model of {device.name}, qubits {qubits}, for {problem.duration * 1e6:.6g} µs"
         axes.set_title(shortened(title, 90), loc="left", fontsize=10, **PLAIN)
-    tidy(axes)
     add_legend(figure, entries)
     return figure
 
@@ -81,13 +90,13 @@ def experiment(analysis: Analysis) -> Figure:
     estimates = analysis.estimates
     own = [estimate.duration for estimate in estimates if not estimate.is_rival]
     is_series = len(set(own)) == len(own) > 1
-    figure = new_figure(9.5, 4.6 if is_series else 1.9 + 0.5 * len(estimates))
-    errors, shares = figure.subplots(1, 2, sharey=not is_series, width_ratios=[3, 2])
+    height = 4.6 if is_series else 1.9 + 0.5 * len(estimates)
+    figure, (errors, shares) = new_figure(
+        9.5, height, 1, 2, sharey=not is_series, width_ratios=[3, 2]
+    )
     entries = (_over_time if is_series else _in_rows)(errors, shares, estimates)
     title = f"Circuits for {analysis.backend}, with {100 * analysis.confidence:.6g}% intervals"
     errors.set_title(shortened(title, 70), loc="left", fontsize=10, **PLAIN)
-    tidy(errors)
-    tidy(shares)
     add_legend(figure, entries, columns=4)
     return figure
 
@@ -99,19 +108,19 @@ def _in_rows(errors: Axes, shares: Axes, estimates: Sequence[Estimate]) -> list[
             (row - 0.15, None, e.overlap, e.interval, e.predicted_overlap),
             (row + 0.15, "white", e.raw_overlap, e.raw_interval, e.predicted_raw_overlap),
         ):
-            errors.errorbar(1 - value, place, xerr=_bars(value, interval)[::-1], mfc=face, **style)
+            bars = error_bars(value, interval)[::-1]
+            errors.errorbar(1 - value, place, xerr=bars, mfc=face, **style)
             errors.plot(1 - predicted, place, "|", color=INK, ms=12, mew=1.4, zorder=3)
-        shares.errorbar(e.acceptance, row, xerr=_bars(e.acceptance, e.acceptance_interval), **style)
+        bars = error_bars(e.acceptance, e.acceptance_interval)
+        shares.errorbar(e.acceptance, row, xerr=bars, **style)
         shares.plot(e.predicted_acceptance, row, "|", color=INK, ms=12, mew=1.4, zorder=3)
     errors.set_yticks(range(len(estimates)), [shortened(e.name, 40) for e in estimates], **PLAIN)
     errors.set(xlabel=_ERROR, xlim=(0, None), ylim=(len(estimates) - 0.5, -0.5))
     shares.set_xlabel("share kept")
     _in_percent(errors.xaxis, shares.xaxis)
-    raw = mark("o", BLUE)
-    raw.set_markerfacecolor("white")
     entries: list[tuple[Artist, str]] = [
         (mark("o", BLUE), "corrected for the last readout"),
-        (raw, "not corrected"),
+        (mark("o", BLUE, mfc="white"), "not corrected"),
         (mark("|", INK, 12), "predicted"),
     ]
     return entries + [(mark("o", RED), "not as predicted")] * any(not e.agrees for e in estimates)
@@ -127,24 +136,17 @@ def _over_time(
     for ((_, name), points), colour in zip(series.items(), cycle([BLUE, *OTHERS])):
         times = [e.duration * 1e6 for e in points]
         style: dict[str, Any] = {"color": colour, "fmt": "o", "capsize": 3, "ms": 4}
-        bars = np.hstack([_bars(e.overlap, e.interval)[::-1] for e in points])
+        bars = error_bars([e.overlap for e in points], [e.interval for e in points])[::-1]
         errors.errorbar(times, [1 - e.overlap for e in points], yerr=bars, **style)
         errors.plot(times, [1 - e.predicted_overlap for e in points], "--", color=colour, lw=1)
-        bars = np.hstack([_bars(e.acceptance, e.acceptance_interval) for e in points])
+        bars = error_bars([e.acceptance for e in points], [e.acceptance_interval for e in points])
         shares.errorbar(times, [e.acceptance for e in points], yerr=bars, **style)
         shares.plot(times, [e.predicted_acceptance for e in points], "--", color=colour, lw=1)
         entries.append((mark("o", colour), name))
     errors.set(xlabel="time (µs)", ylabel=f"{_ERROR},\ncorrected for readout", ylim=(0, None))
     shares.set(xlabel="time (µs)", ylabel="share kept")
     _in_percent(errors.yaxis, shares.yaxis)
-    predicted = mark("", INK)
-    predicted.set_linestyle("--")
-    return [*entries, (predicted, "predicted")]
-
-
-def _bars(value: float, interval: tuple[float, float]) -> np.ndarray:
-    """(2, 1) how far the interval reaches below the value, and above it."""
-    return np.fmax([[value - interval[0]], [interval[1] - value]], 0)
+    return [*entries, (mark("", INK, ls="--"), "predicted")]
 
 
 def _in_percent(*axes: Axis) -> None:

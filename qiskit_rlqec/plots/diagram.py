@@ -11,6 +11,7 @@ import heapq
 import re
 import textwrap
 from collections import Counter, defaultdict
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,11 +34,11 @@ from .canvas import (
     GREY,
     INK,
     PALE_BLUE,
-    PLAIN,
     add_legend,
     correction_name,
     expect,
     new_figure,
+    write,
 )
 
 # In inches: the grid, and a state's box.
@@ -46,6 +47,7 @@ _COLUMNS = 12
 _MOST_OUTCOMES = 4
 _FILLS = {"opening": PALE_BLUE, "usual cycle": BLUE, "after other outcomes": "white"}
 _DISCARDED = "#F6D5D0"
+_write = partial(write, fontsize=6.5)
 
 
 class _Link(NamedTuple):
@@ -77,8 +79,7 @@ def state_diagram(policy: Policy, *, max_states: int = 40) -> Figure:
     layout = _Layout(tree)
     columns, rows = (max(cell[k] for cell in layout.cells) + 1 for k in (0, 1))
     width, height = max(columns * _COLUMN + 0.2, 7), rows * _ROW + 0.35
-    figure = new_figure(width, height + 0.75)
-    axes = figure.subplots()
+    figure, axes = new_figure(width, height + 0.75)
     axes.set(xlim=(-0.7, width - 0.7), ylim=(height - 0.6, -0.6))
     axes.set_axis_off()
     for state, (column, row) in layout.places.items():
@@ -257,7 +258,3 @@ def _arrow(axes: Axes, start: tuple[float, float], end: tuple[float, float], sty
             start, end, arrowstyle="-|>", mutation_scale=8, shrinkA=0, shrinkB=0, **style
         )
     )
-
-
-def _write(axes: Axes, x: float, y: float, text: str, **style: Any) -> None:
-    axes.text(x, y, text, **{"ha": "center", "va": "center", "fontsize": 6.5, **PLAIN, **style})

@@ -14,7 +14,7 @@ from .. import monitoring
 from ..control.populations import mean_beliefs
 from ..policy import Policy
 from ..problem import checks
-from .canvas import BLUE, OTHERS, add_legend, expect, new_figure, tidy
+from .canvas import BLUE, OTHERS, add_legend, expect, new_figure
 
 # Each input, by its weights of ρ_0, δρ_x, δρ_y and δρ_z.
 _INPUTS = {"0": (1, 0, 0, 1), "1": (1, 0, 0, -1), "+": (1, 1, 0, 0)}
@@ -35,8 +35,7 @@ def oscillator_code(policy: Policy, *, step: int | None = None) -> Figure:
         step = int(problem.durations[controller.actions[0]])
     step = checks.integer("step", step, limit=problem.steps)
     (belief,) = mean_beliefs(problem, controller, [step], [problem.data_qubit])
-    figure = new_figure(9, 5)
-    above, below = figure.subplots(2, len(_INPUTS), height_ratios=[2.2, 1], sharey="row")
+    figure, (above, below) = new_figure(9, 5, 2, len(_INPUTS), height_ratios=[2.2, 1], sharey="row")
     reach = np.sqrt(levels) + 0.5
     grid = np.linspace(-reach, reach, 121)
     for top, bottom, (name, weights) in zip(above, below, _INPUTS.items(), strict=True):
@@ -52,11 +51,11 @@ def oscillator_code(policy: Policy, *, step: int | None = None) -> Figure:
             vmax=2 / np.pi,
         )
         photons = state.diagonal().real
+        top.spines[:].set_visible(True)
         top.set(title=f"input {name}", xlabel="Re α")
         bottom.bar(np.arange(levels), photons, color=BLUE)
         bottom.set(xlabel=f"photons (mean {photons @ np.arange(levels):.2f})", ylim=(0, 1))
         bottom.xaxis.set_major_locator(MaxNLocator(integer=True))
-        tidy(bottom)
     above[0].set_ylabel("Im α")
     below[0].set_ylabel("probability")
     figure.colorbar(image, ax=above, label="Wigner function")
@@ -74,8 +73,8 @@ def fidelity(policies: Policy | Sequence[Policy], *, points: int = 10) -> Figure
     listed = checks.items("policies", given, "policies")
     checks.integer("len(policies)", len(listed), minimum=1)
     points = checks.integer("points", points, minimum=1, limit=1000)
-    figure, entries = new_figure(7, 4.6), []
-    axes = figure.subplots()
+    figure, axes = new_figure(7, 4.6)
+    entries = []
     for k, (policy, colour) in enumerate(zip(listed, cycle([BLUE, *OTHERS]), strict=False)):
         problem = expect(f"policies[{k}]", policy, [Policy]).problem
         steps = np.unique(np.linspace(0, problem.steps, points + 1).round().astype(int))[1:]
@@ -89,6 +88,5 @@ def fidelity(policies: Policy | Sequence[Policy], *, points: int = 10) -> Figure
         entries.append((line, f"{values[-1]:.4f}{kept}: {policy.name}"))
     axes.set(xlabel="duration, in the problem's unit of time", ylabel="average fidelity")
     axes.set_xlim(left=0)
-    tidy(axes)
     add_legend(figure, entries, columns=1)
     return figure

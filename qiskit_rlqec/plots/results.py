@@ -17,6 +17,7 @@ from matplotlib.ticker import NullLocator
 from .. import analysis
 from ..policy import Policy
 from ..problem import checks
+from ..sweeps.rows import as_dicts
 from ..validation.report import Report
 from .canvas import (
     BLUE,
@@ -26,11 +27,11 @@ from .canvas import (
     PLAIN,
     RED,
     add_legend,
+    error_bars,
     expect,
     mark,
     new_figure,
     shortened,
-    tidy,
 )
 
 _VALUES = {
@@ -53,12 +54,11 @@ def validation(report: Report) -> Figure:
         report: What ``validate`` returned.
     """
     estimates = expect("report", report, [Report]).estimates
-    figure = new_figure(9.5, 1.7 + 0.42 * len(estimates))
-    whole, close = figure.subplots(1, 2, sharey=True, width_ratios=[3, 2])
+    height = 1.7 + 0.42 * len(estimates)
+    figure, (whole, close) = new_figure(9.5, height, 1, 2, sharey=True, width_ratios=[3, 2])
     for row, estimate in enumerate(estimates):
         colour, exact = BLUE if estimate.agrees else RED, estimate.exact.overlap
-        low, high = estimate.interval
-        bars = [[max(estimate.overlap - low, 0)], [max(high - estimate.overlap, 0)]]
+        bars = error_bars(estimate.overlap, estimate.interval)
         for axes, origin in ((whole, 0.0), (close, exact)):
             axes.errorbar(
                 estimate.overlap - origin, row, xerr=bars, fmt="o", color=colour, capsize=3, ms=4
@@ -73,7 +73,6 @@ def validation(report: Report) -> Figure:
         axes.locator_params(axis="x", nbins=5)
         axes.grid(axis="y", color="#EEEEEE")
         axes.set_axisbelow(True)
-        tidy(axes)
     span = f"{100 * report.confidence:.10g}% interval, {estimates[0].shots:,} shots"
     entries = [(mark("|", INK, 12), "exact"), (mark("o", BLUE), f"Aer, with its {span}")]
     if not report.agrees:
@@ -102,8 +101,7 @@ def sweep(
     checks.choice("value", value, _VALUES)
     listed = _checked_rows(rows, value)
     keys = list(dict.fromkeys(row["problem"] for row in listed))
-    figure = new_figure(7, 4.4)
-    axes = figure.subplots()
+    figure, axes = new_figure(7, 4.4)
     places, numeric = _place_problems(axes, keys)
     done = [row for row in listed if row["status"] == "done"]
     shown = [row for row in done if row[value] is not None and np.isfinite(row[value])]
@@ -141,20 +139,14 @@ def sweep(
         axes.set_title(f"Runs not shown: {', '.join(notes)}", loc="right", fontsize=9, color=RED)
     axes.set_xlabel(shortened(xlabel, 80), **PLAIN)
     axes.set_ylabel(_VALUES[value])
-    tidy(axes)
     add_legend(figure, entries, columns=4)
     return figure
 
 
 def _checked_rows(rows: Any, value: str) -> list[Mapping[str, Any]]:
-    if hasattr(rows, "reset_index"):
-        rows = rows.reset_index(drop="problem" in rows.columns).to_dict("records")
-    listed = checks.items("rows", rows, "the rows that sweep returns")
-    if not listed:
+    if not (listed := as_dicts(rows)):
         raise ValueError("rows is empty")
     for index, row in enumerate(listed):
-        if not isinstance(row, Mapping):
-            raise TypeError(f"rows[{index}] must be a row from sweep, got {type(row).__name__}")
         if missing := [key for key in ("problem", "status", "learned", value) if key not in row]:
             raise ValueError(f"rows[{index}] is not a row from sweep: it lacks {missing[0]!r}")
     keys = [row["problem"] for row in listed]
@@ -218,8 +210,7 @@ def hidden_map(source: Policy | analysis.HiddenMap) -> Figure:
     """
     expect("source", source, [Policy, analysis.HiddenMap])
     found = analysis.hidden_map(source) if isinstance(source, Policy) else source
-    figure = new_figure(7, 6.6)
-    axes = figure.subplots()
+    figure, axes = new_figure(7, 6.6)
     totals = np.bincount(found.actions, found.visits)
     common = np.argsort(-totals, kind="stable")[: min(np.count_nonzero(totals), _COLOURED_ACTIONS)]
     # The strong colours of the table first, and none of its greys.
@@ -235,6 +226,5 @@ def hidden_map(source: Policy | analysis.HiddenMap) -> Figure:
         x, y = found.points[members].T
         axes.scatter(x, y, s=sizes[members], color=colour, alpha=0.75, lw=0)
     axes.set(xticks=[], yticks=[], xlabel="t-SNE 1", ylabel="t-SNE 2")
-    tidy(axes)
     add_legend(figure, [(mark("o", c), shortened(label, 20)) for _, c, label in groups], columns=4)
     return figure

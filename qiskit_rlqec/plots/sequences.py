@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import MaxNLocator
 
@@ -27,14 +26,14 @@ from .canvas import (
     GREY,
     INK,
     PALE_BLUE,
-    PLAIN,
     RED,
     add_legend,
     correction_name,
     expect,
+    mark,
     new_figure,
     shortened,
-    tidy,
+    write,
 )
 
 _USUAL_STEPS, _MOST_STEPS = 36, 400
@@ -43,6 +42,7 @@ _LONG_WAIT = 16
 # An outcome that is less likely than this is marked as a surprise.
 _SURPRISE = 0.2
 _INCHES_A_STEP, _INCHES_A_QUBIT = 0.3, 0.48
+_write = partial(write, fontsize=8, zorder=5)
 
 
 def gate_sequence(
@@ -73,7 +73,6 @@ def gate_sequence(
     below.plot(places, run.recoverable_information[bounds], color=BLUE, marker=".", ms=4)
     below.set_ylabel("$R_Q$, given\nthe outcomes")
     below.ticklabel_format(axis="y", useOffset=False)
-    tidy(below)
     return figure
 
 
@@ -115,6 +114,7 @@ def activations(
     )
     below.set_yticks(range(len(chosen)), list(map(str, chosen)), fontsize=7)
     below.set_ylabel("neuron")
+    below.spines[:].set_visible(True)
     figure.colorbar(image, ax=below, label="activation", pad=0.01)
     return figure
 
@@ -146,8 +146,8 @@ def _circuit_above(run: Trajectory, bounds: list[int], height: float) -> tuple[F
     """
     count, steps = len(run.problem.dims), range(bounds[0], bounds[0] + len(bounds) - 1)
     tall = _INCHES_A_QUBIT * (count + 0.4)
-    figure = new_figure(max(1.6 + _INCHES_A_STEP * len(steps), 7.5), tall + height + 0.9)
-    axes, below = figure.subplots(2, sharex=True, height_ratios=[tall, height])
+    size = max(1.6 + _INCHES_A_STEP * len(steps), 7.5), tall + height + 0.9
+    figure, (axes, below) = new_figure(*size, 2, sharex=True, height_ratios=[tall, height])
     axes.hlines(range(count), steps.start - 0.5, steps.stop - 0.5, color=GREY, lw=0.8, zorder=1)
     for x, step, after in zip(steps, bounds, bounds[1:], strict=False):
         # A gate sits in the middle of its step, between the states before and after it.
@@ -174,19 +174,13 @@ def _circuit_above(run: Trajectory, bounds: list[int], height: float) -> tuple[F
     below.xaxis.set_major_formatter(
         lambda x, _: str(bounds[int(np.clip(x - steps.start, 0, len(steps)))])
     )
-    add_legend(
-        figure,
-        [
-            (Patch(fc=PALE_BLUE), "carries the state"),
-            (Line2D([], [], ls="", marker="o", ms=9, color=INK), "measurement"),
-            (Line2D([], [], ls="", marker="o", ms=9, color=RED), "unlikely outcome"),
-            (
-                Line2D([], [], ls="", marker="$X$", ms=6, color=GREEN),
-                correction_name([fix.angle for fix in run.corrections]),
-            ),
-        ],
-        columns=4,
-    )
+    entries = [
+        (Patch(fc=PALE_BLUE), "carries the state"),
+        (mark("o", INK, 9), "measurement"),
+        (mark("o", RED, 9), "unlikely outcome"),
+        (mark("$X$", GREEN), correction_name([fix.angle for fix in run.corrections])),
+    ]
+    add_legend(figure, entries, columns=4)
     return figure, below
 
 
@@ -243,7 +237,3 @@ def _draw_correction(axes: Axes, step: int, correction: Correction, data_qubit: 
     for qubit, word in words.items():
         size = 8 if len(word) == 1 else 7
         _write(axes, step + 0.42, qubit - 0.36, word, color=GREEN, weight="bold", fontsize=size)
-
-
-def _write(axes: Axes, x: float, y: float, text: str, fontsize: float = 8, **style: Any) -> None:
-    axes.text(x, y, text, ha="center", va="center", fontsize=fontsize, zorder=5, **PLAIN, **style)
