@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ import qutip
 from qiskit.quantum_info import PTM, SuperOp
 from scipy import sparse
 
-from . import paulis
+from . import levels, paulis
 
 # Entries below this are rounding errors of the change of basis. Exact zeros keep the engines
 # sparse, and keep a quantity that has decayed to 1e-18 apart from one that has not decayed.
@@ -48,7 +48,8 @@ class Channel:
     @classmethod
     def from_qutip(cls, superoperator: qutip.Qobj, qubits: Sequence[int]) -> Channel:
         """Convert a QuTiP superoperator whose tensor factor i is ``qubits[i]``."""
-        converted, count = qiskit_superoperator(superoperator), len(qubits)
+        count = len(qubits)
+        converted = SuperOp(levels.reordered(superoperator.full(), (2,) * count))
         if count < MANY_QUBITS:
             return cls.from_qiskit(converted, qubits)
         # Change the basis one qubit at a time: pair each qubit's column bit with its row bit.
@@ -108,13 +109,11 @@ class Channel:
         if np.abs(self.ptm[0] - (np.arange(len(self.ptm)) == 0)).max() > slack:
             raise ValueError(f"{name} must preserve the trace")
         if np.abs(self.ptm).max() < 1 + slack:
-            # The Choi matrix is Σ ptm[i, j] P_i ⊗ P_j^T / 2^k; build it one Pauli at a time.
-            choi = self.ptm.reshape((4,) * 2 * count) / 2**count
-            for axis in range(2 * count):
-                choi = np.tensordot(choi, PAULIS if axis < count else PAULIS.conj(), axes=(0, 0))
-            choi = choi.transpose(*range(0, 4 * count, 2), *range(1, 4 * count, 2))
+            # The Choi matrix is Σ ptm[i, j] P_i ⊗ P_j^T / 2^k, and Y^T = -Y.
+            signs = reduce(np.kron, [np.array([1, 1, -1, 1])] * count)
+            choi = pauli_combination((self.ptm * signs / 2**count).reshape((4,) * 2 * count))
             with contextlib.suppress(np.linalg.LinAlgError):
-                np.linalg.cholesky(choi.reshape(self.ptm.shape) + slack * np.eye(len(self.ptm)))
+                np.linalg.cholesky(choi + slack * np.eye(len(choi)))
                 return
         raise ValueError(f"{name} must be completely positive, but its Choi matrix is not")
 
@@ -169,10 +168,10 @@ def pauli_matrices(num_qubits: int) -> sparse.csr_array:
     return sparse.csr_array((values.ravel(), places, starts), shape=(len(strings),) * 2)
 
 
-def qiskit_superoperator(superoperator: qutip.Qobj) -> SuperOp:
-    """The same map in Qiskit's qubit order."""
-    # Both stack columns. QuTiP's first factor is the most significant, Qiskit's the least.
-    matrix = qutip.to_super(superoperator).full()
-    count = (len(matrix).bit_length() - 1) // 2
-    axes = [group * count + k for group in range(4) for k in reversed(range(count))]
-    return SuperOp(matrix.reshape((2,) * 4 * count).transpose(axes).reshape(matrix.shape))
+def pauli_combination(coefficients: np.ndarray) -> np.ndarray:
+    """The matrix Σ ``coefficients[i, j, ...]`` P_i ⊗ P_j ⊗ ..., built one Pauli at a time."""
+    count, tensor = coefficients.ndim, coefficients
+    for _ in range(count):
+        tensor = np.tensordot(tensor, PAULIS, axes=(0, 0))
+    order = [*range(0, 2 * count, 2), *range(1, 2 * count, 2)]
+    return tensor.transpose(order).reshape(2**count, 2**count)

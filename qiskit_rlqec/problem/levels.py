@@ -62,7 +62,10 @@ def basis_states(dims: Dims) -> np.ndarray:
 
 
 def reordered(matrix: np.ndarray, dims: Dims) -> np.ndarray:
-    """A superoperator or a Choi matrix with its subsystems in Qiskit's order, in QuTiP's."""
+    """A superoperator or a Choi matrix with its subsystems in Qiskit's order, in QuTiP's.
+
+    Both libraries stack columns. On qubits, the same permutation leads back.
+    """
     axes = np.arange(4 * len(dims)).reshape(4, -1)[:, ::-1].ravel()
     return matrix.reshape(dims[::-1] * 4).transpose(axes).reshape(matrix.shape)
 

@@ -14,7 +14,7 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
 from . import checks, levels
-from .channels import MANY_QUBITS, PAULIS, ROUNDING, Channel
+from .channels import MANY_QUBITS, PAULIS, ROUNDING, Channel, pauli_combination
 from .limits import MAX_CHANNEL_QUBITS
 
 # Relative to an operator's largest entry, so that units do not matter.
@@ -125,7 +125,7 @@ def pauli_terms(strings: np.ndarray, coefficients: np.ndarray, *, is_jump: bool)
             local = np.zeros((4,) * len(qubits), dtype=complex)
             local[tuple(strings[part][:, qubits].T)] = coefficients[part]
             # What the check of H let pass as rounding may be large beside one of its parts.
-            matrix = _from_pauli_coefficients(local if is_jump else local.real)
+            matrix = pauli_combination(local if is_jump else local.real)
             terms.append(Term(tuple(qubits), matrix, is_jump))
     return terms
 
@@ -239,11 +239,3 @@ def _check_coupled(qubits: list[int], limit: int = MAX_CHANNEL_QUBITS) -> None:
             f"c_ops and H couple {len(qubits)} qubits {qubits}, above the limit of "
             f"{limit} for noise that does not factorise"
         )
-
-
-def _from_pauli_coefficients(coefficients: np.ndarray) -> np.ndarray:
-    count, tensor = coefficients.ndim, coefficients
-    for _ in range(count):
-        tensor = np.tensordot(tensor, PAULIS, axes=(0, 0))
-    order = [*range(0, 2 * count, 2), *range(1, 2 * count, 2)]
-    return tensor.transpose(order).reshape(2**count, 2**count)

@@ -114,6 +114,7 @@ BAD_TYPES = {
     r"slots\[0\] must be a Slot": lambda: Problem(NOISE, slots=[[(XGate(), 0)]]),
     "adaptive must be": lambda: Slot(adaptive="no"),
     "label must be a string": lambda: Action(XGate(), 0, label=3),
+    "c_ops.0. must be a constant QuTiP operator.*XGate": lambda: Noise([XGate()]),
     "error must be a QuTiP superoperator": lambda: Action(XGate(), 0, error=0.01),
 }
 

@@ -13,13 +13,12 @@ from qiskit.quantum_info import Choi, Kraus, Operator, PauliLindbladMap, SuperOp
 from qiskit.quantum_info.operators.channel.quantum_channel import QuantumChannel
 
 from .. import checks, levels, paulis
-from ..channels import TOLERANCE, Channel, qiskit_superoperator
+from ..channels import TOLERANCE, Channel
 from ..kraus import KrausMap
 from ..levels import Dims
 from ..limits import MAX_CHANNEL_QUBITS, MAX_CLIFFORD_QUBITS
 from . import subsystems
-from .foreign import described
-from .qubit_order import count_qubits, say_which_order
+from .foreign import described, say_which_order
 
 # The largest violation that is put down to a solver's tolerances or to typed digits.
 REPAIRABLE = 1e-4
@@ -35,8 +34,10 @@ def read_step_noise(name: str, channel: Any, dims: Dims | None) -> tuple[Dims, t
         # One photon is lost from level n at n times the rate, if that level was not left before.
         dims = subsystems.resolve_flat(name, stated[0], [], changes / changes.diagonal().clip(1e-9))
     dims = dims or (stated and subsystems.as_qubits(stated))
+    if stated and dims and not subsystems.fits(stated, dims):
+        raise ValueError(f"{name} has the dims {list(stated)}, but dims is {list(dims)}")
     if stated and dims and levels.has_levels(dims):
-        return dims, read_level_channel(name, channel, dims).channels(dims, range(len(dims)))
+        return dims, _read_level_channel(name, channel, dims).channels(dims, range(len(dims)))
     size, parts = _read_qubit_noise(name, channel)
     if dims not in (None, (2,) * size):
         raise ValueError(f"{name} acts on {size} qubits, but dims is {list(dims or ())}")
@@ -47,7 +48,7 @@ def read_error(name: str, channel: Any, count: int) -> Channel | KrausMap:
     """The error of an action on ``count`` subsystems; if it is on qubits, on 0, 1, ..."""
     stated = stated_dims(name, channel)
     if stated and levels.has_levels(stated if count == 1 else subsystems.as_qubits(stated)):
-        return read_level_channel(name, channel, stated)
+        return _read_level_channel(name, channel, stated)
     return read_channel(name, channel)
 
 
@@ -62,13 +63,8 @@ def stated_dims(name: str, channel: Any) -> Dims | None:
     return None
 
 
-def read_level_channel(name: str, channel: Any, dims: Dims) -> KrausMap:
-    """Check a user's channel on subsystems with these levels."""
-    stated = stated_dims(name, channel) or ()
-    subsystems.read_dims(f"the dims of {name}", dims)
-    if not subsystems.fits(stated, dims):
-        raise ValueError(f"{name} has the dims {list(stated)}, but dims is {list(dims)}")
-    choi = _choi(name, channel, stated)
+def _read_level_channel(name: str, channel: Any, dims: Dims) -> KrausMap:
+    choi = _choi(name, channel, subsystems.read_dims(f"the dims of {name}", dims))
     violation = _violation(name, choi)
     if violation > _SIX_DIGITS:
         checks.warn(f"{name} was unphysical by {violation:.3g} and has been repaired")
@@ -77,30 +73,64 @@ def read_level_channel(name: str, channel: Any, dims: Dims) -> KrausMap:
 
 def _choi(name: str, channel: Any, dims: Dims) -> np.ndarray:
     """The Choi matrix, in Qiskit's layout but with the subsystems in QuTiP's order."""
-    if isinstance(channel, QuantumChannel):
-        superoperator = SuperOp(levels.reordered(SuperOp(channel).data, dims))
-    elif isinstance(channel, qutip.Qobj) and channel.issuper:
-        superoperator = SuperOp(qutip.to_super(channel).full())
+    if isinstance(channel, qutip.Qobj) and channel.issuper:
+        matrix = qutip.to_super(channel).full()
+    elif operators := _kraus_list(name, channel):
+        matrix = SuperOp(Kraus(list(kraus_matrices(name, operators, dims)))).data
     else:
-        operators = [channel] if isinstance(channel, qutip.Qobj) else channel
-        superoperator = SuperOp(Kraus(list(kraus_matrices(name, operators, dims))))
-    if not np.isfinite(superoperator.data).all():
+        try:
+            superoperator = SuperOp(channel)
+        except (QiskitError, TypeError):
+            raise _no_channel(name, channel, ". Qiskit cannot make a SuperOp of it") from None
+        matrix = levels.reordered(superoperator.data, stated_dims(name, channel) or dims)
+    if not np.isfinite(matrix).all():
         raise ValueError(f"{name} must be finite, but it holds NaN or infinity")
-    return Choi(superoperator).data
+    return Choi(SuperOp(matrix)).data
+
+
+def _kraus_list(name: str, channel: Any) -> list[Any]:
+    """The Kraus operators, if the channel comes as a list of them; otherwise none."""
+    if isinstance(channel, qutip.Qobj) or getattr(channel, "shape", None) == (2, 2):
+        # A unitary, as ``propagator`` gives without collapse operators.
+        return [channel]
+    if not isinstance(channel, list | tuple | np.ndarray):
+        return []
+    if not (operators := checks.items(name, channel, "Kraus operators")):
+        raise ValueError(f"{name} must hold Kraus operators, at least one and all of one size")
+    return operators
 
 
 def kraus_matrices(name: str, operators: Sequence[Any], dims: Dims) -> np.ndarray:
-    """(operators, side, side) a list of QuTiP operators, which must all have these dims."""
-    for index, operator in enumerate(operators):
-        if isinstance(operator, qutip.Qobj) and operator.issuper:
-            raise TypeError(f"{name} must be the superoperator of one step, not a list of them")
-        if not (isinstance(operator, qutip.Qobj) and operator.isoper):
-            raise TypeError(
-                f"{name}[{index}] must be a Kraus operator (Qobj), got {described(operator)}"
-            )
+    """(operators, side, side) in QuTiP's order, of Kraus operators that must have these dims."""
+    matrices = []
+    for index, given in enumerate(operators):
+        operator = kraus_operator(name, given)
         if not subsystems.fits(subsystems.dims_of(f"{name}[{index}]", operator), dims):
             raise ValueError(f"{name} must hold Kraus operators, at least one and all of one size")
-    return np.array([operator.full() for operator in operators])
+        matrices.append(operator.full())
+    return np.array(matrices)
+
+
+def kraus_operator(name: str, value: Any) -> qutip.Qobj:
+    """An entry of the list ``name``, from the order of its own library; if bare, on one qubit."""
+    if isinstance(value, Operator):
+        dims = [list(value.output_dims()), list(value.input_dims())]
+        # Qiskit cannot reverse an operator between unequal spaces, which is refused later.
+        return qutip.Qobj((value.reverse_qargs() if dims[0] == dims[1] else value).data, dims=dims)
+    if isinstance(value, qutip.Qobj):
+        if value.issuper:
+            raise TypeError(f"{name} must be the superoperator of one step, not a list of them")
+        if not value.isoper:
+            raise TypeError(f"{name} must list Kraus operators, got a QuTiP {value.type}")
+        return value
+    try:
+        matrix = np.array(value, dtype=complex)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must list Kraus operators, got {described(value)}") from None
+    if matrix.shape != (2, 2):
+        advice = say_which_order("Kraus([...]) or SuperOp(...)", "[qutip.Qobj(k), ...]")
+        raise TypeError(f"{name} must be a QuTiP superoperator or a Qiskit channel: {advice}")
+    return qutip.Qobj(matrix)
 
 
 def _read_qubit_noise(name: str, channel: Any) -> tuple[int, tuple[Channel, ...]]:
@@ -122,17 +152,16 @@ def _read_qubit_noise(name: str, channel: Any) -> tuple[int, tuple[Channel, ...]
 
 def read_channel(name: str, channel: Any) -> Channel:
     """Check a user's channel, and put it on qubits 0, 1, ..."""
+    qubits = tuple(range(_count_qubits(name, *_dimensions(name, channel))))
     if (model := _pauli_lindblad(channel)) is not None:
-        _check_size(name, 2**model.num_qubits, 2**model.num_qubits)
-        return _pauli_channel(name, *_generators(name, model), tuple(range(model.num_qubits)))
-    superoperator = _as_superoperator(name, channel)
-    if not np.isfinite(superoperator.data).all():
-        raise ValueError(f"{name} must be finite, but it holds NaN or infinity")
-    choi = Choi(superoperator).data
+        return _pauli_channel(name, *_generators(name, model), qubits)
+    dims = (2,) * len(qubits)
+    choi = levels.reordered(_choi(name, channel, dims), dims)
     violation = _violation(name, choi)
-    result = Channel.from_qiskit(superoperator, range(superoperator.num_qubits))
+    result = Channel.from_qiskit(Choi(_physical(choi) if violation > TOLERANCE else choi), qubits)
     if violation > TOLERANCE:
-        result = _repaired(choi, result)
+        # Zeros stay exact, so that Pauli noise still runs on the Clifford engine.
+        result.ptm[np.abs(result.ptm) < 1e-12] = 0
         # A unitary keeps the length of every Pauli component; noise is what shortens one.
         strength = 1 - np.linalg.svd(result.ptm[1:, 1:], compute_uv=False)[-1]
         if violation > max(_SIX_DIGITS, strength / 10):
@@ -182,12 +211,6 @@ def _physical(choi: np.ndarray) -> np.ndarray:
     return scale @ choi @ scale
 
 
-def _repaired(choi: np.ndarray, given: Channel) -> Channel:
-    ptm = Channel.from_qiskit(Choi(_physical(choi)), given.qubits).ptm
-    # Zeros stay exact, so that Pauli noise still runs on the Clifford engine.
-    return Channel(given.qubits, np.where(np.abs(ptm) < 1e-12, 0.0, ptm))
-
-
 def _pauli_lindblad(channel: Any) -> PauliLindbladMap | None:
     """A sparse Pauli-Lindblad model of Qiskit's, the runtime's or Aer's; otherwise None."""
     if isinstance(channel, PauliLindbladMap):
@@ -214,77 +237,40 @@ def _pauli_channel(
     name: str, strings: np.ndarray, rates: np.ndarray, qubits: tuple[int, ...]
 ) -> Channel:
     """Each generator shrinks the components that anticommute with it by exp(-2 rate)."""
-    _check_size(name, 2 ** len(qubits), 2 ** len(qubits))
+    _count_qubits(name, 2 ** len(qubits), 2 ** len(qubits))
     components = paulis.spread(np.arange(4 ** len(qubits)), qubits)
     signs = paulis.commutation_signs(components[:, None], strings)
     return Channel(qubits, np.diag(np.exp((signs - 1) @ rates)))
 
 
-def _as_superoperator(name: str, channel: Any) -> SuperOp:
+def _dimensions(name: str, channel: Any) -> tuple[int, ...]:
+    """The sizes of a channel's input and output, found without building it."""
     if isinstance(channel, qutip.Qobj) and channel.issuper:
-        _check_size(name, *(math.isqrt(side) for side in channel.shape))
-        channel = qutip.to_super(channel)
-        count_qubits(name, channel)
-        return qiskit_superoperator(channel)
-    if isinstance(channel, qutip.Qobj) or getattr(channel, "shape", None) == (2, 2):
-        # A unitary, as ``propagator`` gives without collapse operators.
-        return _from_kraus(name, [channel])
-    wrong = f"{name} must be a QuTiP superoperator or a Qiskit channel, got {described(channel)}"
-    if isinstance(channel, list | tuple | np.ndarray):
-        return _from_kraus(name, checks.items(name, channel, "Kraus operators"))
+        return tuple(map(math.isqrt, channel.shape))
+    if operators := _kraus_list(name, channel):
+        return tuple(kraus_operator(name, operators[0]).shape)
     for attribute, way_in in [
         ("noise_instructions", "a whole NoiseModel goes to Problem.from_noise_model"),
         ("number_of_qubits", "a ReadoutError goes to Problem(..., readout_error=...)"),
         ("error", "give its attribute error, whose qubit k is its qubits[k]"),
     ]:
         if hasattr(channel, attribute):
-            raise TypeError(f"{wrong}; {way_in}")
+            raise _no_channel(name, channel, f"; {way_in}")
     dimensions, count = getattr(channel, "dim", None), getattr(channel, "num_qubits", None)
     if dimensions is None and isinstance(count, int):
         dimensions = 2**count, 2**count
     if not isinstance(dimensions, tuple):
-        raise TypeError(wrong)
-    _check_size(name, *dimensions)
-    try:
-        return SuperOp(channel)
-    except (QiskitError, TypeError):
-        raise TypeError(f"{wrong}. Qiskit cannot make a SuperOp of it") from None
+        raise _no_channel(name, channel)
+    return dimensions
 
 
-def _from_kraus(name: str, operators: list[Any]) -> SuperOp:
-    """Kraus operators, each in the qubit order of its own library."""
-    matrices = []
-    for index, operator in enumerate(operators):
-        place = f"{name}[{index}]" if len(operators) > 1 else name
-        if isinstance(operator, qutip.Qobj):
-            if operator.issuper:
-                raise TypeError(f"{name} must be the superoperator of one step, not a list of them")
-            if not operator.isoper:
-                raise TypeError(f"{place} must be a Kraus operator, got a QuTiP {operator.type}")
-            _check_size(name, *operator.shape)
-            count_qubits(place, operator)
-            operator = Operator(operator.full()).reverse_qargs()
-        elif not isinstance(operator, Operator):
-            operator = Operator(_one_qubit_matrix(name, operator))
-        _check_size(name, *operator.dim)
-        matrices.append(operator.data)
-    if len({matrix.shape for matrix in matrices}) != 1:
-        raise ValueError(f"{name} must hold Kraus operators, at least one and all of one size")
-    return SuperOp(Kraus(matrices))
+def _no_channel(name: str, value: Any, advice: str = "") -> TypeError:
+    return TypeError(
+        f"{name} must be a QuTiP superoperator or a Qiskit channel, got {described(value)}{advice}"
+    )
 
 
-def _one_qubit_matrix(name: str, value: Any) -> np.ndarray:
-    try:
-        matrix = np.array(value, dtype=complex)
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} must list Kraus operators, got {described(value)}") from None
-    if matrix.shape != (2, 2):
-        advice = say_which_order("Kraus([...]) or SuperOp(...)", "[qutip.Qobj(k), ...]")
-        raise TypeError(f"{name} must be a QuTiP superoperator or a Qiskit channel: {advice}")
-    return matrix
-
-
-def _check_size(name: str, inputs: int, outputs: int) -> None:
+def _count_qubits(name: str, inputs: int, outputs: int) -> int:
     if inputs != outputs or inputs < 2 or inputs & (inputs - 1):
         raise ValueError(
             f"{name} must map qubits to as many qubits, but its dimensions are "
@@ -295,3 +281,4 @@ def _check_size(name: str, inputs: int, outputs: int) -> None:
             f"{name} acts on {inputs.bit_length() - 1} qubits, above the limit of "
             f"{MAX_CHANNEL_QUBITS} for one channel; give local c_ops instead"
         )
+    return inputs.bit_length() - 1

@@ -29,7 +29,8 @@ _WAYS_IN = {
 def way_in(value: Any) -> str | None:
     """What ``value`` is and how to convert it, if it comes from another tool for circuits."""
     for kind in type(value).__mro__:
-        if (package := kind.__module__.partition(".")[0]) in _WAYS_IN:
+        # The class of one of Qiskit's shared gates has no module.
+        if (package := str(kind.__module__).partition(".")[0]) in _WAYS_IN:
             tool, conversion = _WAYS_IN[package]
             return f"a {tool} {type(value).__name__}; convert a {tool} circuit with {conversion}"
     return None
@@ -42,3 +43,12 @@ def described(value: Any) -> str:
     if value is None or isinstance(value, str | int | float | tuple | list):
         return reprlib.repr(value)
     return way_in(value) or type(value).__name__
+
+
+def say_which_order(qiskit_form: str, qutip_form: str) -> str:
+    """The advice for a bare matrix on several qubits, whose order cannot be told."""
+    return (
+        f"a bare matrix does not tell its qubit order; wrap it in {qiskit_form} if qubit 0 is the "
+        f"last factor of its Kronecker products, as in Qiskit, or in {qutip_form} if qubit 0 is "
+        "the first, as in QuTiP"
+    )

@@ -11,20 +11,16 @@ import numpy as np
 import qutip
 from qiskit import QuantumCircuit
 from qiskit.circuit import (
-    Barrier,
     BoxOp,
-    ControlFlowOp,
     Delay,
     Gate,
     Instruction,
     Measure,
-    ParameterExpression,
     Reset,
 )
 from qiskit.circuit import Operation as QiskitOperation
 from qiskit.circuit.library import (
     GlobalPhaseGate,
-    IGate,
     UnitaryGate,
     XGate,
     get_standard_gate_name_mapping,
@@ -32,11 +28,10 @@ from qiskit.circuit.library import (
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
-from .. import checks
+from .. import checks, levels
 from ..limits import MAX_GATE_QUBITS
 from .channels import REPAIRABLE
-from .foreign import described
-from .qubit_order import count_qubits, say_which_order
+from .foreign import described, say_which_order
 
 STANDARD_GATES = {
     name: gate for name, gate in get_standard_gate_name_mapping().items() if isinstance(gate, Gate)
@@ -55,9 +50,9 @@ class Operation(NamedTuple):
 
 
 def read_instruction(value: Any) -> QiskitOperation | QuantumCircuit:
-    """Check an action's instruction, and turn a QuTiP or Qiskit operator into a gate."""
+    """Check an action's instruction, and turn an operator on qubits into a gate."""
     if isinstance(value, qutip.Qobj) and value.isoper:
-        _check_width("the QuTiP gate", count_qubits("instruction", value))
+        _check_width("the QuTiP gate", levels.count_qubits(value.shape[:1]))
         return _named_gate(Operator(value.full()).reverse_qargs().data)
     if isinstance(value, Operator) and value.num_qubits:
         _check_width("the Operator", value.num_qubits)
@@ -83,31 +78,6 @@ def misplaced(value: Any) -> str:
     if isinstance(value, np.ndarray):
         return f"an array: {say_which_order('a UnitaryGate', 'qutip.Qobj')}"
     return described(value)
-
-
-def flatten(instruction: Any, qubits: tuple[int, ...]) -> Iterator[tuple[str, Operation]]:
-    """Each operation, after the label or name by which Aer's noise models know it."""
-    is_timed = False
-    for part, on in leaves(instruction, qubits, _is_no_gate):
-        if isinstance(part, ControlFlowOp):
-            raise ValueError(
-                f"an action must not hold control flow, got {part.name}: feedback is the "
-                "controller's job"
-            )
-        if unbound := _unbound_parameters(part):
-            raise ValueError(f"{part.name} has an unbound parameter: {', '.join(unbound)}")
-        # Go by type and not by name: a user's own circuit may well be called "measure" or "id".
-        if isinstance(part, Barrier | Delay | IGate | GlobalPhaseGate):
-            is_timed |= isinstance(part, Delay)
-        elif collapses := _collapses(part):
-            yield from ((each.name, Operation(each, on)) for each in collapses)
-        else:
-            yield getattr(part, "label", None) or part.name, Operation(_plain_gate(part), on)
-    if is_timed:
-        checks.warn(
-            "an action takes effect at once, so the delays in it, and the duration of a box, are "
-            "dropped; give its length as Action(..., duration=)"
-        )
 
 
 def is_wrapper(instruction: Any) -> bool:
@@ -145,9 +115,17 @@ def leaves(
     raise ValueError(f"one instruction holds more than the limit of {_MOST_PARTS:,} others")
 
 
-def _is_no_gate(instruction: Any) -> bool:
-    is_whole = isinstance(instruction, Gate | ControlFlowOp | Barrier | Delay)
-    return not is_whole and getattr(instruction, "definition", None) is not None
+def plain_instructions(instruction: Any) -> list[tuple[str, Instruction]]:
+    """A leaf as a gate, or as a measurement, a reset or both; each after its name in Aer."""
+    if collapses := _collapses(instruction):
+        return [(each.name, each) for each in collapses]
+    return [(getattr(instruction, "label", None) or instruction.name, _plain_gate(instruction))]
+
+
+def is_standard(gate: Any) -> bool:
+    """Whether it is one of Qiskit's standard gates, and does not merely have the name of one."""
+    standard = STANDARD_GATES.get(gate.name)
+    return standard is not None and getattr(gate, "base_class", None) is standard.base_class
 
 
 def _collapses(instruction: Any) -> list[Instruction]:
@@ -158,13 +136,6 @@ def _collapses(instruction: Any) -> list[Instruction]:
     if name.startswith("measure") and clbits == 1:
         return [Measure(), Reset()] if "reset" in name else [Measure()]
     return [Reset()] if name.startswith("reset") and clbits == 0 else []
-
-
-def _unbound_parameters(instruction: Any) -> list[str]:
-    expressions = [
-        p for p in getattr(instruction, "params", ()) if isinstance(p, ParameterExpression)
-    ]
-    return sorted({symbol.name for p in expressions for symbol in p.parameters})
 
 
 def _check_width(name: str, count: int) -> None:
@@ -178,8 +149,7 @@ def _check_width(name: str, count: int) -> None:
 def _plain_gate(gate: Any) -> Gate:
     """A fresh standard gate, or else a ``UnitaryGate``: both can be saved as plain data."""
     _check_width(gate.name, gate.num_qubits)
-    standard = STANDARD_GATES.get(gate.name)
-    if standard is not None and getattr(gate, "base_class", None) is standard.base_class:
+    if is_standard(gate):
         angles = [checks.real(f"a parameter of {gate.name}", float(p)) for p in gate.params]
         return gate.base_class(*angles)
     try:

@@ -9,8 +9,16 @@ from typing import Any
 import numpy as np
 import qutip
 from qiskit import QuantumCircuit
-from qiskit.circuit import BoxOp, Gate, Parameter, ParameterExpression
-from qiskit.circuit.library import GlobalPhaseGate
+from qiskit.circuit import (
+    Barrier,
+    BoxOp,
+    ControlFlowOp,
+    Delay,
+    Gate,
+    Parameter,
+    ParameterExpression,
+)
+from qiskit.circuit.library import GlobalPhaseGate, IGate
 from qiskit.quantum_info import Operator
 
 from .. import checks, levels
@@ -20,8 +28,8 @@ from ..limits import MAX_ACTION_MEASUREMENTS, MAX_GATE_QUBITS, MAX_PARAMETERS
 from ..parts import Part
 from ..tunable import AnyUnitary, FreeGate
 from . import subsystems
-from .channels import REPAIRABLE, kraus_matrices
-from .instructions import STANDARD_GATES, flatten, read_instruction
+from .channels import REPAIRABLE, kraus_matrices, kraus_operator
+from .instructions import is_standard, leaves, plain_instructions, read_instruction
 
 # A part, after the label or name by which Aer's noise models know it.
 Named = tuple[str, Part]
@@ -99,25 +107,15 @@ def _dims(operator: qutip.Qobj, qubits: tuple[int, ...]) -> Dims:
 def _measurement(value: Sequence[Any], qubits: tuple[int, ...]) -> KrausMap:
     """Each entry is an outcome: a Kraus operator, or a list of those that it leaves open."""
     checks.integer("the number of outcomes", len(value), limit=2**MAX_ACTION_MEASUREMENTS)
-    outcomes = [
-        list(map(_as_qobj, entry if isinstance(entry, list | tuple) else [entry]))
-        for entry in value
-    ]
+    outcomes = [entry if isinstance(entry, list | tuple) else [entry] for entry in value]
     if not all(outcomes):
         raise ValueError("instruction must have a Kraus operator for each outcome")
-    if len(dims := _dims(outcomes[0][0], qubits)) != len(qubits):
+    if len(dims := _dims(kraus_operator("instruction", outcomes[0][0]), qubits)) != len(qubits):
         raise ValueError(f"the Kraus operators act on {len(dims)} qubits, but qubits is {qubits}")
     if not levels.has_levels(dims):
         checks.integer("the number of qubits of a measurement", len(dims), limit=MAX_GATE_QUBITS)
     matrices = (kraus_matrices(f"instruction[{k}]", o, dims) for k, o in enumerate(outcomes))
     return _complete("instruction", KrausMap(dims, tuple(matrices)))
-
-
-def _as_qobj(operator: Any) -> Any:
-    if isinstance(operator, Operator):
-        return qutip.Qobj(operator.reverse_qargs().data, dims=[list(operator.input_dims())] * 2)
-    is_one_qubit = isinstance(operator, np.ndarray) and operator.shape == (2, 2)
-    return qutip.Qobj(operator) if is_one_qubit else operator
 
 
 def _complete(name: str, kraus: KrausMap) -> KrausMap:
@@ -150,27 +148,42 @@ def _free_parameters(instruction: Any) -> list[Parameter]:
 
 
 def _parts(instruction: Any, qubits: tuple[int, ...], free: list[Parameter]) -> Iterator[Named]:
-    """What holds a parameter is taken apart down to standard gates."""
-    pending = [(instruction, qubits)]
-    while pending:
-        item, on = pending.pop()
-        if isinstance(item, KrausMap):
-            yield "kraus", Part(item, on)
-        elif not _free_parameters(item):
-            yield from ((name, Part(*operation)) for name, operation in flatten(item, on))
-        elif isinstance(item, QuantumCircuit):
-            pending += [
-                (entry.operation, tuple(on[item.find_bit(bit).index] for bit in entry.qubits))
-                for entry in item.data[::-1]
-            ]
-        elif isinstance(item, GlobalPhaseGate):
-            continue
-        elif (
-            item.name in STANDARD_GATES and item.base_class is STANDARD_GATES[item.name].base_class
-        ):
-            yield item.label or item.name, Part(_free_gate(item, free), on)
+    if isinstance(instruction, KrausMap):
+        yield "kraus", Part(instruction, qubits)
+        return
+    is_timed = False
+    for leaf, on in leaves(instruction, qubits, _opens):
+        if isinstance(leaf, ControlFlowOp):
+            raise ValueError(
+                f"an action must not hold control flow, got {leaf.name}: feedback is the "
+                "controller's job"
+            )
+        parameters = _free_parameters(leaf)
+        if unbound := [parameter.name for parameter in parameters if parameter not in free]:
+            raise ValueError(f"{leaf.name} has an unbound parameter: {', '.join(unbound)}")
+        # Go by type and not by name: a user's own circuit may well be called "measure" or "id".
+        if isinstance(leaf, Barrier | Delay | IGate | GlobalPhaseGate):
+            is_timed |= isinstance(leaf, Delay)
+        elif parameters:
+            yield leaf.label or leaf.name, Part(_free_gate(leaf, free), on)
         else:
-            pending.append((_definition(item), on))
+            yield from ((name, Part(plain, on)) for name, plain in plain_instructions(leaf))
+    if is_timed:
+        checks.warn(
+            "an action takes effect at once, so the delays in it, and the duration of a box, are "
+            "dropped; give its length as Action(..., duration=)"
+        )
+
+
+def _opens(instruction: Any) -> bool:
+    """A gate stays whole, but what holds a parameter is taken apart down to standard gates."""
+    if isinstance(instruction, ControlFlowOp) or is_standard(instruction):
+        return False
+    if _free_parameters(instruction):
+        _check_definition(instruction)
+        return True
+    is_whole = isinstance(instruction, Gate | Barrier | Delay)
+    return not is_whole and getattr(instruction, "definition", None) is not None
 
 
 def _free_gate(gate: Gate, free: list[Parameter]) -> FreeGate:
@@ -201,12 +214,9 @@ def _free_gate(gate: Gate, free: list[Parameter]) -> FreeGate:
     return FreeGate(gate.name, offsets, np.ascontiguousarray(slopes))
 
 
-def _definition(instruction: Any) -> QuantumCircuit:
-    """The circuit that stands for an instruction with parameters; it must be exact."""
-    definition = getattr(
-        instruction, "body" if isinstance(instruction, BoxOp) else "definition", None
-    )
-    if definition is None:
+def _check_definition(instruction: Any) -> None:
+    """The circuit that stands for an instruction with parameters must exist, and be exact."""
+    if (definition := getattr(instruction, "definition", None)) is None:
         raise ValueError(
             f"{instruction.name} cannot be tuned, and has an unbound parameter: "
             f"{', '.join(map(str, _free_parameters(instruction)))}"
@@ -221,4 +231,3 @@ def _definition(instruction: Any) -> QuantumCircuit:
                 f"{instruction.name} has a free parameter, and Qiskit's circuit for it is only an "
                 "approximation; give a circuit of standard gates, or AnyUnitary()"
             )
-    return definition
