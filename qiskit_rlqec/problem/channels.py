@@ -86,6 +86,12 @@ class Channel:
         """The same channel with each qubit q renamed to ``qubits[q]``."""
         return Channel(tuple(qubits[qubit] for qubit in self.qubits), self.ptm)
 
+    def depolarized(self, chance: float) -> Channel:
+        """The channel, and then with this total ``chance`` a Pauli error, each as likely."""
+        size = len(self.ptm)
+        shrink = np.where(np.arange(size) > 0, 1 - chance * size / (size - 1), 1)
+        return Channel(self.qubits, shrink[:, None] * self.ptm)
+
     @cached_property
     def is_identity(self) -> bool:
         """Whether the channel does nothing."""

@@ -42,10 +42,12 @@ class Layer(Action):
 
 
 # The engines keep an action's matrices for as long as the action lives.
-@lru_cache(maxsize=2048)
+_layer = lru_cache(maxsize=2048)(Layer)
+
+
 def together(*parts: Action) -> Action:
     """The one action in which ``parts`` all start."""
-    return parts[0] if len(parts) == 1 else Layer(parts)
+    return parts[0] if len(parts) == 1 else _layer(parts)
 
 
 def parts_of(action: Action) -> tuple[Action, ...]:

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from . import checks, levels, lindblad
 from .assignment import SetOnce
+from .caching import kept
 from .channels import Channel, twirled
 from .levels import Dims
 from .limits import MAX_CHANNEL_QUBITS, MAX_CLIFFORD_QUBITS, MAX_DENSE_QUBITS
@@ -87,7 +88,6 @@ class Noise(SetOnce):
         if self.hidden:
             check_size(self.hidden, self.num_qubits or 1)
         self._propagators: dict[tuple[int, float], tuple[Channel, ...]] = {}
-        self._joint_steps: dict[float, JointStep] = {}
 
     @classmethod
     def from_parts(
@@ -315,15 +315,14 @@ class Noise(SetOnce):
             found += self._propagators[group, duration]
         return tuple(found)
 
+    @kept
     def joint_step(self, duration: float) -> JointStep:
         """One step of all the noise, in place of :meth:`channels` where there is slow noise.
 
         :meta private:
         """
-        if duration not in self._joint_steps:
-            apart, hidden = evolve(self._groups, self.hidden, duration)
-            self._joint_steps[duration] = JointStep(self._channels(apart, duration), hidden)
-        return self._joint_steps[duration]
+        apart, hidden = evolve(self._groups, self.hidden, duration)
+        return JointStep(self._channels(apart, duration), hidden)
 
     def with_hidden(self, hidden: Iterable[HiddenVariable]) -> Noise:
         """The same fast noise with other hidden variables, or with none.

@@ -12,7 +12,9 @@ import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 from scipy.spatial.transform import Rotation
 
-_PAULIS = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+from ..problem.channels import PAULIS
+
+_PAULIS = PAULIS[1:]
 # A share of the runs below this is rounding.
 _NEVER = 1e-14
 

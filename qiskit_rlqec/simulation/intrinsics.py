@@ -6,6 +6,7 @@ instruction serves all of them. LLVM lowers these to whatever the processor has.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -54,50 +55,34 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> Any
     return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [row])
 
 
-@intrinsic
-def load(_: Any, array: Any, row: Any) -> Any:
-    """Row ``row`` of ``array.reshape(-1, 4)``, with no check of bounds."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, array, *args), align=8)
-
-    return FOUR(array, types.int64), generate
-
-
-@intrinsic
-def store(_: Any, array: Any, row: Any, value: Any) -> Any:
-    """The reverse of ``load``."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, array, *args[:2]), align=8)
-
-    return types.void(array, types.int64, FOUR), generate
-
-
 def _place(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
     first = _address(context, builder, kind, array, index.type(0))
     element = builder.gep(builder.bitcast(first, _VECTOR.element.as_pointer()), [index])
     return builder.bitcast(element, _VECTOR.as_pointer())
 
 
-@intrinsic
-def load_from(_: Any, array: Any, index: Any) -> Any:
-    """``array.ravel()[index : index + 4]``, with no check of bounds."""
+def _accessors(locate: Callable[..., Any]) -> tuple[Any, Any]:
+    """A load and a store of the four numbers that ``locate`` finds, with no check of bounds."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_place(context, builder, array, *args), align=8)
+    def load(_: Any, array: Any, index: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.load(locate(context, builder, array, *args), align=8)
 
-    return FOUR(array, types.int64), generate
+        return FOUR(array, types.int64), generate
+
+    def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+            builder.store(args[2], locate(context, builder, array, *args[:2]), align=8)
+
+        return types.void(array, types.int64, FOUR), generate
+
+    return intrinsic(load), intrinsic(store)
 
 
-@intrinsic
-def store_from(_: Any, array: Any, index: Any, value: Any) -> Any:
-    """The reverse of ``load_from``."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _place(context, builder, array, *args[:2]), align=8)
-
-    return types.void(array, types.int64, FOUR), generate
+# ``array.reshape(-1, 4)[index]``
+load, store = _accessors(_address)
+# ``array.ravel()[index : index + 4]``
+load_from, store_from = _accessors(_place)
 
 
 @intrinsic

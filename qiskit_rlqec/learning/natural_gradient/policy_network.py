@@ -7,7 +7,6 @@ pass for every product, is what autograd would not give.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -19,27 +18,6 @@ from torch.nn.functional import embedding_bag
 from ...simulation.compilation import kernel
 
 
-class SparseInputs:
-    """A batch of inputs, kept by their nonzero entries."""
-
-    def __init__(self, matrix: sparse.csr_array, device: torch.device) -> None:
-        self.matrix, self._device = matrix, device
-        self._rows = _bags(matrix.indptr, matrix.indices, matrix.data, device)
-
-    @cached_property
-    def _columns(self) -> list[Tensor]:
-        matrix = self.matrix.tocsc()
-        return _bags(matrix.indptr, matrix.indices, matrix.data, self._device)
-
-    def times(self, weight: Tensor) -> Tensor:
-        """inputs @ weight."""
-        return _product(self._rows, weight)
-
-    def transposed_times(self, signal: Tensor) -> Tensor:
-        """inputs.T @ signal."""
-        return _product(self._columns, signal)
-
-
 def _bags(
     starts: np.ndarray, places: np.ndarray, values: np.ndarray, device: torch.device
 ) -> list[Tensor]:
@@ -47,6 +25,7 @@ def _bags(
 
 
 def _product(bags: Sequence[Tensor], table: Tensor) -> Tensor:
+    """A sparse matrix, given by its CSR arrays, times ``table``."""
     starts, places, values = bags
     return embedding_bag(
         places, table, starts, mode="sum", per_sample_weights=values, include_last_offset=True
@@ -110,13 +89,16 @@ class Linearised:
         self, network: PolicyNetwork, inputs: sparse.csr_array, hidden: Sequence[Tensor]
     ) -> None:
         self._network, self._hidden = network, hidden
-        self._inputs = SparseInputs(inputs, network.device)
+        self._rows, self._columns = (
+            _bags(matrix.indptr, matrix.indices, matrix.data, network.device)
+            for matrix in (inputs, inputs.tocsc())
+        )
         self._active = [activations.sign() for activations in hidden]
 
     def push(self, direction: Tensor) -> Tensor:
         """(batch, actions) how the logits change along ``direction``."""
         (weight, bias), *rest = self._network.split(direction)
-        change = self._inputs.times(weight).add_(bias)
+        change = _product(self._rows, weight).add_(bias)
         for k, (weight, bias) in enumerate(rest):
             carried = change.mul_(self._active[k])
             change = torch.addmm(bias, self._hidden[k], weight)
@@ -131,7 +113,7 @@ class Linearised:
             torch.mm(self._hidden[k].T, signal, out=weight)
             torch.sum(signal, 0, out=bias)
             signal = (signal @ self._network.layers[k + 1][0].T).mul_(self._active[k])
-        first.copy_(self._inputs.transposed_times(signal))
+        first.copy_(_product(self._columns, signal))
         torch.sum(signal, 0, out=first_bias)
         return gradient
 

@@ -18,10 +18,11 @@ from scipy import sparse
 
 from ...control.controller import Controller, Program
 from ...problem.actions import Action
+from ...problem.caching import kept
 from ...problem.parts import Part
 from ...problem.problem import IDLE, Problem
 from ...simulation import bloch
-from ...simulation.dense.matrices import MatrixModel, kept
+from ...simulation.dense.matrices import MatrixModel
 from ...simulation.dense.trace_norms import hemisphere_grid
 from .gates import Values, part_matrices
 

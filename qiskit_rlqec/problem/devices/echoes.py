@@ -9,16 +9,16 @@ different ones, whose product also sums to zero, which cancels their ZZ coupling
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import reduce
-from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from ..actions import Action
+from ..caching import kept
 from ..channels import ROUNDING, Channel
 from ..noise import Noise
 from ..slow.steps import HiddenChannel, JointStep, embed
@@ -26,8 +26,7 @@ from .device import Device
 
 # A wait counts as long once each of its intervals is this many pulses long.
 _SHORTEST_INTERVAL = 4
-# Problems derived from one another share their noise, and with it these results.
-_KNOWN: WeakKeyDictionary[Noise, dict[Any, Any]] = WeakKeyDictionary()
+_X = np.diag([1.0, 1, -1, -1])
 
 
 class Pulse(NamedTuple):
@@ -81,31 +80,42 @@ def echoed_step(
     """
     pulses = echo_pulses(device, action, round(duration / device.dt))
     timed = tuple((time * device.dt, qubit) for time, qubit in pulses)
-    known, key = _KNOWN.setdefault(noise, {}), (duration, timed, pulse_error.tobytes())
-    if key not in known:
-        channels: list[Channel] = []
-        now = 0.0
-        for time, qubit in timed:
-            channels += [*wait_channels(noise, time - now), _flip(qubit, pulse_error[qubit])]
-            now = time
-        channels += wait_channels(noise, duration - now)
-        count = len(pulse_error)
-        known[key] = JointStep(_merged(channels, count), detunings(noise, timed, duration, count))
-    return known[key]
+    return _echoed(noise, timed, duration, pulse_error)
+
+
+# Problems derived from one another share their noise, and with it these results.
+@kept
+def _echoed(
+    noise: Noise, pulses: Sequence[tuple[float, int]], duration: float, pulse_error: np.ndarray
+) -> JointStep:
+    flips = [(time, Channel((q,), _X).depolarized(pulse_error[q])) for time, q in pulses]
+    channels, count = list(in_time(flips, duration, noise, wait_channels)), len(pulse_error)
+    return JointStep(_merged(channels, count), detunings(noise, pulses, duration, count))
+
+
+def in_time(
+    gates: Iterable[tuple[float, Channel]],
+    duration: float,
+    noise: Noise,
+    waiting: Callable[[Noise, float], Iterable[Channel]],
+) -> Iterator[Channel]:
+    """Each gate at its time, with the noise of ``waiting`` between them and until the end."""
+    now = 0.0
+    for time, gate in gates:
+        yield from (*waiting(noise, time - now), gate)
+        now = time
+    yield from waiting(noise, duration - now)
 
 
 def wait_channels(noise: Noise, seconds: float) -> tuple[Channel, ...]:
     """The fast noise of a wait without pulses."""
     # Equal intervals differ by rounding, and would each pay for an exponential.
-    known, key = _KNOWN.setdefault(noise, {}), f"{seconds:.10e}"
-    if key not in known:
-        known[key] = noise.channels(seconds) if seconds else ()
-    return known[key]
+    return noise.channels(_waits(noise).setdefault(f"{seconds:.10e}", seconds)) if seconds else ()
 
 
-def _flip(qubit: int, error: float) -> Channel:
-    kept = 1 - 4 / 3 * error
-    return Channel((qubit,), np.diag([1, kept, -kept, -kept]))
+@kept
+def _waits(noise: Noise) -> dict[str, float]:
+    return {}
 
 
 def _merged(channels: Sequence[Channel], count: int) -> tuple[Channel, ...]:

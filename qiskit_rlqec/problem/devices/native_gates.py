@@ -100,11 +100,7 @@ class NativeGates:
 
     def length(self, operations: Iterable[Operation]) -> int:
         """How long native operations take, each played as early as it can be."""
-        clocks: dict[int, int] = {}
-        for operation in operations:
-            start = max(clocks.get(qubit, 0) for qubit in operation.qubits)
-            clocks.update(dict.fromkeys(operation.qubits, start + self.duration(operation)))
-        return max(clocks.values(), default=0)
+        return max(ends((op.qubits, self.duration(op)) for op in operations), default=0)
 
     def padded(
         self, operations: Iterable[Operation], qubits: Iterable[int], length: int
@@ -131,35 +127,20 @@ class NativeGates:
         Its gates start at the same shares of the step as they do in its own length.
         """
         unit, everyone = self.device.alignment, range(len(self.device.qubits))
-        length = max(length, self.least_length(action))
-        clocks, operations = dict.fromkeys(everyone, 0), []
         parts = [self._as_native(operation) for operation in action.operations]
-        for index, (start, (_, qubits)) in enumerate(
-            zip(action.starts, action.operations, strict=True)
-        ):
+        # Backwards in time: from the start of each part until all that waits for it has ended.
+        tails = ends(([q for _, on in p for q in on], self.length(p)) for p in parts[::-1])[::-1]
+        length = max([length, *tails])
+        clocks, operations = dict.fromkeys(everyone, 0), []
+        timed = zip(action.starts, action.operations, parts, tails, strict=True)
+        for start, (_, qubits), part, tail in timed:
             wanted = unit * round(start / (action.seconds or 1) * length / unit)
-            begin = max(
-                min(wanted, length - self._tail(parts, index)), *(clocks[q] for q in qubits)
-            )
+            begin = max(min(wanted, length - tail), *(clocks[q] for q in qubits))
             for qubit in (qubit for qubit in qubits if begin > clocks[qubit]):
                 operations.append(Operation(Delay(begin - clocks[qubit], "dt"), (qubit,)))
-            operations += self.padded(parts[index], qubits, self.length(parts[index]))
-            clocks.update(dict.fromkeys(qubits, begin + self.length(parts[index])))
+            operations += self.padded(part, qubits, self.length(part))
+            clocks.update(dict.fromkeys(qubits, begin + self.length(part)))
         return self.padded(operations, everyone, length)
-
-    def _tail(self, parts: Sequence[Sequence[Operation]], first: int) -> int:
-        """The time from the start of ``parts[first]`` until all that waits for it has ended."""
-        clocks = {q: self.length(parts[first]) for _, on in parts[first] for q in on}
-        for part in parts[first + 1 :]:
-            qubits = {qubit for _, on in part for qubit in on}
-            if waiting := [clocks[qubit] for qubit in qubits if qubit in clocks]:
-                clocks.update(dict.fromkeys(qubits, max(waiting) + self.length(part)))
-        return max(clocks.values(), default=0)
-
-    def least_length(self, action: Scheduled) -> int:
-        """The shortest time in which a scheduled step can be played."""
-        parts = [self._as_native(operation) for operation in action.operations]
-        return max((self._tail(parts, first) for first in range(len(parts))), default=0)
 
     def is_native(self, operation: Operation) -> bool:
         """Whether the device runs the gate as it is."""
@@ -185,6 +166,15 @@ class NativeGates:
     def rotation_length(self, qubit: int) -> int:
         """The time that a general rotation of ``qubit`` takes."""
         return self.length(self.translate([Operation(UGate(1.0, 0.7, 0.4), (qubit,))]))
+
+
+def ends(jobs: Iterable[tuple[Sequence[int], int]]) -> list[int]:
+    """When each (qubits, duration) ends, if it starts as soon as its qubits are free."""
+    clocks, found = dict[int, int](), []
+    for qubits, duration in jobs:
+        found.append(max((clocks.get(qubit, 0) for qubit in qubits), default=0) + duration)
+        clocks.update(dict.fromkeys(qubits, found[-1]))
+    return found
 
 
 @lru_cache(maxsize=8)

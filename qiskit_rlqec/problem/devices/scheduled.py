@@ -11,24 +11,22 @@ import math
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from qiskit.circuit import Gate
 
 from .. import checks
 from ..actions import Action
+from ..caching import kept
 from ..channels import Channel
 from ..noise import Noise
 from ..slow.steps import JointStep
-from .echoes import detunings, wait_channels
+from .echoes import detunings, in_time, wait_channels
 
 # The angle by which ZZ may turn in a slice. That misjudges its interplay with decay by about 0.1%.
 _SLICE = 0.1
 # A longer wait takes the one channel of all the qubits that ZZ joins.
 _MOST_SLICES = 24
-# For each noise: that of single qubits, and that of each link.
-_PARTS: WeakKeyDictionary[Noise, list[Noise]] = WeakKeyDictionary()
 _GATES: dict[tuple[Any, ...], np.ndarray] = {}
 
 
@@ -63,7 +61,6 @@ class Scheduled(Action):
             raise ValueError("a scheduled step needs one start and one error for each gate")
         if sorted(times := (*self.starts, self.seconds)) != list(times):
             raise ValueError("the gates of a scheduled step must start in order, before its end")
-        self._noises: WeakKeyDictionary[Noise, dict[bytes, JointStep]] = WeakKeyDictionary()
 
     def with_error(self, channel: Channel | None) -> Action:
         """The same step with perfect gates. It cannot take another error.
@@ -89,43 +86,36 @@ class Scheduled(Action):
     def _gates(self) -> list[Channel]:
         return [Channel(on, _transfer_matrix(gate)) for gate, on in self.operations]
 
+    @kept
     def step_noise(self, noise: Noise, pulse_error: np.ndarray) -> JointStep:
         """All that follows the ideal gates: it takes them back, and plays them in time."""
-        known, key = self._noises.setdefault(noise, {}), pulse_error.tobytes()
-        if key not in known:
-            channels = [Channel(stage.qubits, stage.ptm.T) for stage in reversed(self.stages)]
-            qubits, now = [gate.qubits[0] for gate in self._gates], 0.0
-            chances = self.chances or pulse_error[qubits]
-            for start, gate, chance in zip(self.starts, self._gates, chances, strict=True):
-                channels += [*_waiting(noise, start - now), _with_error(gate, chance)]
-                now = start
-            channels += _waiting(noise, self.seconds - now)
-            pulses = [] if self.chances else list(zip(self.starts, qubits, strict=True))
-            hidden = detunings(noise, pulses, self.seconds, len(pulse_error))
-            known[key] = JointStep(_fused(channels), hidden)
-        return known[key]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_noises"}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _noises=WeakKeyDictionary())
+        undone = [Channel(stage.qubits, stage.ptm.T) for stage in reversed(self.stages)]
+        qubits = [gate.qubits[0] for gate in self._gates]
+        faulty = map(Channel.depolarized, self._gates, self.chances or pulse_error[qubits])
+        played = in_time(zip(self.starts, faulty, strict=True), self.seconds, noise, _waiting)
+        pulses = [] if self.chances else list(zip(self.starts, qubits, strict=True))
+        hidden = detunings(noise, pulses, self.seconds, len(pulse_error))
+        return JointStep(_fused([*undone, *played]), hidden)
 
 
 def _waiting(noise: Noise, seconds: float) -> tuple[Channel, ...]:
     """Decay and ZZ take turns in short slices (Strang splitting), which keeps channels local."""
-    couplings = [term for term in noise.terms if len(term.qubits) > 1]
-    speed = max((np.abs(term.matrix).max() for term in couplings), default=0.0)
+    speed = max((np.abs(t.matrix).max() for t in noise.terms if len(t.qubits) > 1), default=0.0)
     slices = math.ceil(speed * seconds / _SLICE)
     if not 0 < slices <= _MOST_SLICES:
         return wait_channels(noise, seconds)
-    if noise not in _PARTS:
-        parts = [[term for term in noise.terms if term not in couplings], *([t] for t in couplings)]
-        _PARTS[noise] = [Noise.from_parts(noise.num_qubits, terms) for terms in parts]
-    decay, *links = _PARTS[noise]
+    decay, *links = _parts(noise)
     half = wait_channels(decay, seconds / slices / 2)
     turns = [channel for link in links for channel in wait_channels(link, seconds / slices)]
     return (*half, *turns, *half) * slices
+
+
+@kept
+def _parts(noise: Noise) -> list[Noise]:
+    """The noise of single qubits, and then that of each link."""
+    singles = [term for term in noise.terms if len(term.qubits) == 1]
+    links = ([term] for term in noise.terms if len(term.qubits) > 1)
+    return [Noise.from_parts(noise.num_qubits, terms) for terms in (singles, *links)]
 
 
 def _transfer_matrix(gate: Gate) -> np.ndarray:
@@ -133,12 +123,6 @@ def _transfer_matrix(gate: Gate) -> np.ndarray:
     if key not in _GATES:
         _GATES[key] = Channel.from_qiskit(gate, range(gate.num_qubits)).ptm
     return _GATES[key]
-
-
-def _with_error(gate: Channel, chance: float) -> Channel:
-    size = len(gate.ptm)
-    shrink = np.where(np.arange(size) > 0, 1 - chance * size / (size - 1), 1)
-    return Channel(gate.qubits, shrink[:, None] * gate.ptm)
 
 
 def _fused(channels: Iterable[Channel]) -> tuple[Channel, ...]:

@@ -182,10 +182,7 @@ def _compile(problem: Problem) -> kernels.Tables:
     for index, action in enumerate(problem.actions):
         confusion[index, : action.num_outcomes, : action.num_outcomes] = problem.confusion(index)
     owners = [[part for error in a.errors for part in error.factors()] for a in problem.actions]
-    pulses = [
-        [Channel((qubit,), np.diag([1, *[1 - 4 / 3 * error] * 3]))]
-        for qubit, error in enumerate(problem.pulse_error)
-    ]
+    pulses = [[Channel((q,), np.eye(4)).depolarized(p)] for q, p in enumerate(problem.pulse_error)]
     twirls = [
         [terms for channel in channels if len((terms := channel.pauli_errors())[0]) > 1]
         for channels in [*owners, *problem.slot_noise, *pulses]

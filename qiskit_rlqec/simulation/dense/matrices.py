@@ -8,15 +8,15 @@ of the padding cost nothing. Gates are fitted and tuned in this form. A belief i
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from functools import reduce, wraps
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import matrix_power
 
 from ...problem import levels, paulis
+from ...problem.caching import kept
 from ...problem.channels import PAULIS, Channel, pauli_matrices
 from ...problem.parts import Stage
 from ...problem.problem import IDLE, Problem
@@ -26,20 +26,6 @@ from . import operators
 
 # Entries below this are what the change of basis leaves of a zero.
 _ROUNDING = 1e-14
-T = TypeVar("T")
-
-
-def kept(method: Callable[..., T]) -> Callable[..., T]:
-    """Cache a method on its object, with no reference cycle that would keep the matrices alive."""
-
-    @wraps(method)
-    def cached(self: Any, *arguments: Any) -> T:
-        known: dict[Any, T] = vars(self).setdefault("_kept", {})
-        if (key := (method, *arguments)) not in known:
-            known[key] = method(self, *arguments)
-        return known[key]
-
-    return cached
 
 
 class MatrixModel:
@@ -123,9 +109,9 @@ class MatrixModel:
         """A correction's Pauli string, with the errors of its pulses."""
         gates = []
         for letter, qubit in paulis.unpack(string):
-            survival = 1 - 4 / 3 * self.problem.pulse_error[qubit] * (letter != "Z")
             signs = paulis.commutation_signs(np.arange(4), paulis.LETTERS.index(letter))
-            gates.append(Channel((qubit,), np.diag(signs * [1, survival, survival, survival])))
+            error = self.problem.pulse_error[qubit] * (letter != "Z")
+            gates.append(Channel((qubit,), np.diag(signs)).depolarized(error))
         return self.branches(gates)[0]
 
     def _converted(self, matrix: sparse.csr_array) -> sparse.csr_array:

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import matrix_power
 
 from ...problem.actions import Action, Collapse
+from ...problem.caching import kept
 from ...problem.channels import Channel
 from ...problem.parts import Instrument, Stage
 from ...problem.problem import IDLE, Problem
@@ -20,9 +20,7 @@ from ...problem.slow.variables import count_values
 
 # Every score and decoding builds an engine, and problems derived from one another share their
 # actions and channels. So the matrices are kept for as long as those live.
-_OUTCOMES: WeakKeyDictionary[Action, dict[tuple[int, bytes], list[sparse.csr_array]]]
-_EMBEDDED: WeakKeyDictionary[Channel, dict[int, sparse.csr_array]]
-_OUTCOMES, _EMBEDDED = WeakKeyDictionary(), WeakKeyDictionary()
+_embedded = kept(embed)
 
 
 class Factor(NamedTuple):
@@ -122,11 +120,7 @@ def noise_factors(channels: Iterable[Channel], num_qubits: int) -> list[sparse.c
 
 def outcome_operators(problem: Problem, index: int) -> list[sparse.csr_array]:
     """For each reported outcome of an action: Σ p(reported | true) times the true branch."""
-    action, count, confusion = problem.actions[index], problem.num_qubits, problem.confusion(index)
-    known, key = _OUTCOMES.setdefault(action, {}), (count, confusion.tobytes())
-    if key not in known:
-        known[key] = _reported_branches(action, count, confusion)
-    return known[key]
+    return _reported_branches(problem.actions[index], problem.num_qubits, problem.confusion(index))
 
 
 def branches(stages: Iterable[Stage], num_qubits: int) -> list[sparse.csr_array]:
@@ -137,6 +131,7 @@ def branches(stages: Iterable[Stage], num_qubits: int) -> list[sparse.csr_array]
     return found
 
 
+@kept
 def _reported_branches(action: Action, count: int, confusion: np.ndarray) -> list[sparse.csr_array]:
     true = branches([*action.stages, *action.errors], count)
     return [
@@ -145,12 +140,6 @@ def _reported_branches(action: Action, count: int, confusion: np.ndarray) -> lis
         else 0 * true[0]
         for column in confusion.T
     ]
-
-
-def _embedded(channel: Channel, num_qubits: int) -> sparse.csr_array:
-    if num_qubits not in (known := _EMBEDDED.setdefault(channel, {})):
-        known[num_qubits] = embed(channel, num_qubits)
-    return known[num_qubits]
 
 
 def _outcomes(stage: Stage) -> Sequence[Channel]:
