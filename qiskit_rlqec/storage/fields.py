@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,9 +36,15 @@ class Field:
         return self._of(dict, "an object")
 
     def items(self, limit: int) -> list[Field]:
-        listed = self._of(list, "a list")
+        listed = self._of(list | tuple, "a list")
         checks.integer(f"the length of {self.place}", len(listed), limit=limit)
         return [Field(item, f"{self.place}[{index}]") for index, item in enumerate(listed)]
+
+    def row(self, length: int) -> list[Field]:
+        """The items of a list that must have this length."""
+        if len(listed := self.items(length)) < length:
+            raise ValueError(f"{self.place} must have {length} entries, got {len(listed)}")
+        return listed
 
     def text(self) -> str:
         return self._of(str, "a string")
@@ -49,8 +56,8 @@ class Field:
         value = self._of(int, "an integer")
         return checks.integer(self.place, value, minimum=minimum, limit=limit)
 
-    def real(self) -> float:
-        return checks.real(self.place, self._of(int | float, "a number"))
+    def real(self, check: Callable[[str, Any], float] = checks.real) -> float:
+        return check(self.place, self._of(int | float, "a number"))
 
     def qubits(self, num_qubits: int) -> tuple[int, ...]:
         listed = [item.integer(limit=num_qubits - 1) for item in self.items(num_qubits)]

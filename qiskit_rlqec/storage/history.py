@@ -14,6 +14,15 @@ from .fields import Field
 
 MAX_HISTORY = 1_000_000
 _MAX_STAGES = 1000
+# The fields of ``Progress`` after its stage, in order.
+_COLUMNS = {
+    "iteration": "int64",
+    "seconds": "float64",
+    "lifetime_gain": "float64",
+    "num_states": "int64",
+    "estimated_gain": "float64",
+    "episodes": "int64",
+}
 
 
 def write_history(history: Sequence[Progress]) -> dict[str, Any]:
@@ -21,21 +30,12 @@ def write_history(history: Sequence[Progress]) -> dict[str, Any]:
     checks.integer("the length of history", len(history), limit=MAX_HISTORY)
     stages = list(dict.fromkeys(entry.stage for entry in history))
     checks.integer("the number of stages in history", len(stages), limit=_MAX_STAGES)
-
-    def column(name: str, dtype: type, absent: float = -1) -> np.ndarray:
-        values = (getattr(entry, name) for entry in history)
-        return np.array([absent if value is None else value for value in values], dtype=dtype)
-
-    return {
-        "stage_names": stages,
-        "stage": np.array([stages.index(entry.stage) for entry in history], dtype=np.int64),
-        "iteration": column("iteration", np.int64),
-        "seconds": column("seconds", np.float64),
-        "lifetime_gain": column("lifetime_gain", np.float64),
-        "num_states": column("num_states", np.int64),
-        "estimated_gain": column("estimated_gain", np.float64, math.nan),
-        "episodes": column("episodes", np.int64),
-    }
+    indices = np.array([stages.index(entry.stage) for entry in history], dtype=np.int64)
+    document = {"stage_names": stages, "stage": indices}
+    for name, dtype in _COLUMNS.items():
+        absent, values = -1 if dtype == "int64" else math.nan, (getattr(e, name) for e in history)
+        document[name] = np.array([absent if value is None else value for value in values], dtype)
+    return document
 
 
 def read_history(field: Field) -> tuple[Progress, ...]:
@@ -45,27 +45,11 @@ def read_history(field: Field) -> tuple[Progress, ...]:
     length = checks.integer(f"the length of {field.place}", len(stages), limit=MAX_HISTORY)
     if ((stages < 0) | (stages >= len(names))).any():
         raise ValueError(f"{field.place}.stage names a stage that is not listed")
-    columns = [
-        field[name].array(dtype, length, finite=False)
-        for name, dtype in [
-            ("iteration", "int64"),
-            ("seconds", "float64"),
-            ("lifetime_gain", "float64"),
-            ("num_states", "int64"),
-            ("estimated_gain", "float64"),
-            ("episodes", "int64"),
-        ]
-    ]
-    rows = zip(*(column.tolist() for column in [stages, *columns]), strict=True)
-    return tuple(
-        Progress(
-            names[stage],
-            iteration,
-            seconds,
-            gain,
-            states,
-            None if math.isnan(estimate) else estimate,
-            None if episodes < 0 else episodes,
-        )
-        for stage, iteration, seconds, gain, states, estimate, episodes in rows
-    )
+    columns = [field[name].array(dtype, length, finite=False) for name, dtype in _COLUMNS.items()]
+    history = []
+    for stage, *numbers, estimate, episodes in zip(
+        *(column.tolist() for column in [stages, *columns]), strict=True
+    ):
+        numbers += [None if math.isnan(estimate) else estimate, None if episodes < 0 else episodes]
+        history.append(Progress(names[stage], *numbers))
+    return tuple(history)

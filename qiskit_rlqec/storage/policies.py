@@ -67,36 +67,27 @@ def policy_to_bytes(policy: StoredPolicy) -> bytes:
 def policy_from_bytes(content: bytes) -> StoredPolicy:
     """The inverse of ``policy_to_bytes``. Call it inside ``container.reading``."""
     root = Field(container.unpack("policy", content))
-    name, learned = root["name"].text(), root["learned"].flag()
-    method = None if root["method"].is_null else root["method"].text()
-    seed = None if root["seed"].is_null else root["seed"].integer()
     notes = [note.text() for note in root["notes"].items(_MAX_NOTES)]
-    flag = root.get("was_interrupted")
-    interrupted = INTERRUPTED in notes if flag.is_null else flag.flag()
-    found_by = None if root.get("found_by").is_null else root["found_by"].text()
+    interrupted, found_by = root.get("was_interrupted"), root.get("found_by")
     acceptance: float | None = 1.0
     if "acceptance" in root.mapping():
         acceptance = None if root["acceptance"].is_null else root["acceptance"].real()
-    weights = root["weights"].named_arrays()
     outline = read_outline(root["problem"])
     controller = read_controller(root["controller"], outline)
     decoding = root["decoding"]
-    program = None if decoding.is_null else read_decoding(decoding, outline, controller)
-    history = read_history(root["history"])
-    # Last, so that a fault anywhere else is reported at once.
-    problem = add_noise(root["problem"], outline)
     return StoredPolicy(
-        problem,
-        controller,
-        program,
-        name,
-        learned,
-        method,
-        seed,
-        notes,
-        history,
-        weights,
-        interrupted,
-        found_by,
-        acceptance,
+        controller=controller,
+        program=None if decoding.is_null else read_decoding(decoding, outline, controller),
+        name=root["name"].text(),
+        learned=root["learned"].flag(),
+        method=None if root["method"].is_null else root["method"].text(),
+        seed=None if root["seed"].is_null else root["seed"].integer(),
+        notes=notes,
+        history=read_history(root["history"]),
+        weights=root["weights"].named_arrays(),
+        was_interrupted=INTERRUPTED in notes if interrupted.is_null else interrupted.flag(),
+        found_by=None if found_by.is_null else found_by.text(),
+        acceptance=acceptance,
+        # Last, so that a fault anywhere else is reported at once.
+        problem=add_noise(root["problem"], outline),
     )

@@ -9,7 +9,6 @@ import numpy as np
 
 from ..problem import checks, levels, limits
 from ..problem.actions import Slot
-from ..problem.devices.device import Device
 from ..problem.lindblad import MAX_TERMS, Term
 from ..problem.noise import Noise
 from ..problem.problem import Problem
@@ -17,6 +16,7 @@ from ..problem.slow.levels import MAX_LEVELS
 from ..problem.slow.variables import MAX_HIDDEN_VALUES, Gaussian, HiddenVariable
 from . import container
 from .actions import read_channel, read_given_action, read_levels, write_action, write_channel
+from .devices import read_device, write_device
 from .fields import Field
 
 
@@ -55,7 +55,7 @@ def write_problem(problem: Problem) -> dict[str, Any]:
             }
             for slot in problem.slots
         ],
-        "device": None if device is None else device.to_dict(),
+        "device": None if device is None else write_device(device),
     }
 
 
@@ -72,7 +72,7 @@ def read_outline(field: Field) -> Problem:
         raise ValueError(
             f"{field.place}.num_qubits must be the number of qubits that hold its dims"
         )
-    device = None if field["device"].is_null else Device.from_dict(field["device"].mapping())
+    device = None if field["device"].is_null else read_device(field["device"])
     if device is not None and (2,) * len(device.qubits) != dims:
         raise ValueError(f"{field.place}.device must name a physical qubit for each qubit")
     listed = field["actions"].items(limits.MAX_ACTIONS + 1)
@@ -178,9 +178,9 @@ def _read_variable(field: Field, size: int) -> HiddenVariable:
     if detuned > 1 or rates.any():
         raise ValueError(f"{source.place} needs a static variable on one qubit")
     gaussian = Gaussian(
-        checks.positive(source["t2_star"].place, source["t2_star"].real()),
-        checks.non_negative(source["duration"].place, source["duration"].real()),
-        checks.non_negative(source["error"].place, source["error"].real()),
+        source["t2_star"].real(checks.positive),
+        source["duration"].real(checks.non_negative),
+        source["error"].real(checks.non_negative),
         source["adapts"].flag(),
     )
     return HiddenVariable(detunings, chances, rates, gaussian)

@@ -35,8 +35,10 @@ from random_problems import scripted_controller
 
 from qiskit_rlqec import Policy, Problem
 from qiskit_rlqec.control.recovery.endings import recover
-from qiskit_rlqec.problem.devices.device import Device
 from qiskit_rlqec.problem.devices.native_gates import native_gates
+from qiskit_rlqec.storage import container
+from qiskit_rlqec.storage.devices import read_device, write_device
+from qiskit_rlqec.storage.fields import Field
 
 
 def action(problem, label):
@@ -335,7 +337,9 @@ def vendor_target(pulse, entangler):
 def test_other_vendors_gates_are_used_at_their_own_angles(pulse, entangler):
     target = vendor_target(pulse, entangler)
     problem = Problem.from_backend(target, [0, 1], 20e-6)
-    assert Device.from_dict(json.loads(json.dumps(problem.device.to_dict()))) == problem.device
+    assert (
+        read_device(Field(json.loads(json.dumps(write_device(problem.device))))) == problem.device
+    )
     gates = native_gates(problem.device)
     for chosen in problem.slots[0].actions:
         circuit = QuantumCircuit(2)
@@ -354,12 +358,12 @@ def test_a_fixed_angle_that_makes_no_cx_is_named():
 
 def test_a_device_survives_json_and_refuses_damage():
     device = Problem.from_backend(make_target(), [2, 1], 20e-6).device
-    data = json.loads(json.dumps(device.to_dict()))
-    assert Device.from_dict(data) == device
+    data = json.loads(json.dumps(write_device(device)))
+    assert read_device(Field(data)) == device
     for key in dataclasses.asdict(device):
         for wrong in (None, -1, [[]], [["cz", [0, 5], 1, 0.0]])[key == "best_qubit" :]:
-            with pytest.raises(ValueError):
-                Device.from_dict({**data, key: wrong})
+            with pytest.raises(ValueError, match=key), container.reading("some.rlqec"):
+                read_device(Field({**data, key: wrong}))
 
 
 def test_a_much_better_neighbour_gets_whole_moves_which_beat_two_cx_each_way():
