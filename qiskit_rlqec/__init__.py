@@ -19,9 +19,10 @@ if TYPE_CHECKING:
     from .learning.natural_gradient.settings import NaturalGradientSettings
     from .policy import Policy
     from .problem import scenarios
-    from .problem.actions import Action, Slot
+    from .problem.actions import Action
     from .problem.noise import Noise
     from .problem.problem import Problem
+    from .problem.slots import Slot
     from .problem.tunable import AnyUnitary
     from .simulation.environments.environment import BatchedMemoryEnv, MemoryEnv
     from .students import train_student
@@ -43,7 +44,7 @@ _HOMES = {
     "Policy": ".policy",
     "Problem": ".problem.problem",
     "ProtectDelays": ".circuits.passes.protect_delays",
-    "Slot": ".problem.actions",
+    "Slot": ".problem.slots",
     "acceptance_curve": ".tradeoff",
     "analysis": ".analysis",
     "baselines": ".baselines",

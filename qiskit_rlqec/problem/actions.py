@@ -1,10 +1,10 @@
-"""What the controller may do in a step, and when."""
+"""What the controller may do in a step."""
 
 from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from itertools import islice
 from typing import Any
@@ -22,17 +22,14 @@ from .console import encodable
 from .kraus import KrausMap
 from .limits import (
     MAX_ACTION_MEASUREMENTS,
-    MAX_ACTIONS,
     MAX_ANY_UNITARY_QUBITS,
     MAX_CLIFFORD_QUBITS,
 )
 from .parts import Collapse as Collapse
 from .parts import Layout, Part, Stage, in_words
 from .readers.channels import read_error
-from .readers.foreign import way_in
 from .readers.instructions import STANDARD_GATES as STANDARD_GATES
 from .readers.instructions import Operation as Operation
-from .readers.instructions import misplaced
 from .readers.parts import read_parts
 from .tunable import AnyUnitary, FreeGate
 
@@ -320,96 +317,6 @@ class Action(SetOnce):
 
     def __repr__(self) -> str:
         return encodable(f"<Action {self.label!r}>")
-
-
-class Slot:
-    """One step of a repeating pattern, with its own duration and actions.
-
-    Args:
-        actions: What may be done in this slot, in the forms that :class:`Problem` takes.
-            Idling is always available.
-        duration: How long the noise acts after the action. By default the problem's ``dt``.
-        adaptive: Whether the choice may depend on outcomes and time. If False, the learner picks
-            one action (or idling) for every pass through the slot, as a device requires of
-            measurements. By default False if every action measures, and True otherwise.
-
-    Example:
-        >>> from qiskit.circuit import Measure
-        >>> Slot([(Measure(), 1), (Measure(), 2)], duration=2e-6)
-        <Slot: 2 actions, fixed, duration 2e-06>
-    """
-
-    _in_problem = False
-
-    def __init__(
-        self,
-        actions: Iterable[Any] = (),
-        *,
-        duration: float | None = None,
-        adaptive: bool | None = None,
-    ) -> None:
-        self.actions: tuple[Action, ...] = read_actions(actions)
-        self.duration = duration
-        if adaptive is None:
-            adaptive = not self.actions or not all(a.measured_qubits for a in self.actions)
-        self.adaptive: bool = adaptive
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if self._in_problem and name in ("actions", "duration", "adaptive"):
-            raise AttributeError(
-                f"cannot assign Slot.{name} within a Problem, since other values were computed "
-                "from it: make a new Slot, and a new Problem(..., slots=...)"
-            )
-        if name == "actions":
-            value = read_actions(value)
-        elif name == "duration" and value is not None:
-            value = checks.positive("duration", value)
-        elif name == "adaptive" and not isinstance(value, bool):
-            raise TypeError(f"adaptive must be True or False, got {value!r}")
-        super().__setattr__(name, value)
-
-    def for_problem(self, dt: float, placed: Mapping[int, Action]) -> Slot:
-        """The copy that a problem keeps: it has a duration, and cannot be changed.
-
-        ``placed`` has the problem's form of each action, by the ``id`` of the given one.
-
-        :meta private:
-        """
-        actions = [placed[id(action)] for action in self.actions]
-        other = Slot(actions, duration=self.duration or dt, adaptive=self.adaptive)
-        other._in_problem = True
-        return other
-
-    def __repr__(self) -> str:
-        kind = "adaptive" if self.adaptive else "fixed"
-        return f"<Slot: {len(self.actions)} actions, {kind}, duration {self.duration or 'dt'}>"
-
-
-def read_actions(actions: Any) -> tuple[Action, ...]:
-    """Check a user's list of actions and ``(instruction, qubits)`` pairs."""
-    if foreign := way_in(actions):
-        raise TypeError(f"actions must be a list of (instruction, qubits) pairs, got {foreign}")
-    listed = checks.items("actions", actions, "(instruction, qubits) pairs")
-    checks.integer("len(actions)", len(listed), limit=MAX_ACTIONS)
-    result = []
-    for index, entry in enumerate(listed):
-        if not isinstance(entry, Action):
-            if not isinstance(entry, tuple | list) or len(entry) != 2:
-                got = (
-                    "a Slot; give it as slots=[...]"
-                    if isinstance(entry, Slot)
-                    else misplaced(entry)
-                )
-                raise TypeError(
-                    f"actions[{index}] must be an Action or a pair such as (CXGate(), (0, 1)), "
-                    f"got {got}"
-                )
-            try:
-                entry = Action(*entry)
-            except (TypeError, ValueError) as error:
-                raise type(error)(f"actions[{index}]: {error}") from None
-        result.append(entry)
-    return tuple(result)
 
 
 def starts_with(actions: Sequence[Action], first: Sequence[Action]) -> bool:

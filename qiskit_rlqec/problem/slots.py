@@ -1,18 +1,98 @@
-"""From a user's actions or slots to a problem's: on its qubits, numbered, and in whole steps."""
+"""When each action is offered: slots, and their actions placed, numbered and in whole steps."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
 
 from . import checks
-from .actions import Action, Slot, read_actions
+from .actions import Action
 from .limits import MAX_ACTIONS, MAX_SLOTS, MAX_STEPS
 from .parts import Layout
+from .readers.foreign import way_in
+from .readers.instructions import misplaced
+
+
+class Slot:
+    """One step of a repeating pattern, with its own duration and actions.
+
+    Args:
+        actions: What may be done in this slot, in the forms that :class:`Problem` takes.
+            Idling is always available.
+        duration: How long the noise acts after the action. By default the problem's ``dt``.
+        adaptive: Whether the choice may depend on outcomes and time. If False, the learner picks
+            one action (or idling) for every pass through the slot, as a device requires of
+            measurements. By default False if every action measures, and True otherwise.
+
+    Example:
+        >>> from qiskit.circuit import Measure
+        >>> Slot([(Measure(), 1), (Measure(), 2)], duration=2e-6)
+        <Slot: 2 actions, fixed, duration 2e-06>
+    """
+
+    _in_problem = False
+
+    def __init__(
+        self,
+        actions: Iterable[Any] = (),
+        *,
+        duration: float | None = None,
+        adaptive: bool | None = None,
+    ) -> None:
+        self.actions: tuple[Action, ...] = read_actions(actions)
+        self.duration = duration
+        if adaptive is None:
+            adaptive = not self.actions or not all(a.measured_qubits for a in self.actions)
+        self.adaptive: bool = adaptive
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if self._in_problem and name in ("actions", "duration", "adaptive"):
+            raise AttributeError(
+                f"cannot assign Slot.{name} within a Problem, since other values were computed "
+                "from it: make a new Slot, and a new Problem(..., slots=...)"
+            )
+        if name == "actions":
+            value = read_actions(value)
+        elif name == "duration" and value is not None:
+            value = checks.positive("duration", value)
+        elif name == "adaptive" and not isinstance(value, bool):
+            raise TypeError(f"adaptive must be True or False, got {value!r}")
+        super().__setattr__(name, value)
+
+    def __repr__(self) -> str:
+        kind = "adaptive" if self.adaptive else "fixed"
+        return f"<Slot: {len(self.actions)} actions, {kind}, duration {self.duration or 'dt'}>"
+
+
+def read_actions(actions: Any) -> tuple[Action, ...]:
+    """Check a user's list of actions and ``(instruction, qubits)`` pairs."""
+    if foreign := way_in(actions):
+        raise TypeError(f"actions must be a list of (instruction, qubits) pairs, got {foreign}")
+    listed = checks.items("actions", actions, "(instruction, qubits) pairs")
+    checks.integer("len(actions)", len(listed), limit=MAX_ACTIONS)
+    result = []
+    for index, entry in enumerate(listed):
+        if not isinstance(entry, Action):
+            if not isinstance(entry, tuple | list) or len(entry) != 2:
+                got = (
+                    "a Slot; give it as slots=[...]"
+                    if isinstance(entry, Slot)
+                    else misplaced(entry)
+                )
+                raise TypeError(
+                    f"actions[{index}] must be an Action or a pair such as (CXGate(), (0, 1)), "
+                    f"got {got}"
+                )
+            try:
+                entry = Action(*entry)
+            except (TypeError, ValueError) as error:
+                raise type(error)(f"actions[{index}]: {error}") from None
+        result.append(entry)
+    return tuple(result)
 
 
 def read_slots(actions: Any, slots: Any) -> tuple[Slot, ...]:
@@ -30,14 +110,19 @@ def read_slots(actions: Any, slots: Any) -> tuple[Slot, ...]:
 
 
 def place_slots(slots: Sequence[Slot], layout: Layout, dt: float) -> tuple[Slot, ...]:
-    """A problem's own slots, with their actions on its qubits."""
+    """A problem's own slots, with their actions on its qubits and a duration; frozen."""
     placed = {id(action): action for slot in slots for action in slot.actions}
     for number, action in placed.items():
         try:
             placed[number] = action.placed(layout)
         except ValueError as error:
             raise ValueError(f"actions: {action.label!r}: {error}") from None
-    return tuple(slot.for_problem(dt, placed) for slot in slots)
+    copies = []
+    for slot in slots:
+        actions = [placed[id(action)] for action in slot.actions]
+        copies.append(Slot(actions, duration=slot.duration or dt, adaptive=slot.adaptive))
+        copies[-1]._in_problem = True
+    return tuple(copies)
 
 
 def index_actions(slots: Sequence[Slot]) -> tuple[tuple[Action, ...], np.ndarray]:

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..problem import checks, levels, limits
-from ..problem.actions import Slot
 from ..problem.lindblad import MAX_TERMS, Term
 from ..problem.noise import Noise
 from ..problem.problem import Problem
+from ..problem.slots import Slot
 from ..problem.slow.levels import MAX_LEVELS
 from ..problem.slow.variables import MAX_HIDDEN_VALUES, Gaussian, HiddenVariable
 from . import container

@@ -83,7 +83,7 @@ def test_engines_agree_on_random_actions(seed, count):
         np.testing.assert_array_equal(seen[alive], expected[alive])
         a, b = a[alive], b[alive]
         np.testing.assert_allclose(fast.matrices(a), dense.matrices(b), atol=1e-10)
-        np.testing.assert_allclose(fast.overlap(a), dense.overlap(b), atol=1e-10)
+        np.testing.assert_allclose(fast.bloch_maps(a), dense.bloch_maps(b), atol=1e-10)
     assert destroyed > 0 and len(a) > 0
 
 

@@ -13,12 +13,13 @@ from qiskit.circuit import Delay, Reset
 from ...control.explain import error_budget
 from ...control.recovery.mirror import is_scheduled
 from ...problem import checks
-from ...problem.actions import Action, Operation, Slot
+from ...problem.actions import Action, Operation
 from ...problem.checks import warn
 from ...problem.devices.native_gates import native_gates
 from ...problem.devices.scheduled import Scheduled
 from ...problem.limits import MAX_STEPS
 from ...problem.problem import Problem
+from ...problem.slots import Slot
 from ..hardware.native import native_circuit
 from ..hardware.native_time import LONGEST_STEP_IN_SECONDS, TooShort
 from ..reading.lengths import SECONDS

@@ -13,11 +13,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...problem.actions import Slot
 from ...problem.limits import MAX_DENSE_QUBITS, MAX_EXPANDED_STATES
 from ...problem.noise import Noise
 from ...problem.paulis import LOW_BITS
 from ...problem.problem import Problem
+from ...problem.slots import Slot
 from ...simulation import bloch
 from ...simulation.dense.engine import DenseEngine
 from ..controller import Controller

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 from qiskit import QuantumCircuit
 
 from .. import checks
-from ..actions import Action, Slot
+from ..actions import Action
 from ..limits import MAX_DENSE_QUBITS, MAX_SLOTS, MAX_STEPS
 from ..noise import Noise
+from ..slots import Slot
 from . import offered_actions
 from .calibration import Calibration
 from .chip import best_qubit

@@ -9,10 +9,11 @@ import numpy as np
 from qiskit.quantum_info import Kraus, Operator, SuperOp
 
 from .. import checks
-from ..actions import Action, read_actions
+from ..actions import Action
 from ..channels import Channel
 from ..limits import MAX_CHANNEL_QUBITS, MAX_CLIFFORD_QUBITS
 from ..noise import Noise
+from ..slots import read_actions
 from .channels import read_channel
 from .foreign import described
 
