@@ -18,18 +18,19 @@ def made(**changes):
     return Problem(Noise.bit_flip([1e-3, 2e-3, 1.5e-3]), ACTIONS, **{"steps": 30} | changes)
 
 
-@pytest.mark.parametrize(
-    "name, value",
-    [("steps", 4), ("data_qubit", 1), ("readout_error", {2: 0.1}), ("pulse_error", 0.01)],
-)
-def test_an_assignment_equals_a_new_problem(name, value):
-    problem, fresh = made(), made(**{name: value})
+def test_an_assignment_equals_a_new_problem():
+    problem, changes = made(), {}
     policy = baselines.repetition(problem)
-    before = policy.evaluate(), baselines.strongest(problem).evaluate()
-    setattr(problem, name, value)
-    assert fingerprint(problem) == fingerprint(fresh)
-    assert baselines.strongest(problem).evaluate() == baselines.strongest(fresh).evaluate()
-    assert policy.evaluate() == type(policy)(fresh, policy.controller).evaluate() != before[0]
+    baselines.strongest(problem).evaluate()
+    values = {"readout_error": {2: 0.1}, "pulse_error": 0.01, "data_qubit": 1, "steps": 4}
+    # Each assignment meets all that the one before has left in the caches.
+    for name, value in values.items():
+        before, changes[name] = policy.evaluate(), value
+        setattr(problem, name, value)
+        fresh = made(**changes)
+        assert fingerprint(problem) == fingerprint(fresh)
+        assert baselines.strongest(problem).evaluate() == baselines.strongest(fresh).evaluate()
+        assert policy.evaluate() == type(policy)(fresh, policy.controller).evaluate() != before
 
 
 def test_steps_chooses_the_levels_of_quasi_static_noise_again():
