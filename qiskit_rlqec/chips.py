@@ -138,14 +138,17 @@ def single_qubit(problem: Problem, qubit: int) -> Policy:
     return Policy(own, controller, name=name, learned=False)
 
 
-def best_chip_qubit(problem: Problem) -> Policy:
-    """The best of :func:`single_qubit`, among all the qubits of a device's backend."""
-    policies = [single_qubit(problem, qubit) for qubit in range(problem.num_qubits)]
+def best_chip_qubit(problem: Problem, own: Sequence[Policy] = ()) -> Policy:
+    """The best of :func:`single_qubit`, among all the qubits of a device's backend.
+
+    ``own`` has that of each of the problem's qubits, if they are known already.
+    """
+    policies = [*own] or [single_qubit(problem, qubit) for qubit in range(problem.num_qubits)]
     device = problem.device
     if device and device.best_qubit and device.best_qubit.number not in device.qubits:
         with suppress(ValueError):
-            own = alone(problem.base, device.best_qubit)
-            echo = best_echo(own)
-            policies.append(Policy(own, echo.controller(own), name=echo.name, learned=False))
+            far = alone(problem.base, device.best_qubit)
+            echo = best_echo(far)
+            policies.append(Policy(far, echo.controller(far), name=echo.name, learned=False))
     policies.insert(0, policies.pop(problem.data_qubit))
     return max(policies, key=lambda policy: round(policy.evaluate().overlap, 12))

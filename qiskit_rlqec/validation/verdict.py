@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import monitoring
-from ..chips import best_chip_qubit
-from ..control.baselines.decoupling import decoupled_overlap
+from ..chips import best_chip_qubit, single_qubit
 from ..control.controller import Program
 from ..control.explain import error_budget
+from ..control.recovery.discarding import overlap_of
 from ..control.scoring.exact import channel
 from ..policy import Policy
 from ..problem.devices.degraded import degraded
@@ -243,15 +243,16 @@ def _verdict(policy: Policy, program: Program) -> Verdict:
     own = _rate(policy.name, problem, program)
     overlap = own.overlap
 
-    alone = [decoupled_overlap(base, qubit) for qubit in qubits]
+    waiting = [single_qubit(base, qubit) for qubit in qubits]
+    alone = [_Single.of(each) for each in waiting]
     first = max(qubits, key=lambda q: (round(alone[q].overlap, 12), q == problem.data_qubit))
     bare = error_budget.idle_overlap(base, problem.data_qubit, program.steps)
     if problem.device and problem.device.echo_pulse:
         # Idling has an echo in every round, which is more than one qubit on its own may need.
         bare = max(bare, alone[problem.data_qubit].overlap)
-    best, chip = _Single(names[first], *alone[first]), None
+    best, chip = alone[first], None
     if problem.device:
-        chip = _chip_qubit(base)
+        chip = _Single.of(best_chip_qubit(base, waiting))
         best = chip if program.may_discard else best
     codes = [
         _rate(code.name, code.problem_for(program.steps), code.program(program.steps))
@@ -303,13 +304,11 @@ class _Single(NamedTuple):
     overlap: float
     pulses: str | None
 
-
-def _chip_qubit(problem: Problem) -> _Single:
-    waiting = best_chip_qubit(problem)
-    assert waiting.problem.device is not None
-    qubit = waiting.problem.device.qubits[waiting.problem.data_qubit]
-    pulses = None if waiting.name == "no pulses" else waiting.name
-    return _Single(qubit, waiting.evaluate().overlap, pulses)
+    @classmethod
+    def of(cls, waiting: Policy) -> _Single:
+        problem, pulses = waiting.problem, None if waiting.name == "no pulses" else waiting.name
+        qubit = problem.device.qubits[problem.data_qubit] if problem.device else problem.data_qubit
+        return cls(qubit, overlap_of(problem.base, waiting.timed), pulses)
 
 
 def _rate(name: str, problem: Problem, program: Program) -> Rating:
