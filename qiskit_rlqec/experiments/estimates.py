@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from ..problem.checks import printable, warn
+from ..validation.intervals import Bounded, Tails, proportion
 from .design import STATES, Design, Strategy
 from .report import (
     Analysis,
@@ -17,7 +18,7 @@ from .report import (
     time_in_words,
     why_no_fidelity,
 )
-from .statistics import Bounded, Tails, corrected, is_resolved, least, proportion, shots_to_resolve
+from .statistics import corrected, is_resolved, least, shots_to_resolve
 
 
 def analyze_counts(design: Design, counts: np.ndarray, confidence: float) -> Analysis:

@@ -7,54 +7,17 @@ from __future__ import annotations
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betaincinv
 
-from ..validation.intervals import two_digits
+from ..validation.intervals import POWER, Bounded, Tails, proportion, two_digits
 from .design import STATES, Strategy
 
-# The chance that the number of shots which we advise does resolve a comparison.
-_POWER = 0.9
 _TRIALS = 200
 _TIE, _MOST_SHOTS = 1e-7, 10**9
 
 # Of six states, the kept shots that read 0 and all the kept shots; then the readout tests' counts.
 Counts = tuple[np.ndarray, np.ndarray, np.ndarray]
-
-
-class Bounded(NamedTuple):
-    """Estimates, and the ends of their intervals."""
-
-    value: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-
-
-class Tails(NamedTuple):
-    """The chances that the truth lies below an interval, and above it."""
-
-    below: float
-    above: float
-
-    @classmethod
-    def of(cls, confidence: float, *, least_of: int = 1) -> Tails:
-        """The tails that give this confidence, to one estimate or to the least of several.
-
-        The least lower end misses only if that of the truly least does. The least upper end misses
-        if any does, so those share their chance.
-        """
-        return cls((1 - confidence) / 2, (1 - confidence) / 2 / least_of)
-
-
-def proportion(successes: np.ndarray, trials: np.ndarray, tails: Tails) -> Bounded:
-    """The Clopper-Pearson interval. With no trials the value is NaN, between 0 and 1."""
-    failures = trials - successes
-    low = betaincinv(np.maximum(successes, 1), failures + 1, tails.below)
-    high = 1 - betaincinv(np.maximum(failures, 1), successes + 1, tails.above)
-    value = np.where(trials > 0, successes / np.maximum(trials, 1), np.nan)
-    return Bounded(value, np.where(successes > 0, low, 0.0), np.where(failures > 0, high, 1.0))
 
 
 def corrected(zeros: np.ndarray, kept: np.ndarray, readout: np.ndarray, tails: Tails) -> Bounded:
@@ -126,7 +89,7 @@ def shots_to_resolve(own: Strategy, rival: Strategy, confidence: float) -> int |
     def is_enough(shots: float) -> bool:
         rng = np.random.default_rng(0)
         first, second = (drawn(strategy, round(shots), rng) for strategy in (own, rival))
-        return bool(is_resolved(first, second, confidence).mean() >= _POWER)
+        return bool(is_resolved(first, second, confidence).mean() >= POWER)
 
     if (difference := abs(own.fidelities.min() - rival.fidelities.min())) < _TIE:
         return None

@@ -3,14 +3,8 @@ import pytest
 from scipy.stats import binomtest
 
 from qiskit_rlqec.experiments.design import Strategy
-from qiskit_rlqec.experiments.statistics import (
-    Tails,
-    corrected,
-    is_resolved,
-    least,
-    proportion,
-    shots_to_resolve,
-)
+from qiskit_rlqec.experiments.statistics import corrected, is_resolved, least, shots_to_resolve
+from qiskit_rlqec.validation.intervals import Tails, proportion
 
 UP, DOWN = 0.01, 0.04
 
