@@ -154,12 +154,8 @@ class _Trellis:
             self.entering[group] += builder.correct([edge], fix)
 
     def _branch(self, maps: Maps, step: _Step) -> Maps:
-        count = self.engine.outcome_counts[step.action]
-        rows, outcomes = np.divmod(np.arange(len(maps) * count), count)
-        change = self.engine.transitions(
-            maps.sectors[rows], step.action, outcomes, step.string, durations=step.steps
-        )
-        return Maps(change.sectors, change.apply(maps.vectors, rows))
+        after = self.engine.branch(maps, step.action, durations=step.steps).maps
+        return self.engine.correct(after, step.string)
 
     def _groups(self, features: np.ndarray, chances: np.ndarray) -> np.ndarray:
         """A group for each belief. The one that would lose most by being merged starts the next."""
