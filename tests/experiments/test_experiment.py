@@ -11,10 +11,10 @@ from qiskit import QuantumCircuit
 from qiskit.primitives import BitArray, DataBin, PrimitiveResult, SamplerPubResult
 from qiskit_aer.primitives import SamplerV2
 
-from qiskit_rlqec import Problem, baselines, scenarios
+from qiskit_rlqec import Policy, Problem, baselines, scenarios
+from qiskit_rlqec.control.baselines.detection import rival
 from qiskit_rlqec.experiments import MemoryExperiment
 from qiskit_rlqec.storage import container
-from qiskit_rlqec.tradeoff import detecting
 
 # Decay is all that matters here, and one ancilla detects it.
 CHIP = {"t1": [1e-4, 1e-4, 1.5e-4], "t2": [2e-4, 2e-4, 3e-4], "readout_error": 0.03}
@@ -22,8 +22,9 @@ BACKEND = TargetBackend(make_target(3, **CHIP))
 
 
 def dual_rail(duration, backend=BACKEND, qubits=(1, 0)):
-    codes = detecting(Problem.from_backend(backend, qubits, duration), 0.5)
-    return next(code for code in codes if code.name == "dual-rail code")
+    problem = Problem.from_backend(backend, qubits, duration)
+    code = rival(problem, "dual-rail code", 0.5)
+    return Policy(problem, code.controller, name=code.name, learned=False, acceptance=0.5)
 
 
 def run(experiment, shots=3000, backend=BACKEND, seed=1):

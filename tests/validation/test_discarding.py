@@ -67,10 +67,14 @@ def test_only_strategies_that_keep_the_same_share_are_ranked():
     assert "Not ranked against idle" in str(report)
 
 
+@pytest.fixture(scope="module")
+def codes():
+    return detecting(Problem.from_backend(make_target(3), [0, 1, 2], 20e-6, rounds=2), 0.6)
+
+
 @pytest.mark.parametrize("style", ["loop", "ibm"])
-def test_scheduled_steps_of_a_device_meet_the_rivals_that_detect(style):
-    problem = Problem.from_backend(make_target(3), [0, 1, 2], 20e-6, rounds=2)
-    policy, *others = detecting(problem, 0.6)
+def test_scheduled_steps_of_a_device_meet_the_rivals_that_detect(style, codes):
+    policy, *others = codes
     assert any(isinstance(action, Scheduled) for action in policy.problem.actions)
     report = validate(policy, shots=100, style=style)
     assert [e.name for e in report.estimates] == [policy.name, "idle", *(p.name for p in others)]

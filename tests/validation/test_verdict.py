@@ -1,4 +1,5 @@
 import dataclasses
+import functools
 
 import numpy as np
 import pytest
@@ -115,23 +116,26 @@ def test_it_says_what_it_assumed():
         assert words in told
 
 
-def dual_rail(target):
-    codes = detecting(Problem.from_backend(target, [1, 0], 20e-6), 0.6)
-    return next(code for code in codes if code.name == "dual-rail code")
-
-
 def decaying(far_t1, factor=1):
     t1 = np.array([1e-4, 1e-4, 1e-4, far_t1])
     errors = {"gate_error": 4e-3, "pulse_error": 4e-4, "readout_error": 0.02}
     return make_target(t1=t1, t2=2 * t1, **{key: factor * error for key, error in errors.items()})
 
 
+@functools.cache
+def judged(far_t1):
+    """The dual-rail code and its verdict."""
+    codes = detecting(Problem.from_backend(decaying(far_t1), [1, 0], 20e-6), 0.6)
+    policy = next(code for code in codes if code.name == "dual-rail code")
+    return policy, verdict(policy)
+
+
 @pytest.mark.parametrize(
     ("far_t1", "pays", "survives"), [(1.2e-4, True, True), (6e-4, True, False), (4e-3, False, None)]
 )
 def test_detection_must_beat_the_best_qubit_of_the_whole_chip(far_t1, pays, survives):
-    policy = dual_rail(decaying(far_t1))
-    result, score = verdict(policy), policy.evaluate()
+    policy, result = judged(far_t1)
+    score = policy.evaluate()
     assert (result.overlap, result.acceptance) == pytest.approx((score.overlap, score.acceptance))
     assert result.best_qubit == result.chip_qubit == 3 and not result.error_correction_pays
     # With its best pulses a qubit under decay is keeps exp(-t / T1) of its z axis.
@@ -144,9 +148,9 @@ def test_detection_must_beat_the_best_qubit_of_the_whole_chip(far_t1, pays, surv
 
 
 def test_the_worse_device_is_the_native_circuit_under_doubled_errors_and_zz():
-    policy = dual_rail(target := decaying(1e-4))
-    circuit, worse = policy.to_circuit(backend=target), verdict(policy).on_worse_device
-    found, _ = kept_runs(circuit, decaying(1e-4, factor=2), zz={(0, 1): 20e3})
+    policy, result = judged(1.2e-4)
+    circuit, worse = policy.to_circuit(backend=decaying(1.2e-4)), result.on_worse_device
+    found, _ = kept_runs(circuit, decaying(1.2e-4, factor=2), zz={(0, 1): 20e3})
     error, acceptance = error_and_acceptance(found)
     assert 1 - worse.overlap == pytest.approx(error, rel=0.02) and worse.overlap < 0.99
     assert worse.acceptance == pytest.approx(acceptance, abs=1e-3)
