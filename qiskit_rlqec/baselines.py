@@ -19,7 +19,7 @@ from .control.baselines import decoupling, dephasing, detection, moving, trees
 from .control.baselines.baseline import Baseline, DoesNotFit
 from .control.baselines.binomial import binomial as binomial_code
 from .control.baselines.codes import strategies as codes
-from .control.baselines.codes.textbook import FIVE_QUBIT, LEUNG, encode, placed
+from .control.baselines.codes.textbook import FIVE_QUBIT, encode, placed
 from .control.baselines.repetition.strategies import (
     CHECKS,
     MOST_REPEATS,
@@ -28,7 +28,7 @@ from .control.baselines.repetition.strategies import (
 )
 from .control.compiling.checks import CheckCompiler
 from .control.compiling.codes import read_stabilizers
-from .control.compiling.encoders import Encoder, NoEncoder, find_encoder
+from .control.compiling.encoders import NoEncoder, find_encoder
 from .control.compiling.gates import Gates
 from .control.controller import idle_controller
 from .control.waiting import LONGEST_WAIT
@@ -170,12 +170,16 @@ def stabilizer_code(
     """
     code = read_stabilizers(stabilizers, _checked(problem).num_qubits)
     name = f"{len(code.qubits)}-qubit stabiliser code"
+    options = _protocol_options(flagged, wait)
 
-    def encoders(compiler: CheckCompiler) -> tuple[Encoder, int, Encoder]:
+    def build() -> Baseline:
+        compiler = CheckCompiler(Gates(problem))
         encoder = find_encoder(compiler.gates, code)
-        return encoder, problem.data_qubit, encoder
+        if options:
+            return codes.checked(compiler, encoder, name, **options)
+        return codes.best_use(compiler, encoder, name, (problem.data_qubit, encoder))
 
-    return _code("stabilizer_code", problem, name, encoders, flagged, wait)
+    return _named("stabilizer_code", problem, build)
 
 
 def five_qubit(problem: Problem, *, flagged: bool | None = None, wait: int | None = None) -> Policy:
@@ -186,21 +190,20 @@ def five_qubit(problem: Problem, *, flagged: bool | None = None, wait: int | Non
         flagged: As in :func:`stabilizer_code`.
         wait: As in :func:`stabilizer_code`.
     """
+    name, options = FIVE_QUBIT.name, _protocol_options(flagged, wait)
 
-    def encoders(compiler: CheckCompiler) -> tuple[Encoder, int, Encoder]:
-        return encode(compiler.gates, FIVE_QUBIT), *placed(compiler, FIVE_QUBIT, reencoded=True)
+    def build() -> Baseline:
+        encoder = encode(compiler := CheckCompiler(Gates(problem)), FIVE_QUBIT)
+        if options:
+            return codes.checked(compiler, encoder, name, **options)
+        return codes.best_use(compiler, encoder, name, placed(compiler, FIVE_QUBIT, reencoded=True))
 
-    return _code("five_qubit", problem, FIVE_QUBIT.name, encoders, flagged, wait)
+    return _named("five_qubit", problem, build)
 
 
 def leung(problem: Problem) -> Policy:
     """Leung's four-qubit code against decay, un-encoded and encoded again if that pays."""
-
-    def build() -> Baseline:
-        encoder = encode(Gates(problem), LEUNG)
-        return library.strongest(codes.against_decay(problem, encoder, LEUNG.name))
-
-    return _named("leung", problem, build)
+    return _named("leung", problem, lambda: library.strongest(codes.leung(Gates(problem))))
 
 
 def binomial(problem: Problem) -> Policy:
@@ -309,9 +312,7 @@ def _checked(problem: Any) -> Problem:
     return problem
 
 
-def _policy(
-    problem: Problem, baseline: Baseline | codes.Strategy, acceptance: float = 1.0
-) -> Policy:
+def _policy(problem: Problem, baseline: Baseline, acceptance: float = 1.0) -> Policy:
     controller, name, notes = baseline.controller, baseline.name, baseline.notes
     return Policy(problem, controller, name=name, learned=False, notes=notes, acceptance=acceptance)
 
@@ -319,7 +320,7 @@ def _policy(
 def _named(
     name: str,
     problem: Problem,
-    build: Callable[[], Baseline | codes.Strategy],
+    build: Callable[[], Baseline],
     *,
     acceptance: float = 1.0,
     levels: bool = False,
@@ -340,30 +341,13 @@ def _detecting(function: str, name: str, problem: Problem, acceptance: float) ->
     )
 
 
-def _code(
-    function: str,
-    problem: Problem,
-    name: str,
-    encoders: Callable[[CheckCompiler], tuple[Encoder, int, Encoder]],
-    flagged: bool | None,
-    wait: int | None,
-) -> Policy:
-    """``encoders`` gives that of the checked code; and the root and encoder for re-encoding."""
+def _protocol_options(flagged: bool | None, wait: int | None) -> dict[str, Any]:
+    """Those that were given."""
     if flagged is not None and not isinstance(flagged, bool):
         raise TypeError(f"flagged must be True, False or None, got {flagged!r}")
     if wait is not None:
         wait = checks.integer("wait", wait, limit=LONGEST_WAIT)
-
-    def build() -> codes.Strategy:
-        compiler = CheckCompiler(gates := Gates(problem))
-        encoder, root, rooted = encoders(compiler)
-        if flagged is not None or wait is not None:
-            return codes.checked(gates, encoder, name, flagged=flagged, wait=wait).strategy
-        alone = codes.left_alone(problem, encoder, name)
-        unchecked = [alone, *codes.reencoded(compiler, root, rooted, name)]
-        return codes.best_use(gates, encoder, name, unchecked)
-
-    return _named(function, problem, build)
+    return {} if flagged is None and wait is None else {"flagged": flagged, "wait": wait}
 
 
 def _repetition_code(

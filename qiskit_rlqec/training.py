@@ -10,7 +10,7 @@ from typing import Any
 
 from . import monitoring
 from .comparison import Comparison, Contender, ExportedObjective
-from .control.baselines import Survey, detection, survey
+from .control.baselines import survey
 from .control.populations import warn_of_truncation
 from .control.search.porting import ported
 from .learning.learner import Learner
@@ -140,7 +140,8 @@ def train_policy(
         winner, complete = Contender(learner.best), False
         try:
             with clock.finishing(_BASELINES):
-                comparison = Comparison(exported, learner.finalists, origin, _rivals(goal))
+                rivals = survey(problem, acceptance)
+                comparison = Comparison(exported, learner.finalists, origin, rivals)
             with clock.finishing(1.0):
                 chosen = comparison.winner(max_states or MAX_STATES) if default else None
                 notes = comparison.notes(chosen)
@@ -209,17 +210,6 @@ def check_options(
         except (RuntimeError, AssertionError, TypeError, ImportError) as error:
             reason = str(error).partition("\n")[0]
             raise ValueError(f"device {device!r} cannot be used here: {reason}") from None
-
-
-def _rivals(goal: Objective) -> Survey:
-    """The baselines, and where runs may be discarded the codes that detect errors."""
-    try:
-        codes = detection.rivals(goal.problem, goal.acceptance) if goal.acceptance < 1 else []
-        missing = []
-    except monitoring.Stopped:
-        codes, missing = [], ["codes that detect errors"]
-    found, skipped = survey(goal.problem)
-    return Survey([*found, *codes], [*missing, *skipped])
 
 
 def _origin(start: Any, goal: Objective, method: str, max_states: int | None) -> Contender:

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -15,11 +13,11 @@ from ... import monitoring
 from ...problem.problem import Problem
 from ..compiling.checks import CheckCompiler
 from ..compiling.gates import Gates, X, Y, Z, mean_flips
-from . import decoupling, dephasing, moving, trees
-from .baseline import Baseline, DoesNotFit, Kind, idle, scored, strongest
+from . import decoupling, dephasing, detection, moving, trees
+from .baseline import Baseline, DoesNotFit, Kind, cached, idle, scored, strongest
 from .binomial import binomial
 from .codes import strategies as codes
-from .codes.textbook import FIVE_QUBIT, LEUNG, encode, placed
+from .codes.textbook import FIVE_QUBIT, encode, placed
 from .repetition import strategies as repetition
 from .schedules import HOPELESS, idle_loss
 
@@ -58,26 +56,26 @@ def _leung(gates: Gates, rival: float) -> list[Baseline]:
     problem = gates.problem
     if not any(channel.ptm[1:, 0].any() for slot in problem.slot_noise for channel in slot):
         return []
-    found, bare = codes.against_decay(problem, encode(gates, LEUNG), LEUNG.name), idle(problem)
+    found, bare = codes.leung(gates), idle(problem)
     return [baseline for baseline in found if strongest([bare, baseline]) is baseline]
 
 
-def _five_qubit(gates: Gates, rival: float, *, checked: bool) -> list[Baseline]:
-    """Listed where both kinds of error occur, unless it is far behind idling."""
+def _five_qubit(gates: Gates, rival: float, *, use: str) -> list[Baseline]:
+    """Listed where both kinds of error occur, unless far behind idling; with checks, any rival."""
     problem, name = gates.problem, FIVE_QUBIT.name
     if len(repetition.checks_by_need(problem)) < 2:
         return []
-    encoder, compiler = encode(gates, FIVE_QUBIT), CheckCompiler(gates)
-    if checked:
-        options, bar = [codes.checked(gates, encoder, name, rival=rival)], rival
+    compiler, bar = CheckCompiler(gates), idle_loss(problem)
+    if use == "reencoded":
+        found = codes.reencoded(compiler, *placed(compiler, FIVE_QUBIT, reencoded=True), name)
+    elif use == "alone":
+        found = [codes.left_alone(problem, encode(compiler, FIVE_QUBIT), name)]
     else:
-        options, bar = [codes.left_alone(problem, encoder, name)], idle_loss(problem)
-        options += codes.reencoded(compiler, *placed(compiler, FIVE_QUBIT, reencoded=True), name)
-    return [
-        scored(problem, strategy.kind, strategy.name, strategy.controller)
-        for loss, strategy in options
-        if loss < HOPELESS * bar
-    ]
+        found, bar = (
+            [codes.checked(compiler, encode(compiler, FIVE_QUBIT), name, rival=rival)],
+            rival,
+        )
+    return [scored(problem, b.kind, b.name, b.controller) for b in found if b.loss < HOPELESS * bar]
 
 
 # From the problem's gates and the least -ln R_Q of the families before it, a family's baselines.
@@ -86,45 +84,45 @@ _Family = Callable[[Gates, float], list[Baseline]]
 _FAMILIES: dict[str, _Family] = {
     "moves to another qubit": _moves,
     "repetition codes without checks": lambda gates, _: repetition.fitting(gates, checked=False),
-    "the five-qubit code without checks": partial(_five_qubit, checked=False),
+    "the five-qubit code that is encoded again": partial(_five_qubit, use="reencoded"),
+    "the five-qubit code without checks": partial(_five_qubit, use="alone"),
     "alternating measurements": lambda gates, _: [dephasing.alternating(gates.problem)],
     "decision trees": lambda gates, _: [trees.decision_tree(gates.problem)],
-    "the five-qubit code with checks": partial(_five_qubit, checked=True),
+    "the five-qubit code with checks": partial(_five_qubit, use="checked"),
     "dynamical decoupling": _decoupled,
     "Leung's code": _leung,
     "repetition codes with checks": lambda gates, _: repetition.fitting(gates, checked=True),
 }
 # Those above treat every subsystem as a qubit.
 _WITH_LEVELS: dict[str, _Family] = {"the binomial code": lambda gates, _: [binomial(gates.problem)]}
-# For each problem, its steps and revision, and the families that were finished for those.
-_BUILT: WeakKeyDictionary[Problem, tuple[tuple[int, int], dict[str, list[Baseline]]]]
-_BUILT = WeakKeyDictionary()
 
 
-def survey(problem: Problem) -> Survey:
+def survey(problem: Problem, acceptance: float = 1.0) -> Survey:
     """Build the baselines until ``monitoring.should_stop``; a later call builds the rest.
 
-    Each finished family is kept for as long as ``problem`` lives and is not changed.
+    With an ``acceptance`` below 1, the codes that detect errors are built first and listed last.
     """
-    version = problem.steps, problem.revision
-    if problem not in _BUILT or _BUILT[problem][0] != version:
-        _BUILT[problem] = version, {"idling": [idle(problem)]}
-    built, gates = _BUILT[problem][1], Gates(problem)
-    families = _WITH_LEVELS if problem.has_levels else _FAMILIES
+    found, skipped = [cached(problem, "idling", partial(idle, problem))], []
+    gates, detecting = Gates(problem), list[Baseline]()
+
+    def build(family: str, members: _Family) -> list[Baseline]:
+        monitoring.report(family)
+        monitoring.raise_if_stopped()
+        with suppress(DoesNotFit):
+            return members(gates, strongest(found).loss)
+        return []
+
     with monitoring.phase("building the baselines"):
-        for family in [family for family in families if family not in built]:
-            monitoring.report(family)
+        try:
+            detecting += detection.rivals(problem, acceptance) if acceptance < 1 else []
+        except monitoring.Stopped:
+            skipped.append("codes that detect errors")
+        for family, members in (_WITH_LEVELS if problem.has_levels else _FAMILIES).items():
             try:
-                monitoring.raise_if_stopped()
-                best = strongest([baseline for each in built.values() for baseline in each])
-                rival = -math.log(max(best.recoverable_information, 1e-300))
-                built[family] = families[family](gates, rival)
-            except DoesNotFit:
-                built[family] = []
+                found += cached(problem, family, partial(build, family, members))
             except monitoring.Stopped:
-                continue
-    found = [baseline for family in ["idling", *families] for baseline in built.get(family, ())]
-    return Survey(found, [family for family in families if family not in built])
+                skipped.append(family)
+    return Survey(found + detecting, skipped)
 
 
 def fitting(problem: Problem) -> list[Baseline]:

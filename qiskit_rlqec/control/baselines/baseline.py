@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Hashable, Sequence
 from contextvars import Context
 from enum import Enum, auto
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
+from weakref import WeakKeyDictionary
 
 from ... import monitoring
 from ...problem.problem import Problem
 from ..controller import Controller, idle_controller
 from ..scoring.exact import NO_LOSS, recoverable_information
+
+T = TypeVar("T")
+# For each problem, its steps and revision, and what has been built for those.
+_BUILT: WeakKeyDictionary[Problem, tuple[tuple[int, int], dict[Hashable, Any]]]
+_BUILT = WeakKeyDictionary()
 
 
 class Kind(Enum):
@@ -34,9 +41,24 @@ class Baseline(NamedTuple):
     recoverable_information: float
     notes: tuple[str, ...] = ()
 
+    @property
+    def loss(self) -> float:
+        """-ln R_Q."""
+        return -math.log(max(self.recoverable_information, 1e-300))
+
 
 class DoesNotFit(ValueError):
     """The problem's qubits, actions or slots do not allow this baseline."""
+
+
+def cached(problem: Problem, key: Hashable, build: Callable[[], T]) -> T:
+    """The result of ``build``, kept for as long as ``problem`` lives and is not changed."""
+    version = problem.steps, problem.revision
+    if problem not in _BUILT or _BUILT[problem][0] != version:
+        _BUILT[problem] = version, {}
+    if key not in (built := _BUILT[problem][1]):
+        built[key] = build()
+    return cast(T, built[key])
 
 
 def scored(problem: Problem, kind: Kind, name: str, controller: Controller) -> Baseline:

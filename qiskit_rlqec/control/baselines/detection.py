@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from weakref import WeakKeyDictionary
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ...problem.problem import Problem
 from ..detection.encoders import Family, active_qubits
 from ..detection.mirrored import search_mirrored
 from ..recovery.discarding import overlap_of
-from .baseline import Baseline, DoesNotFit, Kind, scored
+from .baseline import Baseline, DoesNotFit, Kind, cached, scored
 
 # A family has few members, so a narrower beam holds them.
 _WIDTH = 240
@@ -60,7 +60,6 @@ _FAMILIES: dict[str, tuple[Family, int]] = {
     "[[4,1,2]] code": (_four_qubit, 4),
 }
 NAMES = tuple(_FAMILIES)
-_BUILT: WeakKeyDictionary[Problem, dict[tuple[object, ...], Baseline | None]] = WeakKeyDictionary()
 
 
 def rival(problem: Problem, name: str, acceptance: float) -> Baseline:
@@ -70,11 +69,8 @@ def rival(problem: Problem, name: str, acceptance: float) -> Baseline:
         DoesNotFit: If the problem's gates cannot make the code, and undo it in time.
     """
     family, qubits = _FAMILIES[name]
-    built, key = _BUILT.setdefault(problem, {}), (name, acceptance, problem.steps, problem.revision)
-    if key not in built:
-        fits = problem.num_qubits >= qubits
-        built[key] = best_of_family(problem, family, acceptance, Kind.CODE, name) if fits else None
-    if (found := built[key]) is None:
+    build = partial(best_of_family, problem, family, acceptance, Kind.CODE, name)
+    if problem.num_qubits < qubits or not (found := cached(problem, (name, acceptance), build)):
         raise DoesNotFit(f"the {name} needs {qubits} qubits, and Clifford gates that join them")
     return found
 

@@ -23,6 +23,7 @@ from ..builder import Builder, Edges
 from ..compiling.gates import Circuit
 from ..compiling.slots import lay_out
 from ..controller import Controller, idle_controller
+from ..records import adaptive_only
 from ..scoring.transfer_map import TransferMap, unfold
 from ..search.policy_iteration import PolicyIteration, tidied
 from ..tracing import trace
@@ -88,12 +89,17 @@ def simplified(problem: Problem, circuit: Circuit) -> Circuit:
     return tuple(kept)
 
 
-def then_idle(problem: Problem, opening: Circuit) -> Controller:
-    """Take these actions, and then wait."""
+def without_idling(circuit: Circuit) -> Circuit:
+    """The actions of a circuit that is laid out on the slots, for the scheduler to place anew."""
+    return tuple(action for action in circuit if action != IDLE)
+
+
+def then_idle(problem: Problem, opening: Circuit, correction: int = 0) -> Controller:
+    """Take these actions in the adaptive slots, apply a Pauli string, and then wait."""
     if any(problem.actions[action].measured_qubits for action in opening):
         return polish(problem, attempt(problem, Schedule(opening, (IDLE,) * len(problem.slots))))
-    builder = Builder(problem)
-    builder.stop(_written(builder, problem, [], opening, 0)[0])
+    builder = Builder(adaptive_only(problem))
+    builder.stop(builder.extend([], without_idling(opening) or [IDLE], correction))
     return builder.controller()
 
 

@@ -26,6 +26,7 @@ from ...compiling.gates import Circuit, on
 from ...records import Period, RecordBuilder, Records
 from ...scheduling import schedule
 from ...waiting import LONGEST_WAIT, balanced_wait, best_wait, filling_wait
+from ..schedules import without_idling
 from .rounds import Round
 
 # Each step of each record is a state.
@@ -126,8 +127,7 @@ class _Cycles:
         return builder.idle(records, longest.elapsed - records.elapsed) if is_dense else records
 
     def _encoded(self, builder: RecordBuilder) -> Records:
-        gates = [action for action in self._encoder.circuit if action != IDLE] or [IDLE]
-        encoded = builder.run(builder.start(), gates)
+        encoded = builder.run(builder.start(), without_idling(self._encoder.circuit) or [IDLE])
         return builder.idle(builder.apply(encoded, self._encoder.correction))
 
     def _checked(self, builder: RecordBuilder, records: Records, circuit: Circuit) -> Records:

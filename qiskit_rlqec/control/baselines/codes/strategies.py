@@ -1,119 +1,107 @@
-"""The ways to use a stabiliser code: leave it alone, encode it again and again, or check it."""
+"""The ways to use a stabiliser code: leave it alone, encode it again and again, or check it.
+
+An exact score takes long on many qubits. So except in ``leung`` and ``with_long_wait``, each R_Q
+here is that under the Pauli twirl of the noise.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from itertools import chain, islice
-from typing import NamedTuple
 
 from .... import monitoring
-from ....problem.problem import IDLE, Problem
-from ...builder import Builder
+from ....problem.problem import Problem
 from ...compiling.checks import CheckCompiler
 from ...compiling.encoders import Encoder
 from ...compiling.gates import Gates
 from ...controller import Controller
-from ...records import adaptive_only
 from ...recovery.reencoding import search_reencoding, stabilizer_cycles
-from ...scheduling import Flip, Instruction, schedule
+from ...scheduling import Flip, schedule
 from ..baseline import Baseline, DoesNotFit, Kind, scored, strongest
-from ..schedules import HOPELESS, attempt, polish, repeated, twirled_loss
+from ..schedules import HOPELESS, attempt, polish, repeated, then_idle, twirled_loss, without_idling
 from .flags import MANY_PERIODS, flag_protocol
 from .rounds import Round, find_round
+from .textbook import LEUNG, TextbookCode, encode
 
 # Inference from all earlier outcomes takes seconds up to this many qubits, and minutes beyond.
 _MOST_QUBITS_TO_INFER = 7
 _REENCODED = "un-encoded and encoded again"
 
 
-class Strategy(NamedTuple):
-    """A baseline without its exact score, which takes long on many qubits."""
-
-    name: str
-    controller: Controller
-    kind: Kind = Kind.CODE
-    notes: tuple[str, ...] = ()
-
-
-class Option(NamedTuple):
-    """A strategy and its loss, -ln R_Q under the Pauli twirl of the noise."""
-
-    loss: float
-    strategy: Strategy
-
-
-def left_alone(problem: Problem, encoder: Encoder, name: str) -> Option:
+def left_alone(problem: Problem, encoder: Encoder, name: str) -> Baseline:
     """Encode, and wait."""
-    return _option(problem, f"{name} (encode-only)", _encoded(problem, encoder), Kind.ENCODE_ONLY)
+    controller = then_idle(problem, encoder.circuit, encoder.correction)
+    return _on_twirl(problem, f"{name} (encode-only)", controller, Kind.ENCODE_ONLY)
 
 
-def reencoded(compiler: CheckCompiler, root: int, encoder: Encoder, name: str) -> list[Option]:
+def reencoded(compiler: CheckCompiler, root: int, encoder: Encoder, name: str) -> list[Baseline]:
     """The cycle that runs the encoder of a state on ``root`` in reverse, if one can pay."""
-    gates: list[Instruction] = [
-        *(k for k in encoder.circuit if k != IDLE),
-        Flip(encoder.correction),
-    ]
+    gates = *without_idling(encoder.circuit), Flip(encoder.correction)
     cycles = islice(stabilizer_cycles(compiler, gates, root), 1)
-    return [_option(compiler.gates.problem, f"{name} ({_REENCODED})", each) for each in cycles]
+    return [_on_twirl(compiler.gates.problem, f"{name} ({_REENCODED})", each) for each in cycles]
 
 
-def against_decay(problem: Problem, encoder: Encoder, name: str) -> list[Baseline]:
-    """Encode and wait; and if that is worse, a cycle that is planned on the true noise."""
-    alone = scored(problem, Kind.ENCODE_ONLY, f"{name} (encode-only)", _encoded(problem, encoder))
-    found = [alone]
-    for cycle in search_reencoding(problem, alone.controller, alternate=False):
+def leung(gates: Gates) -> list[Baseline]:
+    """Leung's code left alone; and if that is worse, a cycle that is planned on the true noise."""
+    problem, name, encoder = gates.problem, LEUNG.name, encode(CheckCompiler(gates), LEUNG)
+    waiting = then_idle(problem, encoder.circuit, encoder.correction)
+    found = [alone := scored(problem, Kind.ENCODE_ONLY, f"{name} (encode-only)", waiting)]
+    for cycle in search_reencoding(problem, waiting, alternate=False):
         monitoring.raise_if_stopped()
         found += [scored(problem, Kind.CODE, f"{name} ({_REENCODED})", cycle)] if cycle else []
     return [alone] if (best := strongest(found)) is alone else [alone, best]
 
 
-def best_use(gates: Gates, encoder: Encoder, name: str, unchecked: Sequence[Option]) -> Strategy:
-    """The code with checks, or else the one of ``unchecked`` that loses less."""
-    rival = min(unchecked, key=lambda option: option.loss)
+def best_use(
+    compiler: CheckCompiler, encoder: Encoder, name: str, rooted: tuple[int, Encoder]
+) -> Baseline:
+    """The code with checks, or else left alone or encoded again, if that loses less.
+
+    ``rooted`` is the root and the encoder for ``reencoded``.
+    """
+    problem = compiler.gates.problem
+    rival = strongest([left_alone(problem, encoder, name), *reencoded(compiler, *rooted, name)])
     try:
-        found = checked(gates, encoder, name, rival=rival.loss)
+        found = checked(compiler, encoder, name, rival=rival.loss)
     except DoesNotFit as reason:
-        return rival.strategy._replace(notes=(f"The code is not checked: {reason}.",))
-    note = f"The code is not checked: over {gates.problem.steps} steps that loses less."
-    return found.strategy if found.loss < rival.loss else rival.strategy._replace(notes=(note,))
+        return rival._replace(notes=(f"The code is not checked: {reason}.",))
+    note = f"The code is not checked: over {problem.steps} steps that loses less."
+    return strongest([rival._replace(notes=(note,)), found])
 
 
-def with_long_wait(gates: Gates, encoder: Encoder, name: str, shortest: int) -> list[Baseline]:
+def with_long_wait(gates: Gates, textbook: TextbookCode, shortest: int) -> list[Baseline]:
     """A repetition code's adaptive protocol, if its best wait is long but fits in the run."""
-    compiler = CheckCompiler(gates)
+    encoder = encode(compiler := CheckCompiler(gates), textbook)
     protocol = flag_protocol(compiler, encoder, find_round(compiler, encoder.code, False))
     if not shortest < protocol.wait < gates.problem.steps:
         return []
-    name = f"{name} (adaptive checks, wait {protocol.wait})"
+    name = f"{textbook.name} (adaptive checks, wait {protocol.wait})"
     return [scored(gates.problem, Kind.REPETITION, name, protocol.controller)]
 
 
 def checked(
-    gates: Gates,
+    compiler: CheckCompiler,
     encoder: Encoder,
     name: str,
     *,
     flagged: bool | None = None,
     wait: int | None = None,
     rival: float = math.inf,
-) -> Option:
+) -> Baseline:
     """The adaptive protocol, or a fixed cycle of checks if that is better and no wait is given.
 
     No work goes into a fixed cycle that loses far more than ``rival``.
     """
-    problem, compiler = gates.problem, CheckCompiler(gates)
-    checks = find_round(compiler, encoder.code, flagged)
+    problem, checks = compiler.gates.problem, find_round(compiler, encoder.code, flagged)
     protocol = flag_protocol(compiler, encoder, checks, wait)
-    words = "flag protocol" if checks.has_flags else "adaptive checks"
-    adaptive = Strategy(f"{name} ({words}, wait {protocol.wait})", protocol.controller)
     # A long run is judged by the loss in one period, which spares an exact score.
     if problem.steps >= MANY_PERIODS * protocol.steps:
         opening = problem.variant(steps=int(problem.durations[list(encoder.circuit)].sum()))
         loss = protocol.rate * problem.steps + left_alone(opening, encoder, name).loss
     else:
         loss = twirled_loss(problem, protocol.controller)
-    options = [Option(loss, adaptive)]
+    words = f"{'flag protocol' if checks.has_flags else 'adaptive checks'}, wait {protocol.wait}"
+    found = [Baseline(Kind.CODE, f"{name} ({words})", protocol.controller, math.exp(-loss))]
     length = schedule(problem, [k for check in checks.flagged for k in check.circuit]).steps
     # A fixed cycle has no waits. It can win only where checks cost little more than their time.
     if wait is None and protocol.wait <= length and problem.num_qubits <= _MOST_QUBITS_TO_INFER:
@@ -121,19 +109,14 @@ def checked(
         if flagged is None and checks.has_flags:
             rounds.insert(0, find_round(compiler, encoder.code, False))
         for words, controller in _fixed_cycles(problem, encoder, rounds, min(rival, loss)):
-            options.append(_option(problem, f"{name} ({words})", controller))
-    return min(options, key=lambda option: option.loss)
+            found.append(_on_twirl(problem, f"{name} ({words})", controller))
+    return strongest(found)
 
 
-def _option(problem: Problem, name: str, controller: Controller, kind: Kind = Kind.CODE) -> Option:
-    return Option(twirled_loss(problem, controller), Strategy(name, controller, kind))
-
-
-def _encoded(problem: Problem, encoder: Encoder) -> Controller:
-    builder = Builder(adaptive_only(problem))
-    gates = [action for action in encoder.circuit if action != IDLE] or [IDLE]
-    builder.stop(builder.extend([], gates, encoder.correction))
-    return builder.controller()
+def _on_twirl(
+    problem: Problem, name: str, controller: Controller, kind: Kind = Kind.CODE
+) -> Baseline:
+    return Baseline(kind, name, controller, math.exp(-twirled_loss(problem, controller)))
 
 
 def _fixed_cycles(

@@ -8,16 +8,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from itertools import permutations
 from typing import NamedTuple
 
-from ....problem.problem import IDLE
 from ...compiling.checks import CheckCompiler
 from ...compiling.codes import read_stabilizers
 from ...compiling.encoders import Encoder, NoEncoder, find_encoder, signed
 from ...compiling.gates import Circuit, Gates, X, Z, on
 from ...compiling.placement import find_places
-from ..baseline import DoesNotFit
+from ..baseline import DoesNotFit, cached
+from ..schedules import without_idling
 
 # A gate's name and its qubits.
 Step = tuple[str, *tuple[int, ...]]
@@ -59,12 +60,11 @@ REPETITION = {
 }
 
 
-def encode(gates: Gates, textbook: TextbookCode) -> Encoder:
+def encode(compiler: CheckCompiler, textbook: TextbookCode) -> Encoder:
     """The code on the qubits where checks should keep it best; the state is first moved there."""
-    compiler = CheckCompiler(gates)
     root, encoder = placed(compiler, textbook, reencoded=False)
-    opening = compiler.moving(gates.problem.data_qubit, root) or ()
-    return signed(gates, encoder.code, (*opening, *(k for k in encoder.circuit if k != IDLE)))
+    opening = compiler.moving(compiler.gates.problem.data_qubit, root) or ()
+    return signed(compiler.gates, encoder.code, (*opening, *without_idling(encoder.circuit)))
 
 
 def placed(
@@ -88,7 +88,8 @@ def placed(
         if linked and (circuit := _realised(gates, textbook.encoding, linked[0])):
             return root, signed(gates, code.placed(linked[0]), circuit)
         with suppress(NoEncoder):
-            return root, find_encoder(gates, code.placed(orders[0]))
+            search = partial(find_encoder, gates, code.placed(orders[0]))
+            return root, cached(problem, (textbook, orders[0]), search)
     raise DoesNotFit(
         f"it needs {_NUMBERS[size]} code qubits that are linked, with gates that "
         "make H and CX, in adaptive slots"

@@ -20,7 +20,7 @@ from ...scoring.sampled import estimate
 from ...waiting import balanced_wait, best_wait
 from ..baseline import Baseline, DoesNotFit, Kind, idle, scored, strongest
 from ..codes.strategies import with_long_wait
-from ..codes.textbook import REPETITION, encode
+from ..codes.textbook import REPETITION
 from ..schedules import Schedule, Trial, attempt, loss, polish, simplified, then_idle, twirled_loss
 from .bits import BitModel, BitOperation
 from .cycles import Cycle, find_cycles
@@ -299,10 +299,10 @@ def _checks_to_try(problem: Problem) -> list[int]:
 
 def _adaptive(gates: Gates, check: int) -> list[Baseline]:
     """Three qubits and adaptive checks, where those should wait longer than a fixed cycle can."""
-    problem, textbook, shortest = gates.problem, REPETITION[check], _LONGEST_WAIT // 2
+    problem = gates.problem
     if problem.steps > 2 * _LONGEST_WAIT and any(a.error_channel for a in problem.actions):
         with suppress(DoesNotFit):
-            return with_long_wait(gates, encode(gates, textbook), textbook.name, shortest)
+            return with_long_wait(gates, REPETITION[check], _LONGEST_WAIT // 2)
     return []
 
 
