@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import groupby
 from typing import Any, NamedTuple, cast
@@ -37,13 +37,16 @@ _LARGE, _SHORT_RUN, _HIGH_PRICE = 8, 120, 2e-4
 HOPELESS = 1.5
 _TOLERANCE = 1.0
 _FEW_STATES, _MANY_STATES = 250, 1100
+# If few states lose this many times as much as many, states are what the inference lacks. They then
+# have a lower price, and up to so many iterations are made while each saves this share of the loss.
+_CRAMPED, _LOW_PRICE, _MOST_ITERATIONS, _LEAST_GAIN = 1.3, 1.5e-5, 4, 2e-3
 _DENSE_NUMBERS = 2**16
 
 
 class Schedule(NamedTuple):
     """The actions of the first steps, and those that then repeat for ever.
 
-    They are laid out on the slots, with ``IDLE`` for each step of a wait. Durations are not.
+    They are ``laid_out`` on the slots, with ``IDLE`` for each step of a wait.
     """
 
     opening: Circuit
@@ -57,6 +60,7 @@ class Trial(NamedTuple):
     schedule: Schedule
     transfer: TransferMap
     hopeless: bool = False  # far behind idling, and so not worth much work
+    cramped: bool = False  # held back by its budget of states
 
     @property
     def controller(self) -> Controller:
@@ -64,10 +68,19 @@ class Trial(NamedTuple):
         return _timed(self.transfer)
 
 
+def laid_out(
+    problem: Problem, fixed: Mapping[int, int], step: int, circuit: Sequence[int]
+) -> Circuit | None:
+    """As ``lay_out``. Beside a slot that may not adapt, a long action is followed by its steps."""
+    if not all(slot.adaptive for slot in problem.slots):
+        circuit = [each for k in circuit for each in (k, *[IDLE] * (problem.durations[k] - 1))]
+    return lay_out(problem, fixed, step, circuit)
+
+
 def repeated(problem: Problem, opening: Sequence[int], cycle: Sequence[int]) -> Schedule:
     """Lay both out on the adaptive slots, the cycle in whole rounds of them."""
-    first = lay_out(problem, {}, 0, opening)
-    if first is None or (rest := lay_out(problem, {}, len(first), cycle)) is None:
+    first = laid_out(problem, {}, 0, without_idling(opening))
+    if first is None or (rest := laid_out(problem, {}, len(first), cycle)) is None:
         raise DoesNotFit("it needs an action that no adaptive slot allows")
     return Schedule(first, rest + (IDLE,) * (-len(rest) % len(problem.slots)))
 
@@ -89,7 +102,7 @@ def simplified(problem: Problem, circuit: Circuit) -> Circuit:
     return tuple(kept)
 
 
-def without_idling(circuit: Circuit) -> Circuit:
+def without_idling(circuit: Sequence[int]) -> Circuit:
     """The actions of a circuit that is laid out on the slots, for the scheduler to place anew."""
     return tuple(action for action in circuit if action != IDLE)
 
@@ -120,9 +133,10 @@ def _written(
     parts = [list(run) for _, run in groupby(circuit, key=lambda action: action == IDLE)]
     if not all(slot.adaptive for slot in problem.slots):
         # Every action must stay in its slot.
-        if (problem.durations[list(circuit)] > 1).any():
-            raise DoesNotFit("its actions last several steps, beside a slot that may not adapt")
-        parts = [[action] for action in circuit]
+        parts, position = [], 0
+        while position < len(circuit):
+            parts.append([circuit[position]])
+            position += problem.durations[circuit[position]]
     for part in parts:
         edges = builder.circuit(edges, part, step, branch=False)[0]
         step += scheduling.schedule(problem, part, step).steps
@@ -201,7 +215,8 @@ def attempt(problem: Problem, schedule: Schedule, *, quick: bool = False) -> Tri
     if quick or sum(asked) < few:
         return trial
     many = few + (_MANY_STATES if problem.num_qubits < _LARGE else 2 * _MANY_STATES // 3)
-    return min(trial, traced(many), key=loss)
+    better = min(trial, traced(many), key=loss)
+    return better._replace(cramped=trial.loss > _CRAMPED * better.loss)
 
 
 def polish(problem: Problem, trial: Trial) -> Controller:
@@ -209,15 +224,23 @@ def polish(problem: Problem, trial: Trial) -> Controller:
     # The exact score of a large non-Clifford problem is dear, and must stay quick.
     most = MAX_STATES if problem.is_clifford else max(_DENSE_NUMBERS >> 2 * problem.num_qubits, 64)
     improver = PolicyIteration(trial.transfer, np.random.default_rng(0), max_states=most)
+    iterations, least_gain = 0 if trial.hopeless else 2, -math.inf
     if problem.num_qubits >= _LARGE:
         improver.price = _HIGH_PRICE
+    elif trial.cramped:
+        improver.price, iterations, least_gain = _LOW_PRICE, _MOST_ITERATIONS, _LEAST_GAIN
+        # Many edges lead to a poor state, and pruning first would drop the better ones.
+        improver.grow()
     before = math.inf
     while len(improver.transfer.sectors) < 0.85 * before:
         before = len(improver.transfer.sectors)
         improver.prune()
-    for _ in range(0 if trial.hopeless else 2):
+    for _ in range(iterations):
+        before = improver.cost
         improver.grow()
         improver.prune()
+        if before - improver.cost < least_gain:
+            break
     if len(improver.transfer.sectors) > most:
         for _ in improver.shrink():
             pass

@@ -1,4 +1,5 @@
 import itertools
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,7 +11,9 @@ from sparse_problems import GRID, LINE, RING, slowed, sparse_problem
 from stim_runs import StimRun
 from textbook_codes import FIVE, STEANE, SURFACE
 
-from qiskit_rlqec import Noise, Problem, Slot, baselines, scenarios
+from qiskit_rlqec import Noise, Problem, Slot, baselines, monitoring, scenarios
+from qiskit_rlqec.control.baselines import strongest, survey
+from qiskit_rlqec.control.baselines.codes import textbook
 from qiskit_rlqec.control.controller import idle_controller
 from qiskit_rlqec.control.scheduling import still_running
 from qiskit_rlqec.control.scoring.exact import lifetime_gain, recoverable_information
@@ -113,6 +116,17 @@ def test_leungs_code_is_left_alone_in_a_short_run_and_encoded_again_in_a_long_on
 def test_the_five_qubit_code_finds_its_part_of_a_sparse_graph(count, links, data):
     policy = baselines.five_qubit(sparse_problem(count, links, data_qubit=data))
     assert policy.error_rate() < 2.3e-6
+
+
+@pytest.mark.parametrize(("count", "links"), [(7, RING), (8, GRID)])
+def test_a_survey_that_is_cut_short_has_a_code_after_one_search_for_an_encoder(count, links):
+    with (
+        mock.patch.object(textbook, "find_encoder", wraps=textbook.find_encoder) as search,
+        monitoring.stopping_when(lambda: search.call_count > 1),
+    ):
+        found, skipped = survey(sparse_problem(count, links))
+    assert "the five-qubit code with checks" in skipped
+    assert "encoded again" in strongest(found).name and found[0].loss > 4.4 * strongest(found).loss
 
 
 def test_the_code_leaves_out_a_noisy_qubit_even_if_the_state_starts_there():

@@ -1,11 +1,12 @@
 """Repetition codes where measurements are slow and actions run side by side."""
 
-from itertools import pairwise
+from itertools import pairwise, permutations
 
+import pytest
 from qiskit.circuit import Measure
 from qiskit.circuit.library import CXGate
 
-from qiskit_rlqec import Action, Noise, Problem, baselines
+from qiskit_rlqec import Action, Noise, Problem, Slot, baselines, scenarios
 
 
 def test_ancillas_between_the_code_qubits_are_read_together():
@@ -18,3 +19,23 @@ def test_ancillas_between_the_code_qubits_are_read_together():
     assert max(len(action.measured_qubits) for action in policy.timed.extra) == 2
     # The same circuit with a lookup table, which remembers no earlier round.
     assert policy.error_rate() < 2.7452e-5
+
+
+def test_gates_may_last_several_steps_beside_a_slot_that_does_not_adapt():
+    def repetition(steps_of_a_gate):
+        pairs = permutations(range(4), 2)
+        gates = [Action(CXGate(), pair, duration=1) for pair in pairs]
+        # No gate may start in the second half of one.
+        halves = [Slot(gates, duration=1 / steps_of_a_gate), Slot(duration=0.5)]
+        slots = [*2 * halves[:steps_of_a_gate], Slot([(Measure(), 3)])]
+        problem = Problem(Noise.bit_flip(1e-3, num_qubits=4), slots=slots, steps=20 * len(slots))
+        return baselines.repetition(problem, parities=3)
+
+    long, short = repetition(2), repetition(1)
+    assert long.timed.durations.max() == 2
+    assert long.evaluate().lifetime_gain == pytest.approx(short.evaluate().lifetime_gain, rel=0.01)
+
+
+def test_inference_that_is_short_of_states_is_improved_for_longer():
+    policy = baselines.repetition(scenarios.bit_flip(readout_error=0.1), parities=2, repeats=4)
+    assert policy.evaluate().lifetime_gain > 11.45

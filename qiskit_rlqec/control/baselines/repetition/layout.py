@@ -13,7 +13,8 @@ from .... import monitoring
 from ....problem.actions import Collapse
 from ....problem.problem import IDLE, Problem
 from ...compiling.gates import Circuit, Z, mean_flips, on, qubits_of
-from ...compiling.slots import fits, lay_out
+from ...compiling.slots import fits
+from ..schedules import laid_out
 from .bits import BitModel, BitOperation
 
 # A cost above that of any encoder made of gates.
@@ -50,7 +51,7 @@ class Layout:
         """``op`` with the waits that it needs, if it can start at ``step``."""
         if not fits(self.problem, self.fixed, step, op.circuit[0]):
             return None
-        circuit = lay_out(self.problem, self.fixed, step, op.circuit)
+        circuit = laid_out(self.problem, self.fixed, step, op.circuit)
         return None if circuit is None else op._replace(circuit=circuit)
 
     def placed_cycle(
@@ -134,7 +135,8 @@ class Layout:
             isinstance(stage, Collapse) and not position.ready >> stage.qubit & 1
             for stage in forced.stages
         ):
-            yield (action,), position.word, position.ready
+            rest = (IDLE,) * (self.problem.durations[action] - 1)
+            yield (action, *rest), position.word, position.ready
 
     @cached_property
     def _preparations(self) -> list[list[tuple[int, Circuit]]]:
@@ -147,7 +149,7 @@ class Layout:
             [
                 (qubit, circuit)
                 for qubit, turn in turns.items()
-                if turn and (circuit := lay_out(self.problem, self.fixed, slot, turn))
+                if turn and (circuit := laid_out(self.problem, self.fixed, slot, turn))
             ]
             for slot in range(len(self.options))
         ]

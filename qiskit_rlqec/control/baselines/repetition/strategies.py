@@ -33,10 +33,10 @@ _MOST_LAYOUTS = 4
 _LONGEST_WAIT = 200
 # A textbook cycle that is not the strongest is listed only if it is this cheap to finish.
 _CHEAP_STATES = 250
-# From this many qubits on, a code that cannot beat idling is not worth the time that it takes.
-_MANY_QUBITS = 6
-# A ceiling is sampled for runs up to this long, from this many histories.
-_LONGEST_SAMPLED_RUN, _HISTORIES = 400, 512
+# With room for the five-qubit code, a code that cannot beat idling is not worth its time.
+_MANY_QUBITS = 5
+# A ceiling is sampled from this many qubits on, for runs up to this long, from so many histories.
+_SAMPLED_QUBITS, _LONGEST_SAMPLED_RUN, _HISTORIES = 6, 400, 512
 
 # A layout, a codeword, and the operations of a cycle.
 _Checks = tuple[Layout, int, list[BitOperation]]
@@ -308,7 +308,7 @@ def _adaptive(gates: Gates, check: int) -> list[Baseline]:
 
 def _ceiling(problem: Problem, baseline: Baseline) -> tuple[str, ...]:
     """What the schedule would gain with no budget of states, if that is over 3% more."""
-    large = problem.num_qubits >= _MANY_QUBITS
+    large = problem.num_qubits >= _SAMPLED_QUBITS
     if not large or not problem.is_clifford or problem.steps > _LONGEST_SAMPLED_RUN:
         return ()
     agent = ControllerAgent(problem, baseline.controller)
