@@ -17,7 +17,7 @@ from .links import spanning_sets
 from .slots import lay_out
 from .synthesis import Synthesiser
 
-__all__ = ["Encoder", "NoEncoder", "encoder_for", "find_encoder", "signed"]
+__all__ = ["Encoder", "NoEncoder", "encoder_for", "encoding_circuits", "find_encoder", "signed"]
 
 # This many of the encoders that are found get their gates reordered.
 _FINALISTS = 128
@@ -68,6 +68,11 @@ def encoder_for(problem: Problem, stabilizers: Any) -> Encoder:
 
 def find_encoder(gates: Gates, code: Code) -> Encoder:
     """An encoder with few two-qubit gates, and then few chances to err. It measures nothing."""
+    return signed(gates, code, encoding_circuits(gates, code)[0])
+
+
+def encoding_circuits(gates: Gates, code: Code) -> list[Circuit]:
+    """The shallowest encoders that were found, up to signs, the least exposed first."""
     everyone = list(range(gates.problem.num_qubits))
     needed = sum(1 << qubit for qubit in {*code.qubits, gates.problem.data_qubit})
     linked = int(spanning_sets(gates, everyone)[needed])
@@ -78,16 +83,15 @@ def find_encoder(gates: Gates, code: Code) -> Encoder:
         )
     # Qubits outside the code make the search dearer, so they come in only if they must.
     for mask in dict.fromkeys([linked, 2 ** len(everyone) - 1]):
-        if (circuit := _circuit_on(gates, code, qubits_of(mask))) is not None:
-            return signed(gates, code, circuit)
+        if circuits := _circuits_on(gates, code, qubits_of(mask)):
+            return circuits
     raise NoEncoder(
         "no encoder was found for the stabilizers among the problem's Clifford gates; H, S and "
         "CX or CZ on linked qubits are always enough"
     )
 
 
-def _circuit_on(gates: Gates, code: Code, qubits: list[int]) -> Circuit | None:
-    """The least exposed of the shallowest encoders on ``qubits``, up to signs."""
+def _circuits_on(gates: Gates, code: Code, qubits: list[int]) -> list[Circuit]:
     spare = [on(Z, qubit) for qubit in qubits if qubit not in code.qubits]
     strings = *code.stabilizers, *spare, *code.logicals()
     # The gates that prepare each single-qubit stabiliser from 0.
@@ -105,7 +109,7 @@ def _circuit_on(gates: Gates, code: Code, qubits: list[int]) -> Circuit | None:
         if len(ends := sorted(turns.keys() & set(group.tolist()))) == len(qubits) - 1:
             opening = tuple(action for end in ends for action in turns[end])
             found.append(exposure.reordered(opening + circuit))
-    return min(found, key=lambda circuit: (exposure.total(circuit), len(circuit)), default=None)
+    return sorted(dict.fromkeys(found), key=lambda each: (exposure.total(each), len(each)))
 
 
 def signed(gates: Gates, code: Code, circuit: Circuit) -> Encoder:

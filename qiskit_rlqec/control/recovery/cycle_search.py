@@ -2,8 +2,7 @@
 
 The cycle needs no spare qubit and no more links than its encoder, so it suits sparse hardware. The
 search for the encoder counts each gate's faults twice, since the cycle also runs it in reverse. It
-plans on the Pauli twirl of the noise. The twirl hides the codes that suit decay, so on a few qubits
-the true noise is searched as well.
+plans on the Pauli twirl of the noise.
 
 No code is built in. The prior is that undoing an encoder leaves the syndrome on the other qubits.
 """
@@ -12,21 +11,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Generator, Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from ...problem.problem import Problem
-from ...simulation.choice import exact_engine
 from ...simulation.clifford.engine import CliffordEngine
 from ..compiling.checks import CheckCompiler
+from ..compiling.encoders import NoEncoder, encoding_circuits
 from ..compiling.gates import Gates
 from ..compiling.placement import error_chances, find_places
 from ..controller import Controller
-from ..search.action_masks import useful_actions
-from ..search.codes.encoders import WIDEST, EncoderSearch, Target
-from ..search.encoder_search import search_encoder
-from .reencoding import Reencoding, search_reencoding, stabilizer_cycles
+from ..search.codes.encoders import WIDEST, Target, code_made_by, search_code
+from .reencoding import Reencoding, stabilizer_cycles
 
 # A larger code has more faults in its encoder than it corrects in return.
 _SIZES = range(3, 7)
@@ -34,8 +32,8 @@ _SIZES = range(3, 7)
 _PLACES, _NARROW, _FINALISTS = 8, 400, 4
 # The wide beam gains less than this factor on the narrow one.
 _PROMISE = 1.3
-# On the true noise, a code is judged on a wait in which a qubit errs with this chance.
-_MOST_DENSE_QUBITS, _DENSE_WAIT = 5, 0.03
+# So many other encoders of a finalist's code are tried.
+_ENCODERS = 6
 
 
 class _Found(NamedTuple):
@@ -62,37 +60,34 @@ def search_cycles(
             if wait < problem.steps and compiler.moving(problem.data_qubit, root) is not None:
                 target = Target(qubits, wait, root, reencoded=True)
                 found.append((yield from _searched(compiler, target, _NARROW, rng)))
-    best = _Found(bar, Target((), 0, 0), [])
+    best = bar
     for narrow in sorted(found)[:_FINALISTS]:
-        if narrow.rate < _PROMISE * best.rate:
+        if narrow.rate < _PROMISE * best:
             wide = yield from _searched(compiler, narrow.target, WIDEST, rng)
-            if (better := min(narrow, wide)).rate < best.rate:
-                best = better
-                yield from stabilizer_cycles(compiler, best.encoder, best.target.root)
-    if not problem.is_clifford and problem.num_qubits <= _MOST_DENSE_QUBITS:
-        yield from _on_true_noise(problem, rng, _PROMISE * best.rate)
-
-
-def _on_true_noise(
-    problem: Problem, rng: np.random.Generator, bar: float
-) -> Iterator[Controller | None]:
-    """The code that is best over one wait, which need not be the best over the whole run."""
-    wait = math.ceil(_DENSE_WAIT / max(np.median(error_chances(problem).sum(axis=0)), 1e-15))
-    if wait < problem.steps and not problem.noise.hidden and not problem.device:
-        engine = exact_engine(problem.variant(steps=wait))
-        encoder = yield from search_encoder(engine, useful_actions(engine), rng)
-        yield from search_reencoding(problem, encoder, bar=bar)
+            if (better := _resynthesised(compiler, min(narrow, wide))).rate < best:
+                best = better.rate
+                yield from stabilizer_cycles(compiler, better.encoder, better.target.root)
 
 
 def _searched(
     compiler: CheckCompiler, target: Target, width: int, rng: np.random.Generator
 ) -> Generator[None, None, _Found]:
-    search = EncoderSearch(compiler.gates, target, width)
-    while not search.done:
-        search.step(rng)
-        yield None
-    engine = CliffordEngine(compiler.gates.problem.variant(data_qubit=target.root))
-    if not search.encoder:
+    return _rated(compiler, target, (yield from search_code(compiler.gates, target, rng, width)))
+
+
+def _resynthesised(compiler: CheckCompiler, found: _Found) -> _Found:
+    """The beam keeps one encoder of each code, but others may spread fewer faults in reverse."""
+    target, others = found.target, []
+    gates = Gates(compiler.gates.problem.variant(data_qubit=target.root))
+    with suppress(NoEncoder):
+        code = code_made_by(gates, found.encoder, target).placed(target.qubits)
+        others = encoding_circuits(gates, code)[:_ENCODERS]
+    return min([found, *(_rated(compiler, target, list(each)) for each in others)])
+
+
+def _rated(compiler: CheckCompiler, target: Target, encoder: list[int]) -> _Found:
+    if not encoder:
         return _Found(math.inf, target, [])
-    period = Reencoding(engine, compiler, search.encoder).period(round(target.wait), engine.start())
-    return _Found(period.rate, target, search.encoder)
+    engine = CliffordEngine(compiler.gates.problem.variant(data_qubit=target.root))
+    period = Reencoding(engine, compiler, encoder).period(round(target.wait), engine.start())
+    return _Found(period.rate, target, encoder)

@@ -37,6 +37,7 @@ from ..compiling.links import cheapest_circuits
 from ..controller import NO_EDGE, Controller
 from ..records import Period, RecordBuilder, Records, given_actions
 from ..scheduling import Flip, Instruction
+from ..subregisters import subregister
 from ..waiting import LONGEST_WAIT, best_wait, filling_wait
 from .endings import recover
 
@@ -186,6 +187,15 @@ def search_reencoding(
     engine = exact_engine(problem)
     if not engine.is_universal:
         yield from stabilizer_cycles(compiler, encoder, problem.data_qubit)
+        return
+    used = {q for k in encoder if isinstance(k, int) for q in problem.actions[k].qubits}
+    # Unless the other qubits are needed to read these, they only multiply the work.
+    is_readable = used - {problem.data_qubit} <= compiler.measurements.keys()
+    part = subregister(problem, used) if used and is_readable else None
+    if part and len(part.qubits) < problem.num_qubits:
+        code = part.restricted(controller)
+        cycles = search_reencoding(part.problem, code, alternate=alternate, bar=bar)
+        yield from (cycle and part.lifted(cycle) for cycle in cycles)
         return
     if (guess := _first_guess(engine, compiler, encoder, bar)) is None:
         return

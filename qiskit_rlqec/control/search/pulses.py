@@ -14,15 +14,14 @@ from dataclasses import replace
 import numpy as np
 
 from ...problem.limits import MAX_DENSE_QUBITS, MAX_EXPANDED_STATES
-from ...problem.noise import Noise
 from ...problem.paulis import LOW_BITS
 from ...problem.problem import Problem
-from ...problem.slots import Slot
 from ...simulation import bloch
 from ...simulation.dense.engine import DenseEngine
 from ..controller import Controller
 from ..scoring.exact import NO_LOSS
 from ..scoring.transfer_map import unfold
+from ..subregisters import subregister
 from .pulse_trains import Frames, Timing, Train, even_timings
 
 # A change must lower the loss by this share, so that no pulse is sent for next to nothing.
@@ -104,8 +103,9 @@ class PulseSearch:
         felt = [v for v in problem.noise.hidden if self._exposure[list(v.qubits)].max() > least]
         if len(felt) < len(problem.noise.hidden):
             problem = problem.variant(noise=problem.noise.with_hidden(felt))
-        lone = None if controller.actions.any() else _data_qubit_alone(problem)
-        self._engine, self._tried = DenseEngine(lone or problem), set[Train]()
+        self._lone = None if controller.actions.any() else subregister(problem, ())
+        self._engine = DenseEngine(self._lone.problem if self._lone else problem)
+        self._tried: set[Train] = set()
         self.best: Train | None = None
         self.result: Controller | None = None
         self.loss = self._loss(controller)
@@ -165,9 +165,8 @@ class PulseSearch:
     def _loss(self, controller: Controller, bar: float = math.inf) -> float:
         """The loss; or less than that, but at least ``bar``."""
         engine = self._engine
-        if engine.problem.num_qubits < self.problem.num_qubits:
-            own = controller.paulis >> 2 * self.problem.data_qubit & 3
-            controller = replace(controller, paulis=own, extra=())
+        if self._lone:
+            controller = self._lone.restricted(replace(controller, extra=()))
         maps = unfold(engine, controller)[0].at(self.problem.steps)[1]
         if self._objective == "information":
             # The search for the worst direction is dear, and the axes alone rule out most trains.
@@ -179,25 +178,6 @@ class PulseSearch:
         # qubit on its own that is the true one; decoding each candidate would take far longer.
         readings = engine.norm_gradients(maps)[:, :, 1:]
         return 1 - bloch.worst_fidelity(np.einsum("bsj,bsk->jk", readings, maps.vectors))
-
-
-def _data_qubit_alone(problem: Problem) -> Problem | None:
-    """The problem of waiting without the other qubits, unless the noise joins one of them to it."""
-    noise, data = problem.noise, problem.data_qubit
-    terms = [term for term in noise.terms if data in term.qubits]
-    fixed = [channel for channel in noise.step_channels if data in channel.qubits]
-    joined = any(len(t.qubits) > 1 for t in terms) or any(len(c.qubits) > 1 for c in fixed)
-    if problem.device or problem.has_levels or joined:
-        return None
-    alone = Noise.from_parts(
-        1,
-        [replace(term, qubits=(0,)) for term in terms],
-        [replace(channel, qubits=(0,)) for channel in fixed],
-        [replace(v, detunings=v.detunings[:, [data]]) for v in noise.hidden if data in v.qubits],
-    )
-    slots = [Slot(duration=slot.duration) for slot in problem.slots]
-    error = float(problem.pulse_error[data])
-    return Problem(alone, slots=slots, steps=problem.steps, dt=problem.dt, pulse_error=error)
 
 
 def _flips(strings: np.ndarray) -> np.ndarray:

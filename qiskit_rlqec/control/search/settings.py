@@ -17,6 +17,8 @@ class _Settings:
     # beside a structured result, or on the true noise where its twirl is close.
     most_seconds: float = 100
     long_shot: float = 0.05
+    # The same holds beside an encoder that would lose so many times more on the twirl.
+    misleading: float = 2
     # A network may cost so many times more if the problem has no twirl to learn on.
     only_hope: float = 4
     # Pulses are laid over this many of the best controllers, at the cost of so many runs of each.
@@ -24,6 +26,10 @@ class _Settings:
     pulse_trials: int = 30
     # So many large controllers are improved at length, side by side; their order is partly luck.
     improved: int = 2
+    # A code for a cycle is judged on a wait in which a qubit errs with this chance.
+    cycle_wait: float = 0.03
+    # A cycle is sought if a first guess of its loss is within this factor of the best known.
+    cycle_promise: float = 1.5
 
     # Rounds of the value network.
 

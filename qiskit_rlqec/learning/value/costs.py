@@ -69,6 +69,14 @@ def iteration(engine: Engine, controller: Controller) -> float:
     return SETTINGS.trials * run(engine, controller, steps) + backups
 
 
+def renewal(engine: Engine, encoder: Controller) -> float:
+    """The search for a cycle, which leaves out the qubits that the encoder does not use."""
+    problem = engine.problem.with_actions(encoder.extra)
+    used = {problem.data_qubit, *(q for k in encoder.actions for q in problem.actions[k].qubits)}
+    unused = 0 if problem.device else problem.num_qubits - len(used)
+    return 10 * iteration(engine, encoder) / (4**unused if engine.is_universal else 1)
+
+
 def share_seen(problem: Problem) -> float:
     """The share of a run by which a search over single actions judges it."""
     return judged_steps(problem) / problem.steps

@@ -11,6 +11,8 @@ import numpy as np
 
 from ...control.compiling.checks import CheckCompiler
 from ...control.compiling.gates import Gates
+from ...control.scoring.transfer_map import unfold
+from ...control.search.settings import SETTINGS
 from ...problem.problem import Problem
 from ...simulation.choice import exact_engine
 from ...simulation.clifford.engine import CliffordEngine
@@ -94,6 +96,20 @@ class Findings:
     def is_settled(self) -> bool:
         """Whether the best result is a structured one."""
         return Trait.STRUCTURED in self.best.traits
+
+    @property
+    def twirl_misleads(self) -> bool:
+        """Whether the best encoder owes its lead to what the twirl drops, as a code for decay does.
+
+        A network finds no such code, on the twirl or on the true noise.
+        """
+        for encoder, traits in self.having(Trait.ENCODER, without=Trait.DRAFT)[:1]:
+            takes = self.twirl.allowed[:, encoder.controller.actions].any(axis=0).all()
+            if Trait.TWIRLED not in traits and self.twirl is not self.exact and takes:
+                maps = unfold(self.twirl, encoder.controller)[0].at(self.problem.steps)[1]
+                kept = self.twirl.recoverable_information(maps).sum()
+                return encoder._replace(information=kept).loss > SETTINGS.misleading * encoder.loss
+        return False
 
     def having(self, traits: Trait, *, without: Trait = Trait.NONE) -> list[Result]:
         """The results with all of ``traits`` and none of ``without``, the best by R_Q first."""

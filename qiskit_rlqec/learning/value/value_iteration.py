@@ -23,26 +23,29 @@ constants are in ``control.search.settings``.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from contextlib import closing
 from functools import partial
 
 import numpy as np
 
+from ...control.compiling.placement import error_chances
 from ...control.controller import NO_EDGE, Controller, chain
 from ...control.detection.discards import search_discards
 from ...control.detection.mirrored import search_mirrored
 from ...control.recovery.cycle_search import search_cycles
 from ...control.recovery.mirror import is_scheduled
 from ...control.recovery.reencoding import search_reencoding
-from ...control.search.codes.encoders import EncoderSearch, Target
+from ...control.search.codes.encoders import Target, search_code
 from ...control.search.codes.planning import can_plan, needs_planning, waiting_loss
-from ...control.search.codes.targets import encoder_of, starts_for, targets
+from ...control.search.codes.targets import encoder_of, small_registers, starts_for, targets
 from ...control.search.encoder_search import search_encoder
 from ...control.search.pulses import pulses_can_help, search_pulses
 from ...control.search.settings import SETTINGS
 from ...problem.limits import MAX_EXPANDED_STATES
 from ...problem.problem import Problem
+from ...simulation.dense.engine import DenseEngine
 from ..objective import Candidate, Objective, digest
 from ..tuning.search import search_tuned
 from . import costs
@@ -87,11 +90,8 @@ def _search_codes(found: Findings) -> Iterator[Job]:
     """A wide beam search for a stabiliser code of each size, with the other qubits spare."""
 
     def search(target: Target, rng: np.random.Generator) -> Proposals:
-        beam = EncoderSearch(found.compiler.gates, target)
-        while not beam.done:
-            beam.step(rng)
-            yield None
-        yield chain(found.problem, beam.encoder)
+        encoder = yield from search_code(found.compiler.gates, target, rng)
+        yield chain(found.problem, encoder)
 
     for target in targets(found.compiler):
         yield Search(found, costs.SHORT_SEARCH, partial(search, target))
@@ -130,6 +130,25 @@ def _search_encoders(found: Findings) -> Iterator[Job]:
             allowed = without_schedule(engine)
             search = partial(search_encoder, engine, allowed)
             yield Search(found, costs.encoder_search(engine, allowed), search, engine=engine)
+    yield from _search_small_encoders(found)
+
+
+def _search_small_encoders(found: Findings) -> Iterator[Job]:
+    """The same on the true noise of a few qubits: for the whole run, and for a cycle's wait."""
+
+    def search(wait: int, rng: np.random.Generator) -> Proposals:
+        for part in parts:
+            engine = DenseEngine(part.problem.variant(steps=wait))
+            yield part.lifted((yield from search_encoder(engine, without_schedule(engine), rng)))
+
+    if found.problem.is_clifford or not can_plan(found.compiler):
+        return
+    parts, steps = small_registers(found.compiler), found.problem.steps
+    chance = np.median(error_chances(found.problem).sum(axis=0))
+    waits = {min(math.ceil(SETTINGS.cycle_wait / max(chance, 1e-15)), steps), steps}
+    is_whole = any(len(part.qubits) == found.problem.num_qubits for part in parts)
+    for wait in sorted(waits - {steps} if is_whole else waits):
+        yield Search(found, costs.SHORT_SEARCH, partial(search, wait))
 
 
 def _renew_encoders(found: Findings) -> Iterator[Job]:
@@ -137,11 +156,13 @@ def _renew_encoders(found: Findings) -> Iterator[Job]:
 
     def renewals(encoder: Result, rng: np.random.Generator) -> Proposals:
         objective = found.draft_objective if Trait.DRAFT in encoder.traits else found.objective
-        return search_reencoding(objective.problem, encoder.candidate.controller)
+        rival = encoder if Trait.DRAFT in encoder.traits else found.most_informative
+        bar = SETTINGS.cycle_promise * rival.candidate.loss / found.problem.steps
+        return search_reencoding(objective.problem, encoder.candidate.controller, bar=bar)
 
     for encoder in found.having(Trait.ENCODER):
         engine = found.twirl if Trait.DRAFT in encoder.traits else found.exact
-        seconds = 10 * costs.iteration(engine, encoder.candidate.controller)
+        seconds = costs.renewal(engine, encoder.candidate.controller)
         yield Search(found, seconds, partial(renewals, encoder), origin=encoder, engine=engine)
 
 
@@ -188,7 +209,7 @@ def _train_networks(found: Findings) -> Iterator[Job]:
     cheapest, networks = found.subproblems[0].engine, []
     for subproblem in found.subproblems:
         network = NetworkTraining(found, subproblem)
-        if found.is_settled:
+        if found.is_settled or found.twirl_misleads:
             network.promise = SETTINGS.long_shot / len(found.subproblems)
         elif subproblem.engine is not cheapest and twirl_is_close(found.problem):
             network.promise = SETTINGS.long_shot
@@ -341,7 +362,7 @@ STAGES = (
         again=start_next_round,
     ),
     # Last here, since a cycle that led for a while would price the networks out.
-    _CYCLES._replace(name="search cycles against decay", needs=_twirl_may_mislead),
+    _CYCLES._replace(name="search cycles on the twirl", needs=_twirl_may_mislead),
     _PULSES._replace(name="add pulses after the networks"),
     _improving(
         "improve large controllers", needs=lambda found: not found.is_settled, jobs=_improve_large

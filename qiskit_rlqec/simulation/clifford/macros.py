@@ -254,7 +254,9 @@ def _solve(system: _System, entering: np.ndarray, x: np.ndarray) -> None:
     _add(residual, minus, x)
     earlier = [(x, x, minus)][:0]
     while len(earlier) < _MOST_STEPS:
-        if _dots(residual, residual).max() <= _RESIDUAL**2 * _dots(x, x).max():
+        # An operator that has converged must stop, or its directions would be rounding errors.
+        unsolved = _dots(residual, residual) > _RESIDUAL**2 * _dots(x, x).max()
+        if not unsolved.any():
             break
         # The image is the change that the direction makes to the residual.
         direction, image = residual.copy(), residual.copy()
@@ -265,7 +267,7 @@ def _solve(system: _System, entering: np.ndarray, x: np.ndarray) -> None:
             overlap = scale * _dots(image, old_image)
             _add(image, overlap, old_image)
             _add(direction, overlap, old_direction)
-        scale = -1 / (_dots(image, image) + 1e-300)
+        scale = -1.0 * unsolved / (_dots(image, image) + 1e-300)
         length = scale * _dots(residual, image)
         _add(x, length, direction)
         _add(residual, length, image)

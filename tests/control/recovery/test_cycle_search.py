@@ -2,10 +2,13 @@ import itertools
 
 import numpy as np
 import pytest
+from qiskit.circuit import Measure
+from qiskit.circuit.library import CXGate
+from qiskit_aer.noise import depolarizing_error
 from sparse_problems import LINE, sparse_problem
 from stim_runs import StimRun
 
-from qiskit_rlqec import Policy, scenarios
+from qiskit_rlqec import Action, Noise, Policy, Problem, scenarios
 from qiskit_rlqec.control.recovery import cycle_search
 
 
@@ -41,3 +44,20 @@ def test_nothing_is_proposed_that_cannot_win():
     assert not any(cycles(sparse_problem(5, LINE), rival=1e-3))
     assert not any(cycles(sparse_problem(5, LINE, steps=50)))
     assert not any(cycles(scenarios.circuit_noise(2)))
+
+
+def test_a_better_link_does_not_lead_to_an_encoder_that_spreads_more_faults(monkeypatch):
+    monkeypatch.setattr(cycle_search, "_SIZES", [3])
+
+    def rate(errors):
+        actions = [
+            Action(CXGate(), way, error=depolarizing_error(error, 2))
+            for link, error in errors.items()
+            for way in (link, link[::-1])
+        ]
+        actions += [(Measure(), 1), (Measure(), 2)]
+        problem = Problem(Noise.bit_flip(5e-5, num_qubits=3), actions, steps=3000)
+        return next(cycles(problem)).error_rate()
+
+    star = {(0, 1): 2e-4, (0, 2): 1e-4}
+    assert rate(star | {(1, 2): 7e-5}) <= rate(star) * (1 + 1e-9)

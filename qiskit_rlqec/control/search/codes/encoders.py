@@ -11,6 +11,7 @@ falls whenever one of them gets heavier.
 
 from __future__ import annotations
 
+from collections.abc import Generator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -52,38 +53,32 @@ class Target(NamedTuple):
     home: tuple[int, ...] = ()
 
 
-class EncoderSearch(BeamSearch):
-    """The search for the gates that lose least over a run."""
+def search_code(
+    gates: Gates, target: Target, rng: np.random.Generator, widest: int = WIDEST
+) -> Generator[None, None, list[int]]:
+    """Pause after each gate, and return the actions that lose least over a run."""
+    space = _Sequences(gates, target)
+    work = len(space.actions) * space.start.size
+    # An encoder that runs once in many waits adds little to the loss, and gets less work.
+    width = int(np.clip(space.share, 0.4, 1) * np.clip(_MOST_WORK // work, 100, widest))
+    search = BeamSearch(space, space.start, width=width, per_group=width // 12 + 1, margin=1e-5)
+    for _ in range(min(gates.problem.steps, 3 * len(target.qubits) + 2)):
+        search.step(rng)
+        yield
+    circuit = [space.actions[k] for k in search.best if space.actions[k] != IDLE]
+    if target.home not in ((), target.qubits):
+        with suppress(NoEncoder):
+            code = code_made_by(gates, circuit, target).placed(target.home)
+            return list(find_encoder(gates, code).circuit)
+    return [*target.opening, *circuit]
 
-    def __init__(self, gates: Gates, target: Target, widest: int = WIDEST) -> None:
-        space = _Sequences(gates, target)
-        work = len(space.actions) * space.start.size
-        # An encoder that runs once in many waits adds little to the loss, and gets less work.
-        effort = np.clip(space.share, 0.4, 1)
-        width = int(effort * np.clip(_MOST_WORK // work, 100, widest))
-        super().__init__(space, space.start, width=width, per_group=width // 12 + 1, margin=1e-5)
-        self._gates, self._target, self._actions = gates, target, space.actions
-        self._depth = min(gates.problem.steps, 3 * len(target.qubits) + 2)
 
-    @property
-    def done(self) -> bool:
-        """Whether the sequences have reached their full length."""
-        return self.level >= self._depth
-
-    @property
-    def encoder(self) -> list[int]:
-        """The problem's actions along the best sequence, after the target's opening."""
-        circuit = [self._actions[k] for k in self.best if self._actions[k] != IDLE]
-        qubits, _, root, opening, _, home = self._target
-        if self.done and home not in ((), qubits):
-            after = (
-                self._gates.through(circuit, on(Z, qubit)) for qubit in qubits if qubit != root
-            )
-            strings = tuple(gathered(string, qubits) for string in after)
-            code = Code(tuple(range(len(qubits))), strings, (1,) * len(strings))
-            with suppress(NoEncoder):
-                return list(find_encoder(self._gates, code.placed(home)).circuit)
-        return [*opening, *circuit]
+def code_made_by(gates: Gates, circuit: Sequence[int], target: Target) -> Code:
+    """The code of a circuit for ``target``, up to signs, with its qubits numbered from 0."""
+    qubits = target.qubits
+    after = (gates.through(circuit, on(Z, qubit)) for qubit in qubits if qubit != target.root)
+    strings = tuple(gathered(string, qubits) for string in after)
+    return Code(tuple(range(len(qubits))), strings, (1,) * len(strings))
 
 
 class _Sequences:

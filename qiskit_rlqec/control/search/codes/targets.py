@@ -17,6 +17,7 @@ from ...compiling.placement import error_chances, find_places
 from ...controller import Controller
 from ...records import given_actions
 from ...scoring.transfer_map import NeedsDenseEngine, unfold
+from ...subregisters import Subregister, subregister
 from .encoders import Target
 
 # The most qubits in a code that is searched for. A larger one can be given as a start.
@@ -28,6 +29,8 @@ CHECKED_WAIT, _UNCHECKED_WAIT = 5e-3, 0.1
 _RESTARTED_QUBITS, _STARTS = 5, 3
 # A place whose estimate is within this factor of the best one's takes a share of the starts.
 _RIVAL_PLACE = 1.1
+# On so many qubits the dense engine can afford a beam of full width, and so many places get one.
+_DENSE_QUBITS, _DENSE_PLACES = 4, 3
 
 
 def starts_for(num_qubits: int) -> int:
@@ -55,6 +58,15 @@ def targets(compiler: CheckCompiler) -> list[Target]:
             if opening is not None and (checked or wait <= _UNCHECKED_WAIT * lifetime):
                 found.append(Target(qubits, float(wait), root, opening, home=place.qubits))
     return found
+
+
+def small_registers(compiler: CheckCompiler) -> list[Subregister]:
+    """The best few places around the data qubit that are small enough for a wide dense search."""
+    problem = compiler.gates.problem
+    places = find_places(compiler, min(problem.num_qubits, _DENSE_QUBITS), reencoded=True)
+    sets = dict.fromkeys(place.qubits for place in places if problem.data_qubit in place.qubits)
+    parts = (subregister(problem, qubits) for qubits in islice(sets, _DENSE_PLACES))
+    return [part for part in parts if part]
 
 
 def encoder_of(problem: Problem, controller: Controller) -> list[int]:

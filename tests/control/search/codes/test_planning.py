@@ -21,6 +21,7 @@ from qiskit_rlqec.control.scoring.evaluation import RandomEnd
 from qiskit_rlqec.control.scoring.exact import recoverable_information
 from qiskit_rlqec.control.scoring.transfer_map import TransferMap, unfold
 from qiskit_rlqec.control.search.codes.macro_actions import MacroActions
+from qiskit_rlqec.control.search.codes.periodic import needs_period, periodic
 from qiskit_rlqec.control.search.codes.planning import Planner, needs_planning
 from qiskit_rlqec.control.search.codes.targets import encoder_of
 from qiskit_rlqec.control.search.policy_iteration import reverse_postorder
@@ -166,3 +167,14 @@ def test_which_problems_need_planning():
     assert needs_planning(compiler_of(scenarios.circuit_noise(6)))
     assert not needs_planning(compiler_of(scenarios.bit_flip(num_qubits=6)))
     assert not needs_planning(compiler_of(scenarios.decay()))
+
+
+def test_a_code_that_nothing_can_check_is_planned_as_a_wait():
+    actions = [(CXGate(), (0, 1)), (CXGate(), (1, 2)), *((Measure(), k) for k in range(3))]
+    problem = Problem(Noise.amplitude_damping(1e-4, num_qubits=3), actions, steps=20_000)
+    macros = MacroActions(compiler_of(problem), [1, 2], np.random.default_rng(0))
+    assert not macros.has_checks and needs_period(problem)
+    plan = plan_of(macros.engine, np.array([0]), np.array([[0]]), [[0]])
+    now = RandomEnd(TransferMap(macros.engine, plan, macros.engine.start().sectors), 500)
+    controller = macros.controller(periodic(now, 1))
+    assert controller.actions.tolist() == [1, 2, 0]
