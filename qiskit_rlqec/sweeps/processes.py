@@ -7,7 +7,6 @@ beside PyTorch's threads, and spawning runs the caller's script again in every w
 from __future__ import annotations
 
 import contextlib
-import marshal
 import os
 import queue
 import signal
@@ -17,7 +16,7 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from importlib import import_module
-from typing import Any
+from typing import IO, Any
 
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -73,9 +72,9 @@ class LocalProcesses(Executor):
             # Skip whatever the interpreter's start-up hooks print.
             if fresh and not any(line.endswith(_READY) for line in process.stdout):
                 raise EOFError
-            marshal.dump((name, argument), process.stdin)
-            process.stdin.flush()
-            return marshal.load(process.stdout)
+            _send(process.stdin, name.encode())
+            _send(process.stdin, argument)
+            return _receive(process.stdout)
         except (EOFError, OSError):
             status = process.wait()
             how = f"was killed by signal {-status}" if status < 0 else f"ended with status {status}"
@@ -108,23 +107,36 @@ def _serve() -> None:
     requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
-    inbox: queue.SimpleQueue[tuple[str, bytes]] = queue.SimpleQueue()
+    inbox: queue.SimpleQueue[bytes] = queue.SimpleQueue()
 
     def listen() -> None:
         # The pipe closes when the caller dies, even by SIGKILL; so no worker trains on for nobody.
         try:
             while True:
-                inbox.put(marshal.load(requests))
+                inbox.put(_receive(requests))
         finally:
             os._exit(0)
 
     threading.Thread(target=listen, daemon=True).start()
     replies.write(_READY)
+    replies.flush()
     while True:
-        replies.flush()
-        path, argument = inbox.get()
-        module, _, name = path.partition(":")
-        marshal.dump(getattr(import_module(module), name)(argument), replies)
+        module, _, name = inbox.get().decode().partition(":")
+        _send(replies, getattr(import_module(module), name)(inbox.get()))
+
+
+def _send(pipe: IO[bytes], message: bytes) -> None:
+    pipe.write(len(message).to_bytes(8, "little"))
+    pipe.write(message)
+    pipe.flush()
+
+
+def _receive(pipe: IO[bytes]) -> bytes:
+    prefix = pipe.read(8)
+    size = int.from_bytes(prefix, "little")
+    if len(prefix) < 8 or len(message := pipe.read(size)) < size:
+        raise EOFError
+    return message
 
 
 if __name__ == "__main__":
