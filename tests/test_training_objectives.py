@@ -146,16 +146,16 @@ def test_a_start_that_does_not_fit_is_refused():
 
 def test_a_spare_qubit_does_not_hide_a_code_against_decay(monkeypatch):
     leave_out(monkeypatch, *(s.name for s in value_iteration.STAGES if s.name != "search encoders"))
-    actions = [*scenarios.decay().actions[1:], (CXGate(), (3, 4)), (CXGate(), (4, 3))]
     found = []
-    for count in (4, 5):
+    for count, more in [(4, []), (5, [(CXGate(), (3, 4)), (CXGate(), (4, 3))])]:
         noise = Noise.amplitude_damping(1e-3, num_qubits=count)
-        problem = Problem(
-            noise, [a for a in actions if count > 4 or isinstance(a, Action)], steps=40
-        )
+        problem = Problem(noise, [*scenarios.decay().actions[1:], *more], steps=40)
         learner = value_iteration.ValueIteration(Objective(problem, "information"), seed=0)
         while not learner.done:
             learner.advance()
         assert learner.found.twirl_misleads
-        found.append(learner.best.loss)
+        # The last two actions are those on the spare qubit.
+        results = [result.candidate for result in learner.found.results]
+        first = len(problem.actions) - len(more)
+        found.append(min(each.loss for each in results if each.controller.actions.max() < first))
     assert found[1] == pytest.approx(found[0], rel=0.02)

@@ -23,6 +23,7 @@ from .tableau import parity
 
 # The linear solver stops at this residual, relative to the solution, or after so many steps.
 _RESIDUAL, _MOST_STEPS = 1e-8, 25
+_ROUNDING = 1e-13
 # The sweeps in each of its steps, whose other work grows with the steps taken.
 _SWEEPS = 4
 
@@ -254,9 +255,8 @@ def _solve(system: _System, entering: np.ndarray, x: np.ndarray) -> None:
     _add(residual, minus, x)
     earlier = [(x, x, minus)][:0]
     while len(earlier) < _MOST_STEPS:
-        # An operator that has converged must stop, or its directions would be rounding errors.
-        unsolved = _dots(residual, residual) > _RESIDUAL**2 * _dots(x, x).max()
-        if not unsolved.any():
+        left = _dots(residual, residual) / _dots(x, x).max()
+        if not left.max() > _RESIDUAL**2:
             break
         # The image is the change that the direction makes to the residual.
         direction, image = residual.copy(), residual.copy()
@@ -267,7 +267,8 @@ def _solve(system: _System, entering: np.ndarray, x: np.ndarray) -> None:
             overlap = scale * _dots(image, old_image)
             _add(image, overlap, old_image)
             _add(direction, overlap, old_direction)
-        scale = -1.0 * unsolved / (_dots(image, image) + 1e-300)
+        # An operator that is solved to rounding must stop, or its next steps would be noise.
+        scale = -1.0 * (left > _ROUNDING**2) / (_dots(image, image) + 1e-300)
         length = scale * _dots(residual, image)
         _add(x, length, direction)
         _add(residual, length, image)
