@@ -29,8 +29,8 @@ class Probe(NamedTuple):
     plus: tuple[int, int]
 
 
-def find_probes(problem: Problem) -> dict[int, Probe]:
-    """The ancillas that can be measured along both x and y, and feel the data qubit's noise."""
+def find_probes(problem: Problem, count: int) -> dict[int, Probe]:
+    """The ancillas, at least ``count``, that are read along x and y and feel the data's noise."""
     found: dict[tuple[int, int], tuple[int, int]] = {}
     for index in np.flatnonzero(adaptive_actions(problem)).tolist():
         action = problem.actions[index]
@@ -38,16 +38,22 @@ def find_probes(problem: Problem) -> dict[int, Probe]:
             found.setdefault((action.qubits[0], axis[0]), (index, axis[1]))
     channels = [set(channel.qubits) for slot in problem.slot_noise for channel in slot]
     partners = set().union(*(qubits for qubits in channels if problem.data_qubit in qubits))
-    return {
+    probes = {
         qubit: Probe(*zip(found[qubit, X], found[qubit, Y], strict=True))
         for qubit in sorted(partners - {problem.data_qubit})
         if (qubit, X) in found and (qubit, Y) in found
     }
+    if len(probes) < count or problem.is_clifford:
+        raise DoesNotFit(
+            f"it needs {('an ancilla', 'two ancillas')[count - 1]} whose dephasing is correlated "
+            "with the data qubit's, and measurements along x and y in an adaptive slot"
+        )
+    return probes
 
 
 def alternating(problem: Problem, interval: int | None = None) -> Baseline:
     """Measure one ancilla along x and y in turn, every ``interval`` steps."""
-    probes, engine = required_probes(problem, 1), DenseEngine(problem)
+    probes, engine = find_probes(problem, 1), DenseEngine(problem)
     schedules = [Alternation(engine, probe) for probe in probes.values()]
     best = min(schedules, key=lambda each: each.rate(interval or each.best_interval))
     options = []
@@ -103,17 +109,6 @@ class Alternation:
         wait = max(after - self._engine.problem.durations[self._actions[1 - axis]], 0)
         outcomes = builder.run(builder.idle(record, wait), [self._actions[axis]])
         return builder.apply(outcomes, *self._engine.frames(outcomes.maps)).merged()
-
-
-def required_probes(problem: Problem, count: int) -> dict[int, Probe]:
-    """``find_probes``, if there are at least ``count``."""
-    probes = find_probes(problem)
-    if len(probes) < count or problem.is_clifford:
-        raise DoesNotFit(
-            f"it needs {('an ancilla', 'two ancillas')[count - 1]} whose dephasing is correlated "
-            "with the data qubit's, and measurements along x and y in an adaptive slot"
-        )
-    return probes
 
 
 def _measured_axis(action: Action) -> tuple[int, int] | None:

@@ -22,7 +22,7 @@ from ..builder import Builder, Edges
 from ..compiling.gates import Z, on
 from ..controller import Controller
 from .baseline import Baseline, DoesNotFit, Kind, scored
-from .dephasing import Alternation, Probe, required_probes
+from .dephasing import Alternation, Probe, find_probes
 
 DEPTH = 3
 # How many different waits the search tries.
@@ -31,7 +31,7 @@ _WAITS = 10
 
 def decision_tree(problem: Problem) -> Baseline:
     """The best cycle of up to ``DEPTH`` waits on two ancillas, each followed by a measurement."""
-    probes = required_probes(problem, 2)
+    probes = find_probes(problem, 2)
     if len(problem.slots) > 1:
         raise DoesNotFit("its waits need a problem with one slot")
     engine, trees = DenseEngine(problem), dict[bytes, _Tree]()

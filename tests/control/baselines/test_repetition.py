@@ -7,6 +7,12 @@ from qiskit.circuit import Measure
 from qiskit.circuit.library import CXGate
 
 from qiskit_rlqec import Action, Noise, Problem, Slot, baselines, scenarios
+from qiskit_rlqec.control.scoring.exact import lifetime_gain, recoverable_information
+
+
+def gain(policy):
+    policies = policy, baselines.idle(policy.problem)
+    return lifetime_gain(*(recoverable_information(p.problem, p.timed) for p in policies))
 
 
 def test_ancillas_between_the_code_qubits_are_read_together():
@@ -33,9 +39,9 @@ def test_gates_may_last_several_steps_beside_a_slot_that_does_not_adapt():
 
     long, short = repetition(2), repetition(1)
     assert long.timed.durations.max() == 2
-    assert long.evaluate().lifetime_gain == pytest.approx(short.evaluate().lifetime_gain, rel=0.01)
+    assert gain(long) == pytest.approx(gain(short), rel=0.01)
 
 
 def test_inference_that_is_short_of_states_is_improved_for_longer():
     policy = baselines.repetition(scenarios.bit_flip(readout_error=0.1), parities=2, repeats=4)
-    assert policy.evaluate().lifetime_gain > 11.45
+    assert gain(policy) > 11.45

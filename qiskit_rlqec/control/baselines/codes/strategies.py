@@ -16,7 +16,7 @@ from ...compiling.encoders import Encoder
 from ...compiling.gates import Gates
 from ...controller import Controller
 from ...recovery.reencoding import search_reencoding, stabilizer_cycles
-from ...scheduling import Flip, schedule
+from ...scheduling import Flip, Instruction, schedule
 from ..baseline import Baseline, DoesNotFit, Kind, scored, strongest
 from ..schedules import HOPELESS, attempt, polish, repeated, then_idle, twirled_loss, without_idling
 from .flags import MANY_PERIODS, flag_protocol
@@ -36,7 +36,7 @@ def left_alone(problem: Problem, encoder: Encoder, name: str) -> Baseline:
 
 def reencoded(compiler: CheckCompiler, root: int, encoder: Encoder, name: str) -> list[Baseline]:
     """The cycle that runs the encoder of a state on ``root`` in reverse, if one can pay."""
-    gates = *without_idling(encoder.circuit), Flip(encoder.correction)
+    gates: list[Instruction] = [*without_idling(encoder.circuit), Flip(encoder.correction)]
     cycles = islice(stabilizer_cycles(compiler, gates, root), 1)
     return [_on_twirl(compiler.gates.problem, f"{name} ({_REENCODED})", each) for each in cycles]
 
