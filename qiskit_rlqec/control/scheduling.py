@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -93,12 +92,6 @@ def schedule(problem: Problem, circuit: Iterable[Instruction], slot: int = 0) ->
         for time, end in pairwise(sorted({0, max(clocks), *events}))
     ]
     return Schedule(strings[0], moments)
-
-
-def lengthened(problem: Problem, controller: Controller) -> Controller:
-    """The controller with each state lasting until its action is done, if it did not."""
-    needed = problem.with_actions(controller.extra).durations[controller.actions]
-    return replace(controller, durations=np.maximum(controller.durations, needed))
 
 
 def still_running(problem: Problem, controller: Controller) -> np.ndarray:

@@ -60,7 +60,7 @@ def subregister(whole: Problem, qubits: Collection[int]) -> Subregister | None:
     for index, action in enumerate(whole.actions):
         if _inside(action, kept) and not action.layout and not action.is_tunable:
             parts = tuple(part._replace(qubits=moved(part.qubits)) for part in action.given)
-            (error,) = within(action.errors) or [None]
+            error = next(iter(within(action.errors)), None)
             actions[index] = action.replaced(given=parts, qubits=moved(action.qubits))
             actions[index] = actions[index].with_error(error)
     felt = [v for v in noise.hidden if {*v.qubits} & {*kept}]

@@ -66,7 +66,7 @@ def _worst_edges(engine: Engine, controller: Controller) -> np.ndarray:
     vectors, total = transfer.start(), 0 * transfer.start()
     for _ in range(min(engine.problem.steps, _SAMPLED)):
         vectors, total = transfer.forward(vectors), total + vectors
-    arrivals = Maps(transfer.step.sectors, transfer.step.apply(total, transfer.sources))
+    arrivals = transfer.leaving(total)
     forms = engine.norm_gradients(Maps(transfer.sectors, total))
     for _ in range(_LOOK_AHEAD):
         forms = transfer.backward(forms)

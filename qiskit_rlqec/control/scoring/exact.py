@@ -121,12 +121,8 @@ def edge_visits(problem: Problem, controller: Controller) -> np.ndarray:
 
     def job(engine: Engine) -> np.ndarray:
         transfer, origins, _ = unfold(engine, controller)
-        total = transfer.occupation(problem.steps - 1)
-        edges = Maps(transfer.step.sectors, transfer.step.apply(total, transfer.sources))
         visits = np.zeros(controller.successors.shape)
-        np.add.at(
-            visits, (origins[transfer.sources], transfer.outcomes), engine.probabilities(edges)
-        )
+        np.add.at(visits, origins, transfer.chances(transfer.occupation(problem.steps - 1)))
         return visits
 
     return on_exact_engine(problem.with_actions(controller.extra), job)

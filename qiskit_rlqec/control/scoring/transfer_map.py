@@ -92,6 +92,20 @@ class TransferMap:
         """The linear forms that give, one state earlier, what ``forms`` will give."""
         return self.step.apply(forms, self.targets, self.sources, len(forms), adjoint=True)
 
+    def leaving(self, vectors: np.ndarray) -> Maps:
+        """For each edge, what it makes of its state's vector."""
+        return Maps(self.step.sectors, self.step.apply(vectors, self.sources))
+
+    def by_edge(self, values: np.ndarray) -> np.ndarray:
+        """(states, outcomes) from one value for each edge; 0 for an outcome that does not exist."""
+        table = np.zeros(self.controller.successors.shape)
+        table[self.sources, self.outcomes] = values
+        return table
+
+    def chances(self, vectors: np.ndarray) -> np.ndarray:
+        """(states, outcomes) the weight with which the states' vectors take each edge."""
+        return self.by_edge(self.engine.probabilities(self.leaving(vectors)))
+
     def at(self, steps: int) -> tuple[np.ndarray, Maps]:
         """The states of the expanded view that hold anything after ``steps``, and their maps."""
         return next(self.snapshots([steps]))
@@ -307,10 +321,8 @@ def ignoring_impossible(
         total = transfer.occupation(steps)
     else:
         total = sum(transfer.history(steps, vectors), np.zeros_like(vectors))
-    arrivals = Maps(transfer.step.sectors, transfer.step.apply(total, transfer.sources))
-    chances: np.ndarray = np.zeros(transfer.controller.successors.shape)
     # Rounding can leave a chance below the zero of an edge that does not exist.
-    chances[transfer.sources, transfer.outcomes] = transfer.engine.probabilities(arrivals).clip(0)
+    chances = transfer.chances(total).clip(0)
     impossible = (chances < 1e-15 * chances.max(axis=1, keepdims=True)) & (
         transfer.controller.successors != NO_EDGE
     )

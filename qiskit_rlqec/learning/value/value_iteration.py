@@ -30,10 +30,12 @@ from functools import partial
 
 import numpy as np
 
+from ...control.builder import Builder
 from ...control.compiling.placement import error_chances
-from ...control.controller import NO_EDGE, Controller, chain
+from ...control.controller import NO_EDGE, Controller
 from ...control.detection.discards import search_discards
 from ...control.detection.mirrored import search_mirrored
+from ...control.records import given_actions
 from ...control.recovery.cycle_search import search_cycles
 from ...control.recovery.mirror import is_scheduled
 from ...control.recovery.reencoding import search_reencoding
@@ -91,7 +93,9 @@ def _search_codes(found: Findings) -> Iterator[Job]:
 
     def search(target: Target, rng: np.random.Generator) -> Proposals:
         encoder = yield from search_code(found.compiler.gates, target, rng)
-        yield chain(found.problem, encoder)
+        builder = Builder(found.problem)
+        builder.stop(builder.extend([], encoder))
+        yield builder.controller()
 
     for target in targets(found.compiler):
         yield Search(found, costs.SHORT_SEARCH, partial(search, target))
@@ -100,7 +104,7 @@ def _search_codes(found: Findings) -> Iterator[Job]:
 def _plan_checks(found: Findings) -> Iterator[Job]:
     """Policy iteration over whole checks and waits, for the start's code or the ones found."""
     if codes := found.having(Trait.CODE):
-        encoders = [code.candidate.controller.actions[:-1].tolist() for code in codes]
+        encoders = [_gates_of(found.problem, code.candidate.controller) for code in codes]
         yield Planning(found, codes[0], encoders)
     elif encoder := _given_encoder(found):
         qubits = {qubit for action in encoder for qubit in found.problem.actions[action].qubits}
@@ -276,6 +280,10 @@ def _tune(found: Findings) -> Iterator[Job]:
     start = next((given.candidate.controller for given in found.having(Trait.GIVEN)), None)
     search = partial(search_tuned, found.problem, found.objective.name, learn, start)
     yield Search(found, costs.LONG_SEARCH, search)
+
+
+def _gates_of(problem: Problem, encoder: Controller) -> list[int]:
+    return given_actions(problem.with_actions(encoder.extra), encoder.actions) or []
 
 
 def _measures(controller: Controller) -> bool:

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from qiskit.circuit import Measure
@@ -5,7 +7,7 @@ from random_problems import dense_problem, random_controller, scripted_controlle
 
 from qiskit_rlqec import Action, Problem, baselines, scenarios
 from qiskit_rlqec.control import graph
-from qiskit_rlqec.control.scheduling import lengthened, still_running
+from qiskit_rlqec.control.scheduling import still_running
 from qiskit_rlqec.control.scoring import exact
 from qiskit_rlqec.control.scoring.evaluation import FixedEnd
 from qiskit_rlqec.control.scoring.transfer_map import unfold
@@ -64,7 +66,8 @@ def test_new_states_last_as_long_as_their_actions():
         for action in quick.actions[1:]
     ]
     problem = Problem(quick.noise, actions, steps=120)
-    start = lengthened(problem, baselines.repetition(quick, parities=2).controller)
+    start = baselines.repetition(quick, parities=2).controller
+    start = replace(start, durations=problem.durations[start.actions])
     controller, _ = improved(problem, start)
     assert not still_running(problem, controller).any() and controller.durations.max() == 4
     before, after = (1 - exact.recoverable_information(problem, c) for c in (start, controller))

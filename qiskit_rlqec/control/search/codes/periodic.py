@@ -41,8 +41,7 @@ def periodic(now: Evaluation, size: int) -> Controller:
     room for more, each of about ``size`` states, an edge waits for the phase of a copy that exists.
     """
     transfer, plan = now.transfer, now.transfer.controller
-    chances = np.zeros(plan.successors.shape)
-    chances[transfer.sources, transfer.outcomes] = now.engine.probabilities(now.arrivals)
+    chances = transfer.by_edge(now.engine.probabilities(now.arrivals))
     waits = now.engine.outcome_counts[plan.actions] == 1
     flows = chances.sum(axis=1) * plan.durations
     longest = now.durations[0] + _MOST_CHECKS * now.durations[1:].max(initial=0)

@@ -10,7 +10,6 @@ import numpy as np
 from ....problem.problem import Problem
 from ....simulation.clifford.engine import CliffordEngine
 from ....simulation.clifford.kernels import TABLEAU
-from ....simulation.engine import Maps
 from ...compiling.checks import CheckCompiler
 from ...compiling.gates import Z, on
 from ...compiling.placement import error_chances, find_places
@@ -78,10 +77,7 @@ def encoder_of(problem: Problem, controller: Controller) -> list[int]:
     engine = CliffordEngine(whole)
     with suppress(NeedsDenseEngine):
         transfer = unfold(engine, controller)[0]
-        total = transfer.occupation(min(problem.steps, 2000))
-        edges = Maps(transfer.step.sectors, transfer.step.apply(total, transfer.sources))
-        chances = np.zeros(transfer.controller.successors.shape)
-        chances[transfer.sources, transfer.outcomes] = engine.probabilities(edges)
+        chances = transfer.chances(transfer.occupation(min(problem.steps, 2000)))
         path: dict[int, int] = {}
         state = 0
         while state not in path:
