@@ -1,6 +1,12 @@
+import os
 import signal
 
 import pytest
+
+# There is a worker for each core, so threads would only wait for one another.
+if "PYTEST_XDIST_WORKER" in os.environ:
+    for library in ("OMP", "OPENBLAS", "MKL", "RAYON"):
+        os.environ.setdefault(f"{library}_NUM_THREADS", "1")
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from typing import NamedTuple
 
 from ... import monitoring
 from ...problem.problem import Problem
 from ..compiling.gates import Gates
 from ..controller import Controller, idle_controller
-from ..recovery.discarding import overlap_of
 from ..search.pulse_trains import Train
 from ..search.pulses import PulseSearch, pulses_can_help
 from .baseline import Baseline, DoesNotFit, Kind, idle, scored, strongest
@@ -18,13 +16,6 @@ from .single_qubit import alone, best_echo
 
 # The search leaves out the way home, so this many of its best moves are scored in full.
 _MOVES = 2
-
-
-class Decoupled(NamedTuple):
-    """The O_Q of a qubit with its best pulses, and their name; None if it is best without."""
-
-    overlap: float
-    sequence: str | None
 
 
 def decoupled(gates: Gates, objective: str = "information") -> Baseline:
@@ -69,12 +60,6 @@ def decoupled_alone(problem: Problem, qubit: int) -> tuple[Problem, Controller, 
         return own, idle_controller(own), "no pulses"
     search = _search(own, idle_controller(own), "overlap")
     return own, search.result or idle_controller(own), _name(search)
-
-
-def decoupled_overlap(problem: Problem, qubit: int) -> Decoupled:
-    """The O_Q of :func:`decoupled_alone`."""
-    own, controller, name = decoupled_alone(problem.base, qubit)
-    return Decoupled(overlap_of(own, controller), None if name == "no pulses" else name)
 
 
 def _search(problem: Problem, waiting: Controller, objective: str) -> PulseSearch:

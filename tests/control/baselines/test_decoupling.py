@@ -4,8 +4,9 @@ from qiskit.circuit.library import CXGate
 
 from qiskit_rlqec import Noise, Policy, Problem, scenarios
 from qiskit_rlqec.control.baselines.baseline import DoesNotFit
-from qiskit_rlqec.control.baselines.decoupling import decoupled, decoupled_overlap
+from qiskit_rlqec.control.baselines.decoupling import decoupled, decoupled_alone
 from qiskit_rlqec.control.compiling.gates import Gates
+from qiskit_rlqec.control.recovery.discarding import overlap_of
 
 
 def test_the_known_best_spacing():
@@ -35,13 +36,13 @@ def test_one_pulse_shares_decay_between_0_and_1():
     with pytest.raises(DoesNotFit, match="beats waiting"):
         decoupled(Gates(problem))
     policy = Policy(problem, decoupled(Gates(problem), "overlap").controller)
-    assert policy.evaluate().overlap == pytest.approx(decoupled_overlap(problem, 0).overlap)
+    assert policy.evaluate().overlap == pytest.approx(overlap_of(*decoupled_alone(problem, 0)[:2]))
     # The state 0 is flipped half way, and then decays for half the run.
-    assert decoupled_overlap(problem, 1).overlap >= np.exp(-0.04) - 1e-12
+    assert overlap_of(*decoupled_alone(problem, 1)[:2]) >= np.exp(-0.04) - 1e-12
 
 
 def test_pauli_noise_is_refused_at_once():
     problem = scenarios.bit_flip()
     with pytest.raises(DoesNotFit, match="cannot change"):
         decoupled(Gates(problem))
-    assert decoupled_overlap(problem, 0).sequence is None
+    assert decoupled_alone(problem, 0)[2] == "no pulses"
