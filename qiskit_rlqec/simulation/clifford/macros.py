@@ -23,7 +23,6 @@ from .tableau import parity
 
 # The linear solver stops at this residual, relative to the solution, or after so many steps.
 _RESIDUAL, _MOST_STEPS = 1e-8, 25
-_ROUNDING = 1e-13
 # The sweeps in each of its steps, whose other work grows with the steps taken.
 _SWEEPS = 4
 
@@ -227,9 +226,9 @@ def _sweep(system: _System, entering: np.ndarray, vectors: np.ndarray) -> None:
 def _dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """(4,) the inner product, for each operator."""
     even, odd, result = repeat(0.0), repeat(0.0), np.empty(4)
-    for row in range(0, a.size // 4, 2):
-        even = add_product(even, load(a, row), load(b, row))
-        odd = add_product(odd, load(a, row + 1), load(b, row + 1))
+    for row in range(a.size // 4):
+        # Two sums take turns, so that neither waits for its last addition.
+        even, odd = odd, add_product(even, load(a, row), load(b, row))
     store(result, 0, add_product(even, odd, repeat(1.0)))
     return result
 
@@ -255,8 +254,7 @@ def _solve(system: _System, entering: np.ndarray, x: np.ndarray) -> None:
     _add(residual, minus, x)
     earlier = [(x, x, minus)][:0]
     while len(earlier) < _MOST_STEPS:
-        left = _dots(residual, residual) / _dots(x, x).max()
-        if not left.max() > _RESIDUAL**2:
+        if _dots(residual, residual).max() <= _RESIDUAL**2 * _dots(x, x).max():
             break
         # The image is the change that the direction makes to the residual.
         direction, image = residual.copy(), residual.copy()
@@ -267,8 +265,7 @@ def _solve(system: _System, entering: np.ndarray, x: np.ndarray) -> None:
             overlap = scale * _dots(image, old_image)
             _add(image, overlap, old_image)
             _add(direction, overlap, old_direction)
-        # An operator that is solved to rounding must stop, or its next steps would be noise.
-        scale = -1.0 * (left > _ROUNDING**2) / (_dots(image, image) + 1e-300)
+        scale = -1 / (_dots(image, image) + 1e-300)
         length = scale * _dots(residual, image)
         _add(x, length, direction)
         _add(residual, length, image)

@@ -27,6 +27,7 @@ from qiskit_rlqec.control.search.codes.targets import encoder_of
 from qiskit_rlqec.control.search.policy_iteration import reverse_postorder
 from qiskit_rlqec.simulation.clifford.engine import CliffordEngine
 from qiskit_rlqec.simulation.clifford.kernels import SIGNS
+from qiskit_rlqec.simulation.clifford.macros import _dots
 
 
 def compiler_of(problem):
@@ -178,3 +179,14 @@ def test_a_code_that_nothing_can_check_is_planned_as_a_wait():
     now = RandomEnd(TransferMap(macros.engine, plan, macros.engine.start().sectors), 500)
     controller = macros.controller(periodic(now, 1))
     assert controller.actions.tolist() == [1, 2, 0]
+
+
+def test_the_solver_reads_no_further_than_a_single_row():
+    macros = MacroActions(compiler_of(scenarios.circuit_noise(2)), [], np.random.default_rng(0))
+    plan = plan_of(macros.engine, np.array([0]), np.array([[0]]), [[0]])
+    transfer = TransferMap(macros.engine, plan, macros.engine.start().sectors)
+    # A bare qubit that waits for ever gives a geometric series.
+    kept = np.exp(-plan.durations[0] / 500) * transfer.forward(transfer.start())
+    np.testing.assert_allclose(RandomEnd(transfer, 500).beliefs.vectors, 1 / (1 - kept))
+    rows = np.array([[1.0, 2, 3, 4], [np.nan] * 4])
+    assert _dots(rows[:1], rows[:1]).tolist() == [1, 4, 9, 16]
