@@ -30,7 +30,7 @@ def from_label(label):
     return stim.PauliString("-" * ("-" in label) + label.lstrip("-")[::-1])
 
 
-@pytest.mark.parametrize(("labels", "share"), [(FIVE, 2), (STEANE, 8), (SURFACE, 16)])
+@pytest.mark.parametrize(("labels", "share"), [(FIVE, 1), (STEANE, 4), (SURFACE, 8)])
 def test_on_stim_no_single_fault_in_a_round_causes_a_logical_error(labels, share):
     labels = ["-" + labels[0], *labels[1:]]
     problem = scenarios.circuit_noise(len(labels[1]) + 2)
@@ -60,10 +60,7 @@ def test_on_stim_no_single_fault_in_a_round_causes_a_logical_error(labels, share
 
 @pytest.mark.parametrize(
     ("num_qubits", "gate_error", "labels", "most"),
-    [
-        (7, 1e-3, FIVE, 2.8e-6),
-        (7, 1e-4, FIVE, 3.75e-7),
-    ],
+    [(7, 1e-3, FIVE, 2.8e-6), (7, 1e-4, FIVE, 3.75e-7), (9, 1e-3, STEANE, 3.9e-6)],
 )
 def test_the_flag_protocol_reaches_its_known_error_rates(num_qubits, gate_error, labels, most):
     problem = scenarios.circuit_noise(num_qubits, gate_error=gate_error)

@@ -55,7 +55,7 @@ def sampled_errors(policy, gate_error, idle_error, shots):
 
 
 def test_stim_agrees_with_the_exact_channel_through_the_stepper():
-    gate_error, idle_error, shots = 8e-3, 5e-4, 800
+    gate_error, idle_error, shots = 8e-3, 5e-4, 1500
     problem = scenarios.circuit_noise(gate_error=gate_error, idle_error=idle_error, steps=110)
     policy = Policy(problem, flag_protocol(problem, wait=6))
     x, z = sampled_errors(policy, gate_error, idle_error, shots).T
