@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,8 +17,6 @@ from .gates import Circuit, Gates, Strings, X, Z, on, qubits_of
 from .links import spanning_sets
 from .slots import lay_out
 from .synthesis import Synthesiser
-
-__all__ = ["Encoder", "NoEncoder", "encoder_for", "encoding_circuits", "find_encoder", "signed"]
 
 # This many of the encoders that are found get their gates reordered.
 _FINALISTS = 128
@@ -110,6 +109,12 @@ def _circuits_on(gates: Gates, code: Code, qubits: list[int]) -> list[Circuit]:
             opening = tuple(action for end in ends for action in turns[end])
             found.append(exposure.reordered(opening + circuit))
     return sorted(dict.fromkeys(found), key=lambda each: (exposure.total(each), len(each)))
+
+
+def code_made_by(gates: Gates, circuit: Sequence[int], qubits: Sequence[int], root: int) -> Code:
+    """The code that Clifford gates on ``qubits`` make of a state on ``root``."""
+    strings = tuple(gates.through(circuit, on(Z, qubit)) for qubit in qubits if qubit != root)
+    return Code(tuple(qubits), strings, tuple(gates.before(circuit, s)[1] for s in strings))
 
 
 def signed(gates: Gates, code: Code, circuit: Circuit) -> Encoder:

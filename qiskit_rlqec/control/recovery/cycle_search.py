@@ -19,11 +19,11 @@ import numpy as np
 from ...problem.problem import Problem
 from ...simulation.clifford.engine import CliffordEngine
 from ..compiling.checks import CheckCompiler
-from ..compiling.encoders import NoEncoder, encoding_circuits
+from ..compiling.encoders import NoEncoder, code_made_by, encoding_circuits
 from ..compiling.gates import Gates
 from ..compiling.placement import error_chances, find_places
 from ..controller import Controller
-from ..search.codes.encoders import WIDEST, Target, code_made_by, search_code
+from ..search.codes.encoders import WIDEST, Target, search_code
 from .reencoding import Reencoding, stabilizer_cycles
 
 # A larger code has more faults in its encoder than it corrects in return.
@@ -80,7 +80,7 @@ def _resynthesised(compiler: CheckCompiler, found: _Found) -> _Found:
     target, others = found.target, []
     gates = Gates(compiler.gates.problem.variant(data_qubit=target.root))
     with suppress(NoEncoder):
-        code = code_made_by(gates, found.encoder, target).placed(target.qubits)
+        code = code_made_by(gates, found.encoder, target.qubits, target.root)
         others = encoding_circuits(gates, code)[:_ENCODERS]
     return min([found, *(_rated(compiler, target, list(each)) for each in others)])
 

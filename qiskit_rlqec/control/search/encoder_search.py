@@ -31,9 +31,12 @@ _LONGEST_WAIT = 0.35
 
 
 def search_encoder(
-    engine: Engine, allowed: np.ndarray, rng: np.random.Generator
+    engine: Engine, allowed: np.ndarray, rng: np.random.Generator, *, reencoded: bool = False
 ) -> Generator[None, None, Controller]:
-    """Search, pausing after each gate, and return the controller that acts and then waits."""
+    """Search, pausing after each gate, and return the controller that acts and then waits.
+
+    If the code will be ``reencoded``, each gate also costs the step that undoes it, unprotected.
+    """
     problem = engine.problem
     if problem.noise.hidden:
         # Codes are sought against the fast noise. Pulses are laid over them afterwards.
@@ -46,7 +49,8 @@ def search_encoder(
     depth = min(problem.steps, (2 if engine.is_universal else 3) * problem.num_qubits)
     space, per_group = _MapSequences(engine, gates), 1 + width // _LEVELS
     search = BeamSearch(space, engine.start(), width=width, per_group=per_group, margin=1e-5)
-    for _ in range(depth):
+    for length in range(1, depth + 1):
+        space.overhead = reencoded * length * fastest_decay(problem)
         search.step(rng)
         yield
     return chain(problem, np.trim_zeros(search.best, "b").tolist())
@@ -56,7 +60,7 @@ class _MapSequences:
     """Sequences of the ``gates`` of each slot, followed on an engine."""
 
     def __init__(self, engine: Engine, gates: np.ndarray) -> None:
-        self.engine, self.gates = engine, gates
+        self.engine, self.gates, self.overhead = engine, gates, 0.0
         problem = engine.problem
         # After longer than this little is left of any code, and they could not be told apart.
         steps = min(problem.steps, _LONGEST_WAIT / fastest_decay(problem))
@@ -75,7 +79,7 @@ class _MapSequences:
             kept = self.waiting.axis_norms(self.waiting.branch(after, IDLE).maps)
             losses.append(-np.log(np.maximum(kept, 1e-300)).mean(axis=1))
             keys.append(self._keys(after))
-        logs = np.log(np.maximum(np.concatenate(losses), 1e-15))
+        logs = np.log(np.maximum(np.concatenate(losses) + self.overhead, 1e-15))
         levels = np.round(logs / _RESOLUTION)
         return Extensions(parents, actions, logs.round(6), np.concatenate(keys), levels)
 

@@ -138,21 +138,22 @@ def _search_encoders(found: Findings) -> Iterator[Job]:
 
 
 def _search_small_encoders(found: Findings) -> Iterator[Job]:
-    """The same on the true noise of a few qubits: for the whole run, and for a cycle's wait."""
+    """The same on the true noise of a few qubits: for a cycle's wait, and for the whole run."""
 
-    def search(wait: int, rng: np.random.Generator) -> Proposals:
+    def search(wait: int, reencoded: bool, rng: np.random.Generator) -> Proposals:
         for part in parts:
             engine = DenseEngine(part.problem.variant(steps=wait))
-            yield part.lifted((yield from search_encoder(engine, without_schedule(engine), rng)))
+            beam = search_encoder(engine, without_schedule(engine), rng, reencoded=reencoded)
+            yield part.lifted((yield from beam))
 
     if found.problem.is_clifford or not can_plan(found.compiler):
         return
     parts, steps = small_registers(found.compiler), found.problem.steps
     chance = np.median(error_chances(found.problem).sum(axis=0))
-    waits = {min(math.ceil(SETTINGS.cycle_wait / max(chance, 1e-15)), steps), steps}
-    is_whole = any(len(part.qubits) == found.problem.num_qubits for part in parts)
-    for wait in sorted(waits - {steps} if is_whole else waits):
-        yield Search(found, costs.SHORT_SEARCH, partial(search, wait))
+    wait = min(math.ceil(SETTINGS.cycle_wait / max(chance, 1e-15)), steps)
+    yield Search(found, costs.SHORT_SEARCH, partial(search, wait, True))
+    if any(len(part.qubits) < found.problem.num_qubits for part in parts):
+        yield Search(found, costs.SHORT_SEARCH, partial(search, steps, False))
 
 
 def _renew_encoders(found: Findings) -> Iterator[Job]:

@@ -1,6 +1,7 @@
 import itertools
 
 import numpy as np
+import pytest
 import stim
 from qiskit.circuit.library import CXGate, HGate
 
@@ -43,3 +44,19 @@ def test_the_true_channel_shows_a_code_for_decay():
     list(run())
     kept = recoverable_information(problem, found[0])
     assert -2e-4 * 200 / np.log(kept) > 9.3
+
+
+def test_an_encoder_for_a_cycle_takes_no_gate_that_gains_next_to_nothing():
+    noise = Noise.amplitude_damping([1e-4, 2e-4, 0.7e-4, 1.5e-4])
+    engine = DenseEngine(Problem(noise, scenarios.decay().actions[1:], steps=300, data_qubit=1))
+
+    def gates(reencoded):
+        rng = np.random.default_rng(0)
+        search = search_encoder(engine, engine.allowed, rng, reencoded=reencoded)
+        with pytest.raises(StopIteration) as end:
+            while True:
+                next(search)
+        return np.count_nonzero(end.value.value.actions)
+
+    # Leung's code takes one H and three CX.
+    assert gates(True) == 4 < gates(False)

@@ -11,7 +11,7 @@ falls whenever one of them gets heavier.
 
 from __future__ import annotations
 
-from collections.abc import Generator, Sequence
+from collections.abc import Generator
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -23,9 +23,8 @@ from ....simulation.clifford.engine import shrinkage
 from ....simulation.clifford.kernels import walsh
 from ....simulation.compilation import kernel
 from ...beam import BeamSearch, Extensions
-from ...compiling.codes import Code
-from ...compiling.encoders import NoEncoder, find_encoder
-from ...compiling.gates import Circuit, Gates, Z, gathered, on
+from ...compiling.encoders import NoEncoder, code_made_by, find_encoder
+from ...compiling.gates import Circuit, Gates, Z, on
 
 # The beam's width, and the components that one of its levels may work through. An encoder's first
 # gates gain nothing, so a narrow beam drops the good ones.
@@ -68,17 +67,11 @@ def search_code(
     circuit = [space.actions[k] for k in search.best if space.actions[k] != IDLE]
     if target.home not in ((), target.qubits):
         with suppress(NoEncoder):
-            code = code_made_by(gates, circuit, target).placed(target.home)
-            return list(find_encoder(gates, code).circuit)
+            code = code_made_by(gates, circuit, target.qubits, target.root)
+            homes = np.zeros(gates.problem.num_qubits, dtype=np.int64)
+            homes[list(target.qubits)] = target.home
+            return list(find_encoder(gates, code.placed(homes.tolist())).circuit)
     return [*target.opening, *circuit]
-
-
-def code_made_by(gates: Gates, circuit: Sequence[int], target: Target) -> Code:
-    """The code of a circuit for ``target``, up to signs, with its qubits numbered from 0."""
-    qubits = target.qubits
-    after = (gates.through(circuit, on(Z, qubit)) for qubit in qubits if qubit != target.root)
-    strings = tuple(gathered(string, qubits) for string in after)
-    return Code(tuple(range(len(qubits))), strings, (1,) * len(strings))
 
 
 class _Sequences:
