@@ -53,7 +53,8 @@ def subregister(whole: Problem, qubits: Collection[int]) -> Subregister | None:
     def within(parts: tuple[Any, ...]) -> list[Any]:
         return [replace(part, qubits=moved(part.qubits)) for part in parts if _inside(part, kept)]
 
-    joins = (part for part in (*noise.terms, *noise.step_channels) if not _inside(part, kept))
+    sources: list[Any] = [*noise.terms, *noise.step_channels]
+    joins = (part for part in sources if not _inside(part, kept))
     if whole.device or whole.has_levels or any({*part.qubits} & {*kept} for part in joins):
         return None
     actions: dict[int, Action] = {}

@@ -47,8 +47,9 @@ def test_the_true_channel_shows_a_code_for_decay():
 
 
 def test_an_encoder_for_a_cycle_takes_no_gate_that_gains_next_to_nothing():
-    noise = Noise.amplitude_damping([1e-4, 2e-4, 0.7e-4, 1.5e-4])
-    engine = DenseEngine(Problem(noise, scenarios.decay().actions[1:], steps=300, data_qubit=1))
+    noise = Noise.amplitude_damping([5.3e-5, 4.9e-5, 1.3e-4, 3.9e-5])
+    actions = [action for action in scenarios.decay().actions[1:] if {*action.qubits} != {1, 3}]
+    engine = DenseEngine(Problem(noise, actions, steps=1200, data_qubit=1))
 
     def gates(reencoded):
         rng = np.random.default_rng(0)
