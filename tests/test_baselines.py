@@ -327,3 +327,10 @@ def test_the_phase_is_estimated_with_measurements_that_take_time():
     assert (
         1.2 * same < gain(baselines.decision_tree(problem)) < gain(baselines.decision_tree(plain))
     )
+
+
+def test_a_large_code_may_be_tried_in_layers():
+    base = scenarios.bit_flip(num_qubits=6, steps=30)
+    problem = Problem(base.noise, base.actions[1:], steps=30, parallel=True)
+    policy = baselines.repetition(problem)
+    assert policy.evaluate().lifetime_gain > baselines.encode_only(problem).evaluate().lifetime_gain

@@ -312,7 +312,8 @@ def _ceiling(problem: Problem, baseline: Baseline) -> tuple[str, ...]:
     if not large or not problem.is_clifford or problem.steps > _LONGEST_SAMPLED_RUN:
         return ()
     agent = ControllerAgent(problem, baseline.controller)
-    best = estimate(CliffordEngine(problem), agent, seed=0, histories=_HISTORIES, greedy=True)
+    engine = CliffordEngine(problem.with_actions(baseline.controller.extra))
+    best = estimate(engine, agent, seed=0, histories=_HISTORIES, greedy=True)
     gain = lifetime_gain(baseline.recoverable_information, idle(problem).recoverable_information)
     if not 1.03 * gain < best.lifetime_gain < math.inf:
         return ()
