@@ -88,16 +88,14 @@ def gains(seed, extended=False):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--problems", type=int, nargs="+", default=range(COUNT), help="from 0 to 39"
-    )
+    parser.add_argument("--problems", type=int, nargs="+", default=range(COUNT), help="their seeds")
     seeds = parser.parse_args().problems
     print(
         "| seed | problem | learner's gain | returned | policy | CPU seconds |\n" + "|---" * 6 + "|"
     )
     found = {seed: gains(seed) for seed in seeds}
     lost = [seed for seed, (own, returned) in found.items() if own < (1 - MARGIN) * returned]
-    larger = {seed: gains(seed, extended=True) for seed in seeds if seed < EXTENDED}
+    larger = {seed: gains(seed, extended=True) for seed in seeds[:EXTENDED]}
     worse = [seed for seed in larger if larger[seed][1] < (1 - MARGIN) * found[seed][1]]
     print(f"\nLost to a baseline by over {MARGIN:.0%}: {len(lost)} of {len(found)} {lost}")
     print(f"Worse with one more qubit or link: {len(worse)} of {len(larger)} {worse}")
